@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# These variables pin OpenBLAS to older kernels, which would slow NumPy and SciPy.
+BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
+
+.PHONY: demo test lint bench
+
+demo: .venv/installed-demo
+	$(BIN)/python -m recipes.select_and_finetune
+
+test: .venv/installed-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+lint: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/installed-bench
+	$(BENCH) benchmarks.decomposition $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -c constraints.txt -e ".[$*]"
+	touch $@
