@@ -1,0 +1,46 @@
+import os
+
+import pytest
+import torch
+
+from benchmarks.matrices import MissingDataError, data_path
+
+DEVICES = ["cpu"]
+DEVICES += ["cuda"] if torch.cuda.is_available() else []
+DEVICES += ["mps"] if torch.backends.mps.is_available() else []
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture
+def place(device):
+    """Moves a tensor to the device under test, skipping where the device lacks its dtype."""
+
+    def move(tensor):
+        if device.type == "mps" and tensor.dtype in (torch.float64, torch.complex128):
+            pytest.skip("MPS has no double precision")
+        return tensor.to(device)
+
+    return move
+
+
+@pytest.fixture
+def shared_file():
+    def find(name):
+        try:
+            return data_path(name)
+        except MissingDataError as error:
+            pytest.skip(str(error))
+
+    return find

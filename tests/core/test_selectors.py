@@ -1,0 +1,149 @@
+import itertools
+from collections import Counter
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.stats
+import torch
+
+import torchid
+from benchmarks.matrices import gmm
+from tests.reference import decaying, heavy_axes, least_squares_error, seeded, wide
+from torchid._numerics import candidates
+from torchid._numerics.rows import TensorRows
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("shape", [(90, 70), (3000, 70)])
+@pytest.mark.parametrize("method", ["cpqr", torchid.BGP(block_size=1)])
+def test_greedy_pivots_are_scipys(method, shape, dtype, place):
+    X = decaying(*shape, dtype=dtype)
+    pivots = scipy.linalg.qr(X.T.numpy(), pivoting=True, mode="r")[1]
+    assert torchid.skeleton_indices(place(X), 60, method=method).tolist() == pivots[:60].tolist()
+
+
+def residual(X, chosen):
+    return X - X @ np.linalg.pinv(X[list(chosen)]) @ X[list(chosen)] if len(chosen) else X
+
+
+def assert_law(samples, law):
+    counts = Counter(samples)
+    assert set(counts) <= set(law)
+    expected = np.array(list(law.values())) / sum(law.values()) * len(samples)
+    assert scipy.stats.chisquare([counts[key] for key in law], expected).pvalue > 1e-3
+
+
+@pytest.fixture
+def tiny():
+    return torch.randn(5, 4, generator=seeded(3)) * torch.tensor([2.0, 1.0, 1.0, 0.5])
+
+
+def test_the_law_of_srp(tiny, place):
+    X, law = wide(tiny).numpy(), {}
+    for order in itertools.permutations(range(5), 2):
+        norms = [(residual(X, order[:step]) ** 2).sum(1) for step in range(2)]
+        law[order] = np.prod(
+            [norm[row] / norm.sum() for norm, row in zip(norms, order, strict=True)]
+        )
+    samples = torchid.skeleton_indices(place(tiny).expand(8000, 5, 4), 2, method="srp")
+    assert_law([tuple(sample) for sample in samples.tolist()], law)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_the_law_of_the_dpp(tiny, size, place):
+    X = wide(tiny)
+    law = {
+        S: float(torch.det(X[list(S)] @ X[list(S)].T))
+        for S in itertools.combinations(range(5), size)
+    }
+    samples = torchid.skeleton_indices(place(tiny).expand(8000, 5, 4), size, method="dpp")
+    assert_law([tuple(sorted(sample)) for sample in samples.tolist()], law)
+
+
+@pytest.mark.parametrize("method", ["sqnorm", "leverage", "uniform"])
+def test_the_laws_of_plain_sampling(tiny, method):
+    weights = {
+        "sqnorm": tiny.square().sum(1),
+        "leverage": torch.linalg.svd(tiny).U[:, :2].square().sum(1),
+        "uniform": torch.ones(5),
+    }[method]
+    samples = torchid.skeleton_indices(tiny.expand(8000, 5, 4), 2, method=method)
+    assert_law(samples[:, 0].tolist(), dict(enumerate(weights.tolist())))
+
+
+def test_the_dpp_is_stable_at_a_rank_in_the_hundreds():
+    X = decaying(500, 400, 0.93) * 1e4
+    optimal = 0.93**300
+    assert least_squares_error(X, torchid.skeleton_indices(X, 300, method="dpp")) < 20 * optimal
+
+
+def test_rbrp_is_the_papers_algorithm():
+    X, block = gmm(400, 60, 40).numpy(), 10
+    generator, chosen = seeded(), []
+    while len(chosen) < 50:
+        R = residual(X, chosen)
+        clocks = -torch.log1p(-torch.rand(400, generator=generator)).numpy()
+        drawn = np.argsort(-(R**2).sum(1) / clocks)[:block]
+        triangle, order = scipy.linalg.qr(R[drawn].T, pivoting=True, mode="r")
+        left = np.array([(triangle[i:, i:] ** 2).sum() for i in range(block)])
+        chosen += drawn[order[left >= left[0] / block]].tolist()
+    assert (
+        torchid.skeleton_indices(X, 50, method=torchid.RBRP(block), generator=seeded()).tolist()
+        == chosen[:50]
+    )
+
+
+@pytest.mark.parametrize("method", [torchid.RBRP(16), "srp", "cpqr"])
+def test_shortlists_save_passes_and_change_no_pivot(method, monkeypatch):
+    X, passes, chunks = gmm(6000, 80, 60), [], TensorRows.chunks
+    monkeypatch.setattr(TensorRows, "chunks", lambda *args: passes.append(1) or chunks(*args))
+    lazy = torchid.skeleton_indices(X, 70, method=method, generator=seeded())
+    lazy_passes = len(passes)
+    monkeypatch.setattr(candidates, "_MAX_PENDING", 0)
+    assert torch.equal(torchid.skeleton_indices(X, 70, method=method, generator=seeded()), lazy)
+    assert lazy_passes < len(passes) - lazy_passes
+
+
+def test_the_filter_keeps_all_of_an_orthogonal_block(monkeypatch):
+    X, passes, chunks = torch.linalg.qr(torch.randn(64, 64)).Q, [], TensorRows.chunks
+    monkeypatch.setattr(TensorRows, "chunks", lambda *args: passes.append(1) or chunks(*args))
+    torchid.skeleton_indices(X, 64, method=torchid.RBRP(32))
+    assert len(passes) == 2
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_gain_is_greedy_on_the_error_when_it_sees_every_row(dtype):
+    X, chosen = decaying(40, 30, 0.9, dtype), []
+    for _ in range(8):
+        others = [row for row in range(40) if row not in chosen]
+        chosen.append(min(others, key=lambda row: least_squares_error(X, [*chosen, row])))
+    assert torchid.skeleton_indices(X, 8, method="gain").tolist() == chosen
+
+
+@pytest.mark.parametrize(
+    "method", ["rbrp", "rbgp", "srp", "cpqr", "gain", "sklupp", "skcpqr", "dpp"]
+)
+def test_adaptive_methods_escape_the_trap_for_norm_sampling(method):
+    X = heavy_axes()
+    assert least_squares_error(X, torchid.skeleton_indices(X, 20, method=method)) < 1e-12
+    assert least_squares_error(X, torchid.skeleton_indices(X, 20, method="sqnorm")) > 1e-3
+
+
+def test_the_papers_ordering_on_the_gmm():
+    X = gmm()
+
+    def squared_error(choose):
+        return np.median([least_squares_error(X, choose(seeded(seed))) ** 2 for seed in range(3)])
+
+    def of(method):
+        return squared_error(lambda g: torchid.skeleton_indices(X, 120, method=method, generator=g))
+
+    adaptive = [of(method) for method in (torchid.RBRP(30), "srp", "cpqr")]
+    with_replacement = squared_error(
+        lambda g: torch.multinomial(X.square().sum(1), 120, True, generator=g)
+    )
+    assert all(1.7e-3 < error < 2.6e-3 for error in adaptive)
+    assert 2 * max(adaptive) < of(torchid.BRP(30)) < 4e-2
+    assert with_replacement > 0.12
+    assert of(torchid.BGP(30)) > 0.4

@@ -1,0 +1,168 @@
+"""The interpolative decomposition and its parts."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from ._fitting import OSID, Fit, fit_least_squares, resolve_construction, select_and_fit
+from ._inputs import Array, Indices, Problem, as_problem, eager
+from ._numerics.factorization import factor_rows
+from ._numerics.precision import full_precision
+from ._numerics.rows import gather_rows
+from ._results import InterpolativeDecomposition
+from ._selectors import Request, Selection, Selector, resolve_method
+
+
+@eager
+def interpolative(
+    X: Array,
+    rank: int | None = None,
+    *,
+    rtol: float | None = None,
+    method: str | Selector = "rbrp",
+    dim: int = -2,
+    generator: torch.Generator | None = None,
+    interpolation: str | OSID | None = None,
+    initial: Indices | None = None,
+) -> InterpolativeDecomposition:
+    """Write ``X`` as combinations of a few of its own rows.
+
+    Args:
+        X: (..., n, d). Never modified.
+        rank: How many rows to take. Alone, it is met exactly, even past X's numerical rank.
+        rtol: Bound on ‖X − reconstruct()‖_F / ‖X‖_F. The shortest prefix of pivots that
+            meets it is returned; in a batch, the longest that any member needs. With
+            ``rank``, whichever is reached first. Warns if the dtype cannot reach it.
+        method: A selector's name, or its options, such as ``RBRP(block_size=64)``.
+        dim: -2 selects rows, -1 columns.
+        generator: The source of randomness; torch's global state by default.
+        interpolation: ``"factor"`` reuses what the selector computed, ``"lstsq"`` solves
+            least squares afresh, ``"osid"`` or ``OSID(...)`` fits on a sketch. By default,
+            the one that suits the method.
+        initial: (j,) or (..., j) rows already chosen. They come first and count in the rank.
+
+    Gradients reach ``X`` through the skeleton, the interpolation matrix and the
+    error, with the pivots held fixed. See arXiv:2309.16002 for the algorithms.
+    """
+    problem = as_problem(X, dim)
+    request = problem.request(rank, rtol, initial, generator)
+    selector = resolve_method(method, rtol)
+    construction = resolve_construction(interpolation, selector)
+    if problem.rows.batch == 0:
+        fit = _empty_fit(problem, _empty_indices(problem, request))
+    else:
+        with full_precision(problem.rows.device):
+            fit = select_and_fit(problem, selector, request, construction)
+        warn_if_unmet(fit.error, fit.indices.shape[1], request, problem.dtype)
+    tracked = problem.tracked
+    skeleton = (
+        problem.rows.fetch(fit.indices) if tracked is None else gather_rows(tracked, fit.indices)
+    )
+    return InterpolativeDecomposition(
+        indices=problem.unbatch(fit.indices).contiguous(),
+        skeleton=problem.orient(skeleton),
+        interpolation=problem.orient(fit.weights),
+        error=problem.relative(fit.error),
+        errors=None if fit.curve is None else problem.relative(fit.curve),
+        dim=-1 if problem.transposed else -2,
+    )
+
+
+@eager
+def skeleton_indices(
+    X: Array,
+    rank: int | None = None,
+    *,
+    rtol: float | None = None,
+    method: str | Selector = "rbrp",
+    dim: int = -2,
+    generator: torch.Generator | None = None,
+    initial: Indices | None = None,
+) -> Tensor:
+    """The indices (..., k) that `interpolative` selects, without building anything else."""
+    problem = as_problem(X, dim)
+    request = problem.request(rank, rtol, initial, generator)
+    selector = resolve_method(method, rtol)
+    if problem.rows.batch == 0:
+        return problem.unbatch(_empty_indices(problem, request))
+    with full_precision(problem.rows.device):
+        selection = selector.select(problem.rows, request)
+    if selection.factorization is not None:
+        size = selection.indices.shape[1]
+        error = selection.factorization.squared_errors()[:, size - 1].sqrt()
+        warn_if_unmet(error, size, request, problem.rows.dtype)
+    return problem.unbatch(selection.indices).contiguous()
+
+
+@eager
+def interpolation_matrix(X: Array, indices: Indices, *, dim: int = -2) -> Tensor:
+    """The least-squares weights (..., n, k) of ``X`` on its rows ``indices``. Differentiable.
+
+    Where the rows are dependent, the weights are one of the many solutions.
+    """
+    problem = as_problem(X, dim)
+    return problem.orient(_fit_given(problem, problem.indices(indices, "indices")).weights)
+
+
+@eager
+def projection_error(X: Array, indices: Indices, *, dim: int = -2) -> Tensor:
+    """The relative Frobenius distance (...) from ``X`` to the span of its rows ``indices``.
+
+    Differentiable, and so usable as a loss. Its gradient is zero where the error is rounding.
+    """
+    problem = as_problem(X, dim)
+    chosen = problem.indices(indices, "indices", allow_repeats=True)
+    if problem.tracked is None:
+        return problem.relative(_curve(problem, chosen)[:, -1])
+    return problem.relative(_fit_given(problem, chosen).error)
+
+
+@eager
+def error_curve(X: Array, indices: Indices, *, dim: int = -2) -> Tensor:
+    """`projection_error` for every prefix of ``indices``, (..., k), in one pass. No gradient."""
+    problem = as_problem(X, dim)
+    return problem.relative(
+        _curve(problem, problem.indices(indices, "indices", allow_repeats=True))
+    )
+
+
+def warn_if_unmet(errors: Tensor, size: int, request: Request, dtype: torch.dtype) -> None:
+    if request.rtol is None or size == request.rank:
+        return
+    worst = float(errors.detach().max())
+    if worst > request.rtol:
+        remedy = "" if dtype.to_real() == torch.float64 else ", or convert X to a wider dtype"
+        warnings.warn(
+            f"rtol={request.rtol:g} cannot be reached in {dtype}: the error is {worst:.2g} "
+            f"at rank {size}. Loosen rtol{remedy}.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
+def _curve(problem: Problem, indices: Tensor) -> Tensor:
+    if problem.rows.batch == 0:
+        return torch.empty(indices.shape, device="cpu")
+    with full_precision(problem.rows.device):
+        return factor_rows(problem.rows, indices, keep_factor=False).squared_errors().sqrt()
+
+
+def _fit_given(problem: Problem, indices: Tensor) -> Fit:
+    if problem.rows.batch == 0:
+        return _empty_fit(problem, indices)
+    with full_precision(problem.rows.device):
+        return fit_least_squares(problem, Selection(indices))
+
+
+def _empty_indices(problem: Problem, request: Request) -> Tensor:
+    return torch.empty(0, request.rank or 1, dtype=torch.int64, device=problem.rows.device)
+
+
+def _empty_fit(problem: Problem, indices: Tensor) -> Fit:
+    """Results for an empty batch, still attached to X so that backward works."""
+    assert problem.tensor is not None
+    weights = problem.tensor.to(problem.dtype)[:, :, :1].repeat(1, 1, indices.shape[1])
+    return Fit(
+        indices, weights, weights.abs().sum((1, 2)), torch.empty(indices.shape, device="cpu")
+    )

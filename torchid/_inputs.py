@@ -1,0 +1,205 @@
+"""Checks on the public functions' arguments, and their conversion to batches of rows."""
+
+import functools
+import math
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._numerics.precision import result_dtype
+from ._numerics.rows import Rows, TensorRows
+from ._selectors import Request
+from ._selectors.base import check_count
+
+Array = Tensor | np.ndarray
+Indices = Tensor | np.ndarray | Sequence[int]
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def eager(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep ``torch.compile`` out: control flow here depends on the data."""
+    shielded = functools.cache(lambda: torch.compiler.disable(function))
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*args, **kwargs)
+        # Shielding imports the compiler, which takes seconds; until then nothing is compiling.
+        return (shielded() if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+
+    return call
+
+
+def as_tensor(array: Array, name: str) -> Tensor:
+    if isinstance(array, np.ndarray):
+        if array.dtype.kind not in "biufc" or array.dtype in (np.longdouble, np.clongdouble):
+            raise TypeError(
+                f"{name} has dtype {array.dtype}, which torch cannot compute with. "
+                f"Convert it, for example with {name}.astype(float)."
+            )
+        shareable = all(step >= 0 and step % array.itemsize == 0 for step in array.strides)
+        if not (shareable and array.dtype.isnative):
+            array = array.astype(array.dtype.newbyteorder("="), order="C")
+        with warnings.catch_warnings():
+            # Read-only input is fine: nothing is ever written to it.
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+            return torch.from_numpy(array)
+    if not isinstance(array, Tensor):
+        raise TypeError(
+            f"{name} must be a torch tensor or a NumPy array, got {type(array).__name__}. "
+            "Convert it with torch.as_tensor."
+        )
+    if array.layout != torch.strided:
+        raise TypeError(f"{name} must be dense, got layout {array.layout}. Pass {name}.to_dense().")
+    if array.is_quantized or (array.is_floating_point() and array.dtype.itemsize < 2):
+        raise TypeError(f"{name} has the quantised dtype {array.dtype}. Dequantise it first.")
+    return array
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The user's matrices as a flat batch (B, n, d) whose rows are to be selected."""
+
+    rows: Rows
+    tensor: Tensor | None  # The same data with its autograd history, if it is in memory.
+    batch_shape: tuple[int, ...] = ()
+    transposed: bool = False
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return result_dtype(self.rows.stored_dtype)
+
+    @property
+    def noun(self) -> str:
+        return "columns" if self.transposed else "rows"
+
+    @property
+    def tracked(self) -> Tensor | None:
+        """The tensor, if gradients have to reach it."""
+        wanted = self.tensor is not None and self.tensor.requires_grad and torch.is_grad_enabled()
+        return self.tensor if wanted else None
+
+    def unbatch(self, tensor: Tensor) -> Tensor:
+        return tensor.reshape(self.batch_shape + tuple(tensor.shape[1:]))
+
+    def orient(self, matrices: Tensor) -> Tensor:
+        """Flat results in the user's batch shape, dtype and orientation."""
+        matrices = self.unbatch(matrices.to(self.dtype))
+        return matrices.mT if self.transposed else matrices
+
+    def relative(self, errors: Tensor) -> Tensor:
+        return self.unbatch(errors.to(self.dtype.to_real()).to(self.rows.device))
+
+    def request(
+        self,
+        rank: int | None,
+        rtol: float | None,
+        initial: Indices | None,
+        generator: torch.Generator | None,
+    ) -> Request:
+        check_stopping_rule(rank, rtol)
+        check_generator(generator)
+        if rank is not None and rank > self.rows.count:
+            raise ValueError(
+                f"rank is {rank}, but {self.rows.name} has only {self.rows.count} {self.noun}. "
+                f"Use a rank of at most {self.rows.count}."
+            )
+        given = None if initial is None else self.indices(initial, "initial", allow_empty=True)
+        if given is not None and rank is not None and given.shape[1] > rank:
+            raise ValueError(
+                f"initial holds {given.shape[1]} indices, more than rank={rank}. "
+                "The rank counts them too: raise it."
+            )
+        return Request(
+            None if rank is None else int(rank),
+            None if rtol is None else float(rtol),
+            given if given is not None and given.shape[1] else None,
+            generator,
+        )
+
+    def indices(
+        self, indices: Indices, name: str, *, allow_empty: bool = False, allow_repeats: bool = False
+    ) -> Tensor:
+        """Checked indices as (B, k) on the data's device. One list may serve a whole batch."""
+        values = (
+            indices.cpu() if isinstance(indices, Tensor) else as_tensor(np.array(indices), name)
+        )
+        if values.ndim == 0 or (values.shape[-1] == 0 and not allow_empty):
+            raise ValueError(
+                f"{name} must have shape (..., k) with k ≥ 1, got {tuple(values.shape)}."
+            )
+        if values.numel() and (
+            result_dtype(values.dtype) == values.dtype or values.dtype == torch.bool
+        ):
+            raise TypeError(
+                f"{name} must hold integers, got {values.dtype}. For a mask, use nonzero()."
+            )
+        values, count = values.long(), self.rows.count
+        outside = values[(values < 0) | (values >= count)]
+        if len(outside):
+            raise ValueError(
+                f"{name} holds {int(outside[0])}, but {self.rows.name} has {count} {self.noun}. "
+                f"Use positions from 0 to {count - 1}."
+            )
+        if not allow_repeats and bool((values.sort().values.diff() == 0).any()):
+            raise ValueError(f"{name} repeats an index. Remove repeats, for example with unique().")
+        try:
+            values = values.expand(*self.batch_shape, -1)
+        except RuntimeError:
+            raise ValueError(
+                f"{name} has shape {tuple(values.shape)}, which does not fit the batch shape "
+                f"{self.batch_shape}. Pass shape (k,) or (*batch, k)."
+            ) from None
+        return values.reshape(self.rows.batch, values.shape[-1]).to(self.rows.device)
+
+
+def as_problem(matrix: Array, dim: int = -2, name: str = "X") -> Problem:
+    tensor = as_tensor(matrix, name)
+    if tensor.ndim < 2:
+        raise ValueError(
+            f"{name} must have shape (..., n, d), got {tuple(tensor.shape)}. "
+            f"For a single row use {name}[None, :], for a single column {name}[:, None]."
+        )
+    if 0 in tensor.shape[-2:]:
+        raise ValueError(
+            f"{name} is empty: its shape is {tuple(tensor.shape)}. "
+            "Pass a matrix with at least one row and one column."
+        )
+    if dim not in (-2, -1, tensor.ndim - 2, tensor.ndim - 1):
+        raise ValueError(f"dim must be -2 to select rows or -1 to select columns, got {dim!r}.")
+    transposed = dim in (-1, tensor.ndim - 1)
+    batch_shape = tuple(tensor.shape[:-2])
+    flat = tensor.reshape(math.prod(batch_shape), *tensor.shape[-2:])
+    flat = flat.mT if transposed else flat
+    rows = TensorRows(flat, name, "column" if transposed else "row")
+    return Problem(rows, flat, batch_shape, transposed)
+
+
+def check_stopping_rule(rank: int | None, rtol: float | None, name: str = "rank") -> None:
+    if rank is None and rtol is None:
+        raise ValueError(f"Give {name}, rtol or both, for example {name}=10 or rtol=0.1.")
+    if isinstance(rank, float) and 0 < rank < 1:
+        raise TypeError(f"{name} must be an integer, got {rank}. For a tolerance, use rtol={rank}.")
+    if rank is not None:
+        check_count(name, rank)
+    if rtol is not None and not (isinstance(rtol, Real) and 0 < rtol < 1):
+        raise ValueError(
+            f"rtol must be a number strictly between 0 and 1, got {rtol!r}. "
+            "It bounds the relative error: use 0.01 for 1%."
+        )
+
+
+def check_generator(generator: torch.Generator | None) -> None:
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(
+            f"generator must be a torch.Generator, got {generator!r}. "
+            "Use torch.Generator().manual_seed(seed)."
+        )

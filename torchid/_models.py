@@ -1,0 +1,137 @@
+"""One view of plain modules, Hugging Face models and PEFT wrappers, importing neither library."""
+
+import difflib
+import inspect
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+# Tokenizers with no limit report a huge number in its place.
+_NO_LIMIT = 10**9
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Evaluation mode for the duration; each submodule then gets its own mode back."""
+    modes = [(module, module.training) for module in model.modules()]
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, mode in modes:
+            module.training = mode
+
+
+def unwrap(model: nn.Module) -> Any:
+    """The model inside DDP and ``torch.compile`` wrappers."""
+    while True:
+        if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
+            model = model.module
+        elif "_orig_mod" in model._modules:
+            model = model.get_submodule("_orig_mod")
+        else:
+            return model
+
+
+class ModelView:
+    """What kind of model this is, and how to call it on a batch."""
+
+    def __init__(self, model: nn.Module) -> None:
+        if not isinstance(model, nn.Module):
+            raise TypeError(
+                f"model must be a torch.nn.Module, got {type(model).__name__}. "
+                "Load it first, for example with transformers.AutoModel.from_pretrained."
+            )
+        self.model = unwrap(model)
+        self.core: Any = getattr(self.model, "get_base_model", lambda: self.model)()
+        self.is_transformers = hasattr(self.core, "can_generate")
+        self.config: Any = self.core.config if self.is_transformers else None
+        self.is_encoder_decoder = bool(getattr(self.config, "is_encoder_decoder", False))
+        self.generates = self.is_transformers and bool(self.core.can_generate())
+        self.is_causal = self.generates and not self.is_encoder_decoder
+        self._arguments = list(inspect.signature(self.core.forward).parameters)
+        self.main_input: str = getattr(self.core, "main_input_name", self._arguments[0])
+        first = next(self.model.parameters(), torch.empty(0))
+        self.device = first.device
+        self.dtype = next((p.dtype for p in self.model.parameters() if p.is_floating_point()), None)
+
+    def accepts(self, name: str) -> bool:
+        return name in self._arguments
+
+    def inputs_of(self, batch: Mapping[str, Tensor]) -> dict[str, Any]:
+        return {name: batch[name] for name in batch if self.accepts(name) and name != "labels"}
+
+    def run(self, batch: Mapping[str, Tensor]) -> Any:
+        """The model's output, without its own loss or key-value cache."""
+        inputs = {
+            name: values.to(self.dtype) if values.is_floating_point() and self.dtype else values
+            for name, values in self.inputs_of(batch).items()
+        }
+        if not self.is_transformers:
+            first = inputs.pop(self.main_input, batch.get("input_ids"))
+            return self.model(**inputs) if first is None else self.model(first, **inputs)
+        if self.accepts("use_cache"):
+            inputs["use_cache"] = False
+        if self.is_encoder_decoder and self.generates and "decoder_input_ids" not in inputs:
+            labels = batch.get("labels")
+            if labels is None or labels.ndim != 2:
+                labels = torch.zeros_like(batch[self.main_input][:, :1], dtype=torch.int64)
+            if hasattr(self.core, "prepare_decoder_input_ids_from_labels"):
+                inputs["decoder_input_ids"] = self.core.prepare_decoder_input_ids_from_labels(
+                    labels
+                )
+            else:
+                inputs["labels"] = labels
+        return self.model(**inputs)
+
+    def backbone(self) -> "ModelView":
+        """The part that yields hidden states: no head, and no decoder after an encoder."""
+        return self._backbone
+
+    @cached_property
+    def _backbone(self) -> "ModelView":
+        if not self.is_transformers:
+            return self
+        body = self.core.base_model
+        if self.is_encoder_decoder:
+            body = body.get_encoder()
+        view = ModelView(body)
+        view.is_encoder_decoder = False
+        return view
+
+    def submodule(self, name: str) -> nn.Module:
+        modules = dict(self.core.named_modules()) | dict(self.model.named_modules())
+        if name not in modules:
+            close = difflib.get_close_matches(str(name), list(modules), n=3, cutoff=0)
+            raise ValueError(
+                f"The model has no layer={name!r}. The closest in named_modules() are {close}."
+            )
+        return modules[name]
+
+    def max_length(self, tokenizer: Any) -> int | None:
+        positions = getattr(self.config, "max_position_embeddings", None)
+        embeddings = getattr(getattr(self.core, "base_model", None), "embeddings", None)
+        if positions and getattr(embeddings, "padding_idx", None) is not None:
+            # RoBERTa's family numbers positions from just past the padding index.
+            positions -= getattr(embeddings, "padding_idx", 0) + 1
+        limits = [positions, getattr(tokenizer, "model_max_length", None)]
+        return min((limit for limit in limits if limit and 0 < limit < _NO_LIMIT), default=None)
+
+    def pad_token(self, tokenizer: Any) -> int:
+        tokens = (getattr(owner, "pad_token_id", None) for owner in (self.config, tokenizer))
+        return next((token for token in tokens if token is not None and token >= 0), 0)
+
+    def token_aligned(self, example: Mapping[str, Tensor], names: tuple[str, ...]) -> list[str]:
+        """Which of these fields hold one value for each input token."""
+        aligned = [name for name in names if name in example]
+        labels = example.get("labels")
+        if labels is not None:
+            per_token = labels.ndim == 1 and not labels.is_floating_point()
+            same_length = labels.shape == example["input_ids"].shape
+            if self.is_encoder_decoder or not (per_token and (self.is_causal or same_length)):
+                aligned.remove("labels")
+        return aligned

@@ -1,0 +1,93 @@
+"""The interpolation matrix W = L L1⁻¹ (the paper's Algorithm 3), and its true error."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from .factorization import Factorization
+from .memory import allocate, from_host, to_host
+from .panel import invert_lower
+from .precision import squared_magnitudes, squared_norms
+from .products import multiply
+from .rows import Rows
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    weights: Tensor  # (B, n, k)
+    vectors: Tensor  # (B, k, d), the basis Q
+    factors: list[Tensor]  # (B, k, k) each; their product inverts L1
+    growth: Tensor  # (B,), on the host: rounding W by eps moves W X_S by about eps · growth · ‖X‖
+
+    @property
+    def truncated(self) -> bool:
+        """Whether directions of an ill-conditioned skeleton may have been dropped."""
+        return len(self.factors) > 1
+
+    def pseudoinverse(self) -> Tensor:
+        """X_S⁺, (B, d, k)."""
+        return reduce(multiply, self.factors, self.vectors.mH)
+
+
+def interpolate(state: Factorization, rank: int) -> Interpolation:
+    """Least-squares weights for the first ``rank`` pivots. Overwrites the state's L."""
+    rows, blocks = state.rows, state.blocks
+    assert blocks is not None
+    indices = state.basis.indices[:, :rank]
+    buffer = state.buffer
+    if buffer is not None:
+        blocks = [buffer]
+    lower = torch.cat([rows.pick(block, indices) for block in blocks], dim=2)[:, :, :rank]
+    factors, growth = _invert(state, to_host(lower).tril())
+    factors = [from_host(factor, lower) for factor in factors]
+
+    if buffer is not None and buffer.shape[2] == rank:
+        weights = buffer
+    else:
+        weights = allocate((rows.batch, rows.held, rank), rows.dtype, rows.device)
+    for span in rows.spans(4 * rank):
+        parts = [block[:, span] for block in blocks]
+        chunk = parts[0] if len(parts) == 1 else torch.cat(parts, dim=2)
+        weights[:, span] = reduce(multiply, factors, chunk[:, :, :rank])
+    rows.put(weights, indices, torch.eye(rank, dtype=rows.dtype, device=rows.device))
+    return Interpolation(weights, state.basis.vectors[:, :rank], factors, growth)
+
+
+def _invert(state: Factorization, lower: Tensor) -> tuple[list[Tensor], Tensor]:
+    rank = lower.shape[-1]
+    eps = torch.finfo(state.rows.dtype).eps
+    live = state.basis.live[:, :rank]
+    shares = state.removed[:, :rank] / state.total.clamp_min(1e-300)[:, None]
+    lengths = squared_norms(lower)
+
+    def growth_of(inverse: Tensor) -> Tensor:
+        terms = squared_magnitudes(inverse) * shares[:, :, None] * lengths[:, None, :]
+        return terms.sum((1, 2)).sqrt()
+
+    # A spent pivot's column of L is zero, so any nonzero diagonal entry serves.
+    inverse = invert_lower(lower + torch.diag_embed(~live))
+    growth = growth_of(inverse)
+    error = state.squared_errors()[:, rank - 1].sqrt()
+    if bool((eps * growth <= (0.1 * error).clamp_min(100 * eps)).all()):
+        return [inverse], growth
+
+    # L1 is ill-conditioned: drop the directions that hold more rounding than signal.
+    # The factors are applied in turn, since their product would lose the accuracy again.
+    scales = torch.where(lengths > 0, lengths.rsqrt(), 0.0)
+    left, values, right = torch.linalg.svd(lower * scales[:, :, None])
+    reciprocals = torch.where(values > 4 * eps * values[:, :1], 1 / values, 0.0)
+    factors = [right.mH * reciprocals[:, None, :], left.mH * scales[:, None, :]]
+    return factors, growth_of(factors[0] @ factors[1])
+
+
+def measure_error(rows: Rows, weights: Tensor, indices: Tensor) -> Tensor:
+    """‖X − W X_S‖ / ‖X‖ from the residual itself, in one pass; (B,), on the host."""
+    residuals = torch.empty_like(rows.norms)
+    skeleton = rows.take(indices)
+    for span, chunk in rows.chunks(indices.shape[1]):
+        approximation = multiply(weights[:, span].to(rows.dtype), skeleton)
+        residuals[:, span] = squared_norms(approximation.sub_(chunk))
+    sums = to_host(rows.total(torch.stack([residuals.sum(-1), rows.norms.sum(-1)])))
+    return (sums[0] / sums[1].clamp_min(1e-300)).sqrt()

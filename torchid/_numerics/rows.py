@@ -1,0 +1,142 @@
+"""What the algorithms need of a matrix: rows in chunks, a few by index, and their norms."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .precision import largest_entries, squared_norms, unit_scale, working_dtype
+
+_CPU_CHUNK_ENTRIES = 1 << 22
+_DEVICE_CHUNK_ENTRIES = 1 << 26
+# With the largest squared norm in this range, neither sums of squares nor
+# squared rounding errors leave float32.
+_SAFE_SQUARED_NORMS = (2.0**-40, 2.0**40)
+
+
+class Rows(ABC):
+    """A batch of matrices (B, n, d), served in the working dtype and at a safe scale.
+
+    A *per-row* tensor has shape (B, held, ...), with an entry for each row held
+    by this process. Indices are always global. ``total``, ``top``, ``pick`` and
+    ``put`` connect the two; a source that spans processes overrides them.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, name: str = "X"
+    ) -> None:
+        self.batch, self.held, self.width = shape
+        self.count = self.held
+        self.stored_dtype = dtype
+        self.dtype = working_dtype(dtype)
+        self.device = device
+        self.name = name
+        self.scale: Tensor | None = None
+
+    @abstractmethod
+    def read(self, span: slice) -> Tensor:
+        """Consecutive held rows, as stored."""
+
+    @abstractmethod
+    def fetch(self, indices: Tensor) -> Tensor:
+        """The rows at ``indices`` (B, b), as stored."""
+
+    def spans(self, width: int | None = None) -> Iterator[slice]:
+        """Cut the held rows into chunks, sized for temporaries of the given width."""
+        entries = _CPU_CHUNK_ENTRIES if self.device.type == "cpu" else _DEVICE_CHUNK_ENTRIES
+        step = max(128, entries // (self.batch * (width or self.width)))
+        for start in range(0, self.held, step):
+            yield slice(start, min(start + step, self.held))
+
+    def chunks(self, width: int = 0) -> Iterator[tuple[slice, Tensor]]:
+        """One pass over the held rows. A chunk may be a view: never write to it."""
+        for span in self.spans(max(width, self.width)):
+            yield span, self.prepare(self.read(span))
+
+    def take(self, indices: Tensor) -> Tensor:
+        return self.prepare(self.fetch(indices))
+
+    def prepare(self, stored: Tensor) -> Tensor:
+        rows = stored.to(self.dtype).resolve_conj().resolve_neg()
+        return rows if self.scale is None else rows * self.scale[:, None, None]
+
+    @cached_property
+    def norms(self) -> Tensor:
+        """Per-row squared norms. The first use also checks the entries and fixes ``scale``."""
+        norms = self._measure_norms()
+        largest = self.top(norms, 1)[0].cpu()
+        if bool(((largest >= _SAFE_SQUARED_NORMS[0]) & (largest <= _SAFE_SQUARED_NORMS[1])).all()):
+            return norms
+        self.scale = unit_scale(self._largest_entries())
+        return self._measure_norms()
+
+    def new_per_row(self) -> Tensor:
+        return torch.empty(self.batch, self.held, dtype=self.dtype.to_real(), device=self.device)
+
+    def total(self, partial: Tensor) -> Tensor:
+        """Complete a sum that was taken over the held rows."""
+        return partial
+
+    def top(self, keys: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The largest per-row ``keys``, in descending order, and their indices."""
+        values, indices = keys.max(-1, keepdim=True) if count == 1 else keys.topk(count)
+        return values, indices
+
+    def pick(self, per_row: Tensor, indices: Tensor) -> Tensor:
+        return gather_rows(per_row, indices)
+
+    def put(self, per_row: Tensor, indices: Tensor, values: Tensor | float) -> None:
+        members = torch.arange(self.batch, device=self.device)[:, None]
+        per_row[members, indices] = values
+
+    def _measure_norms(self) -> Tensor:
+        norms = self.new_per_row()
+        for span, chunk in self.chunks():
+            norms[:, span] = squared_norms(chunk)
+        return norms
+
+    def _largest_entries(self) -> Tensor:
+        entries = self.new_per_row()
+        for span, chunk in self.chunks():
+            entries[:, span] = largest_entries(chunk[:, :, None]).nan_to_num(torch.inf, torch.inf)
+        largest, where = self.top(entries, 1)
+        bad = largest[:, 0].cpu().isinf().nonzero()
+        if len(bad):
+            member = int(bad[0])
+            place = self.describe(int(where[member, 0]))
+            place += f" of batch member {member}" if self.batch > 1 else ""
+            raise ValueError(
+                f"{self.name} contains NaN or infinity, in {place}. "
+                "Remove or replace those values, for example with torch.nan_to_num."
+            )
+        return largest[:, 0]
+
+    def describe(self, index: int) -> str:
+        return f"row {index}"
+
+
+class TensorRows(Rows):
+    """Rows of a tensor in memory, which is never copied whole."""
+
+    def __init__(self, matrices: Tensor, name: str = "X", noun: str = "row") -> None:
+        super().__init__(tuple(matrices.shape), matrices.dtype, matrices.device, name)
+        self.matrices = matrices.detach()
+        self.noun = noun
+
+    def read(self, span: slice) -> Tensor:
+        return self.matrices[:, span]
+
+    def fetch(self, indices: Tensor) -> Tensor:
+        return gather_rows(self.matrices, indices)
+
+    def describe(self, index: int) -> str:
+        return f"{self.noun} {index}"
+
+
+def gather_rows(per_row: Tensor, indices: Tensor) -> Tensor:
+    """``per_row[i, indices[i]]`` for each member i of the batch."""
+    if len(per_row) == 1:
+        return per_row[0].index_select(0, indices[0])[None]
+    return per_row[torch.arange(len(per_row), device=per_row.device)[:, None], indices]

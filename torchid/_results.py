@@ -1,0 +1,102 @@
+"""What the decompositions return."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._autograd import product
+from ._inputs import eager
+from ._numerics.precision import working_dtype
+
+
+@eager
+def exact_product(*factors: Tensor) -> Tensor:
+    """The factors' product in their dtype, whatever autocast or TF32 settings are in force."""
+    first = factors[0]
+    result = product(*(_flat(factor).to(working_dtype(first.dtype)) for factor in factors))
+    return result.to(first.dtype).reshape(first.shape[:-2] + result.shape[-2:]).contiguous()
+
+
+def _flat(matrices: Tensor) -> Tensor:
+    return matrices[None].flatten(0, -3)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InterpolativeDecomposition:
+    """``X ≈ interpolation @ skeleton``; for ``dim=-1``, ``skeleton @ interpolation``.
+
+    Attributes:
+        indices: (..., k) int64, distinct, in pivot order.
+        skeleton: (..., k, d), rows of X. For columns, (..., n, k).
+        interpolation: (..., n, k), the identity on the skeleton. For columns, (..., k, d).
+        error: (...), ‖X − reconstruct()‖_F / ‖X‖_F; 0 for a zero matrix.
+        errors: (..., k), the least-squares error after each pivot, without gradient.
+            None when the weights were fitted on a sketch: use ``torchid.error_curve``.
+        dim: -2 if rows were selected, -1 if columns.
+    """
+
+    indices: Tensor
+    skeleton: Tensor
+    interpolation: Tensor
+    error: Tensor
+    errors: Tensor | None
+    dim: int
+
+    @property
+    def rank(self) -> int:
+        return self.indices.shape[-1]
+
+    def reconstruct(self) -> Tensor:
+        return exact_product(*self._factors)
+
+    def svd(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The reduced SVD ``U, S, Vh`` of ``reconstruct()``, computed from the two factors."""
+        like = self.skeleton
+        left, right = (factor.cpu().to(working_dtype(like.dtype)) for factor in self._factors)
+        # The interpolation matrix holds the identity, so its QR is always differentiable.
+        if self.dim == -1:
+            left, right = right.mH, left.mH
+        basis, triangle = torch.linalg.qr(left)
+        inner, values, Vh = torch.linalg.svd(exact_product(triangle, right), full_matrices=False)
+        U = exact_product(basis, inner)
+        if self.dim == -1:
+            U, Vh = Vh.mH.resolve_conj(), U.mH.resolve_conj()
+        values = values.to(like.dtype.to_real()).to(like.device)
+        return U.to(like.dtype).to(like.device), values, Vh.to(like.dtype).to(like.device)
+
+    @property
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        if self.dim == -1:
+            return self.skeleton, self.interpolation
+        return self.interpolation, self.skeleton
+
+    def __repr__(self) -> str:
+        return f"InterpolativeDecomposition(rank={self.rank}, dim={self.dim}, error={self.error})"
+
+
+@dataclass(frozen=True, eq=False)
+class CURDecomposition:
+    """``X ≈ C @ U @ R``, where C is ``X[:, columns]`` and R is ``X[rows]``."""
+
+    C: Tensor
+    U: Tensor
+    R: Tensor
+    rows: Tensor
+    columns: Tensor
+
+    @property
+    def rank(self) -> int:
+        return self.rows.shape[-1]
+
+    def reconstruct(self) -> Tensor:
+        return exact_product(self.C, self.U, self.R)
+
+
+class PivotedQR(NamedTuple):
+    """``X[:, permutation] ≈ Q @ R``, as from ``scipy.linalg.qr(X, pivoting=True)``."""
+
+    Q: Tensor
+    R: Tensor
+    permutation: Tensor

@@ -1,0 +1,35 @@
+"""Skeleton selectors, one module for each family, and their names."""
+
+from .base import Request, Selection, Selector
+from .blockwise import BGP, BRP, CPQR, RBGP, RBRP, SRP
+from .dpp import DPP
+from .gain import Gain
+from .sampling import Leverage, SqNorm, Uniform
+from .sketchy import SkCPQR, SkLUPP
+
+__all__ = ["SELECTORS", "Request", "Selection", "Selector", "resolve_method"]
+
+SELECTORS: dict[str, Selector] = {
+    type(selector).__name__.lower(): selector
+    for selector in (
+        RBRP(), BRP(), RBGP(), BGP(), SRP(), CPQR(), Gain(),
+        SkLUPP(), SkCPQR(), SqNorm(), DPP(), Leverage(), Uniform(),
+    )
+}  # fmt: skip
+
+
+def resolve_method(method: str | Selector, rtol: float | None = None) -> Selector:
+    """The selector that ``method`` names, checked against the stopping rule."""
+    selector = SELECTORS.get(method) if isinstance(method, str) else method
+    if not isinstance(selector, Selector):
+        raise ValueError(
+            f"Unknown method {method!r}. Use one of {', '.join(SELECTORS)}, "
+            "or an options object such as torchid.RBRP(block_size=64)."
+        )
+    if rtol is not None and not selector.stops_at_tolerance:
+        able = ", ".join(name for name, other in SELECTORS.items() if other.stops_at_tolerance)
+        raise ValueError(
+            f"method {type(selector).__name__.lower()!r} cannot stop at a tolerance. "
+            f"Give a rank in place of rtol, or use one of {able}."
+        )
+    return selector

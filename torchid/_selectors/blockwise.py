@@ -1,0 +1,121 @@
+"""Pivoting on residual norms: random or greedy, in blocks or one row at a time.
+
+Dong, Chen, Martinsson, Pearce, "Robust Blockwise Random Pivoting", arXiv:2309.16002.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from .._numerics.candidates import largest_residuals
+from .._numerics.factorization import Factorization
+from .._numerics.panel import pivot_and_filter
+from .._numerics.randomness import exponential_clocks
+from .base import Request, check_count
+from .pivoting import Pivoting
+
+
+class NormPivoting(Pivoting):
+    random: ClassVar[bool]
+
+    def candidate_count(self, state: Factorization, request: Request) -> int:
+        return 1
+
+    def filter_level(self, block_size: int) -> float:
+        return 0.0
+
+    def propose(self, state: Factorization, request: Request) -> Tensor:
+        # A whole block is drawn even when few pivots are missing: some will be filtered out.
+        count = min(self.candidate_count(state, request), state.rows.count - state.basis.size)
+        clocks = exponential_clocks(state.rows, request.generator) if self.random else None
+        return largest_residuals(state, count, clocks)
+
+    def keep(self, state: Factorization, candidates: Tensor, room: int, request: Request) -> None:
+        panel = state.basis.panel(candidates)
+        level = self.filter_level(candidates.shape[1])
+        order, count = pivot_and_filter(panel.gram, level)
+        state.basis.extend_all(panel.reorder(order[:, : min(count, room)]), repivot=True)
+
+
+@dataclass(frozen=True)
+class _Blockwise(NormPivoting):
+    block_size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.block_size is not None:
+            check_count("block_size", self.block_size)
+
+    def candidate_count(self, state: Factorization, request: Request) -> int:
+        if self.block_size is not None:
+            return self.block_size
+        if request.rank is None or request.rtol is not None:
+            wanted = max(32, state.basis.size)
+        else:
+            wanted = request.rank + request.rank // 4 + 4
+        # Wide blocks pay for their panel only on a matrix with many rows.
+        return min(wanted, 128, max(32, state.rows.count // 16))
+
+
+@dataclass(frozen=True)
+class _Robust(_Blockwise):
+    filter_tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.filter_tolerance is not None and not 0 <= self.filter_tolerance < 1:
+            raise ValueError(
+                f"filter_tolerance must lie in [0, 1), got {self.filter_tolerance}. "
+                "Leave it out for 1 / block_size."
+            )
+
+    def filter_level(self, block_size: int) -> float:
+        return 1 / block_size if self.filter_tolerance is None else self.filter_tolerance
+
+
+@dataclass(frozen=True)
+class RBRP(_Robust):
+    """Robust blockwise random pivoting: the default, as accurate as SRP at the speed of a product.
+
+    Draws a block of rows by squared residual norm, orders them by pivoted QR,
+    and keeps those that come before the block's residual falls under
+    ``filter_tolerance`` (default ``1 / block_size``) of its start. By default
+    ``block_size`` follows the rank and the number of rows, up to 128.
+    """
+
+    random: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
+class RBGP(_Robust):
+    """RBRP with the largest rows in place of a sample. Deterministic; slow on clustered rows."""
+
+    random: ClassVar[bool] = False
+
+
+@dataclass(frozen=True)
+class BRP(_Blockwise):
+    """RBRP without the filter. Wastes pivots when a block holds near-copies."""
+
+    random: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
+class BGP(_Blockwise):
+    """RBGP without the filter. Fails on clustered rows; equals CPQR only at block size 1."""
+
+    random: ClassVar[bool] = False
+
+
+@dataclass(frozen=True)
+class SRP(NormPivoting):
+    """Sequential random pivoting: near-optimal in expectation, at one step for each pivot."""
+
+    random: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
+class CPQR(NormPivoting):
+    """Greedy pivoting, as in LAPACK's pivoted QR. Deterministic; drawn to outliers."""
+
+    random: ClassVar[bool] = False

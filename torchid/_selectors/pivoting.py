@@ -1,0 +1,65 @@
+"""The blockwise pivoting loop (the paper's Algorithm 2) that all adaptive selectors share."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._numerics.factorization import Factorization
+from .._numerics.rows import Rows
+from .base import Request, Selection, Selector
+
+# Only a sweep reveals the error, so pending pivots may overshoot a tolerance.
+_MAX_UNCHECKED_PIVOTS = 64
+
+
+class Pivoting(Selector):
+    """Subclasses say how a block of candidates is proposed and which of them are kept."""
+
+    stops_at_tolerance: ClassVar[bool] = True
+    default_interpolation: ClassVar[str] = "factor"
+
+    @abstractmethod
+    def propose(self, state: Factorization, request: Request) -> Tensor:
+        """Candidates (B, b), none of them a pivot yet. May sweep."""
+
+    @abstractmethod
+    def keep(self, state: Factorization, candidates: Tensor, room: int, request: Request) -> None:
+        """Add between 1 and ``room`` of the candidates to the basis."""
+
+    def select(self, rows: Rows, request: Request) -> Selection:
+        rank, rtol = request.rank, request.rtol
+        state = Factorization(
+            rows, keep_factor=request.keep_factor, rank=rank if rtol is None else None
+        )
+        if request.initial is not None:
+            state.add_rows(request.initial)
+        given = state.basis.size
+        limit = rank or rows.count
+        while state.basis.size < limit:
+            if rtol is not None and state.pending >= _MAX_UNCHECKED_PIVOTS:
+                state.sweep()
+            candidates = self.propose(state, request)
+            if rtol is not None and _is_finished(state, rtol):
+                break
+            self.keep(state, candidates, limit - state.basis.size, request)
+        if rtol is None and not request.keep_factor:
+            return Selection(state.basis.indices)
+        state.sweep()
+        size = limit if rtol is None else max(given, _shortest_prefix(state, rtol))
+        return Selection(state.basis.indices[:, :size], state)
+
+
+def _is_finished(state: Factorization, rtol: float) -> bool:
+    if state.pending or not state.swept:
+        return False
+    return bool((state.meets(rtol)[:, -1] | state.exhausted()).all())
+
+
+def _shortest_prefix(state: Factorization, rtol: float) -> int:
+    """A member that cannot meet ``rtol`` needs every pivot that added a direction."""
+    meets = state.meets(rtol)
+    positions = torch.arange(1, state.swept + 1, device="cpu")
+    last_live = (positions * state.basis.live).amax(1).clamp_min(1)
+    return int(torch.where(meets[:, -1], (~meets).sum(1) + 1, last_live).max())
