@@ -1,0 +1,1 @@
+"""Examples to copy. Run each from the repository's root as ``python -m recipes.NAME``."""

@@ -1,0 +1,5 @@
+"""Initialise LoRA adapters from skeletons."""
+
+from ._initialize import initialize
+
+__all__ = ["initialize"]
