@@ -1,0 +1,229 @@
+"""The decomposition's speed, accuracy and memory, against its peers. Prints Markdown tables."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchid
+
+from . import matrices
+from .floor import floor_products
+from .peers import (
+    PEERS,
+    Run,
+    decompose,
+    layouts,
+    peer_error,
+    peers_for,
+    run_peer,
+    run_svd_lowrank,
+    run_torchid,
+    true_error,
+)
+from .timing import (
+    best_time,
+    best_times,
+    in_new_process,
+    milliseconds,
+    peak_heap,
+    print_machine,
+    print_table,
+)
+
+# A small rank, a large rank and a tolerance for each matrix.
+CASES: dict[str, tuple[int, int, float]] = {
+    "GMM": (20, 200, 0.05),
+    "MNIST": (20, 300, 0.2),
+    "CIFAR-10": (20, 300, 0.15),
+    "Gaussian-exp": (20, 140, 1e-3),
+    "SNN": (20, 300, 0.02),
+    "Helmholtz": (20, 300, 1e-4),
+}
+# A peer counts as reaching our error if it comes this close: seeds differ by about as much.
+SAME_ERROR = 1.05
+
+
+def large_gmm(device: str, rows: int = 100_000) -> Tensor:
+    return matrices.gmm(rows, 1000, dtype=torch.float32).to(device)
+
+
+def widest(X: Tensor, device: str) -> Tensor:
+    """MPS has no double precision."""
+    narrow = torch.complex64 if X.is_complex() else torch.float32
+    return (X.to(narrow) if device == "mps" else X).to(device)
+
+
+def available(builders: dict[str, Callable[[], Tensor]]) -> Iterator[tuple[str, Tensor]]:
+    for name, build in builders.items():
+        try:
+            yield name, build()
+        except matrices.MissingDataError as error:
+            print(f"| {name} | skipped: {error} |")
+
+
+def floor(device: str, plot: Path) -> None:
+    X = large_gmm(device)
+
+    def row(rank: int) -> list[Any]:
+        ours, least = best_times(partial(decompose, X, rank), floor_products(X, rank))
+        result = decompose(X, rank)
+        error = true_error(X, result.interpolation, result.skeleton)
+        return [rank, milliseconds(ours), milliseconds(least), ours / least, error]
+
+    header = ["rank", "RBRP, ms", "floor, ms", "ratio", "error"]
+    print_table("GMM 100,000 × 1,000, float32", header, map(row, (52, 220, 472)))
+
+
+def peers(device: str, plot: Path) -> None:
+    panels = {}
+    for dtype in (torch.float32,) if device == "mps" else (torch.float64, torch.float32):
+        X = matrices.gmm(20_000, 1000).to(dtype).to(device)
+        runs = {
+            f"torchid {method}": run_torchid(X, 220, method, 3.0) for method in ("rbrp", "gain")
+        }
+        runs |= {name: run_peer(peer, X, 220, 2.0) for name, peer in peers_for(X).items()}
+        runs["torch.svd_lowrank (not an ID)"] = run_svd_lowrank(X, 220)
+        title = f"GMM 20,000 × 1,000, rank 220, {str(dtype).removeprefix('torch.')}"
+        ours = runs["torchid rbrp"].seconds
+        rows = [[n, milliseconds(r.seconds), r.seconds / ours, r.error] for n, r in runs.items()]
+        print_table(title, ["method", "ms", "over RBRP", "error"], rows)
+        panels[title] = runs
+    plot_runs(panels, plot)
+
+
+def plot_runs(panels: dict[str, dict[str, Run]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 3.8), layout="constrained", dpi=110)
+    names = list(next(iter(panels.values())))
+    grid = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for axes, (title, runs) in zip(grid, panels.items(), strict=True):
+        for name, run in runs.items():
+            place = names.index(name)
+            style = {"marker": "**osD^vP"[place], "s": 220 if "torchid" in name else 60}
+            axes.scatter(run.seconds, run.error, color=f"C{place}", label=name, **style)
+        axes.set(title=title, xscale="log", xlabel="seconds")
+        axes.grid(alpha=0.3, which="both")
+    grid[0].set_ylabel("true relative error")
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside right center")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path)
+
+
+def paper(device: str, plot: Path) -> None:
+    def cell(run: Run, stop: int | float) -> str:
+        rank = f", k={run.rank}" if isinstance(stop, float) else ""
+        return f"{milliseconds(run.seconds)} ({run.error:.2g}{rank})"
+
+    def rows() -> Iterator[list[Any]]:
+        for name, X in available(matrices.PAPER_MATRICES):
+            for stop in CASES[name]:
+                ours = run_torchid(widest(X, device), stop)
+                others = [run_peer(peer, X, stop) for peer in PEERS.values()]
+                bar = stop if isinstance(stop, float) else SAME_ERROR * ours.error
+                rival = min((run.seconds for run in others if run.error <= bar), default=None)
+                lead = "none" if rival is None else rival / ours.seconds
+                yield [name, stop, *(cell(run, stop) for run in [ours, *others]), lead]
+
+    header = ["matrix", "rank or rtol", "RBRP", *PEERS, "lead at equal error"]
+    print_table("The paper's matrices: ms (error)", header, rows())
+
+
+def batch(device: str, plot: Path) -> None:
+    X = torch.randn(512, 128, 64, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    X *= 0.9 ** torch.arange(64)
+    ours, result = best_time(partial(decompose, widest(X, device), 16), 2.0, 40)
+    errors = list(map(true_error, X, result.interpolation, result.skeleton))
+    rows = [["torchid rbrp", milliseconds(ours), 1.0, sum(errors) / len(X)]]
+    for name, peer in PEERS.items():
+        runs = [
+            best_time(lambda arrays=arrays, peer=peer: [peer(A, 16) for A in arrays])
+            for arrays in zip(*map(layouts, X), strict=True)
+        ]
+        seconds, results = min(runs, key=lambda run: run[0])
+        error = sum(map(peer_error, X, results)) / len(X)
+        rows.append([name, milliseconds(seconds), seconds / ours, error])
+    header = ["method", "ms", "over RBRP", "mean error"]
+    print_table("512 matrices of 128 × 64, rank 16, float64", header, rows)
+
+
+def squared_error(X: Tensor, rank: int, method: str, seeds: int = 3) -> float:
+    results = (decompose(X, rank, method, seed) for seed in range(seeds))
+    return sum(true_error(X, r.interpolation, r.skeleton) ** 2 for r in results) / seeds
+
+
+def gain(device: str, plot: Path) -> None:
+    from .pools import banking77
+
+    def against_peers() -> Iterator[list[Any]]:
+        sets = {"MNIST": matrices.mnist, "Banking77": lambda: banking77().pool.double()}
+        for name, X in available(sets):
+            errors = {n: peer_error(X, peer(X.numpy().T, 100)) ** 2 for n, peer in PEERS.items()}
+            best = min(errors, key=errors.__getitem__)
+            ours = squared_error(widest(X, device), 100, "gain")
+            yield [name, ours, best, errors[best], f"{1 - ours / errors[best]:.1%}"]
+
+    def against_cpqr() -> Iterator[list[Any]]:
+        for name, X in available(matrices.PAPER_MATRICES):
+            X = widest(X, device)
+            ranks = (CASES[name][0], 100, CASES[name][1])
+            yield [name, *(
+                f"{squared_error(X, k, 'gain') / squared_error(X, k, 'cpqr', 1):.3f} (k={k})"
+                for k in ranks
+            )]  # fmt: skip
+
+    header = ["matrix", "gain", "best peer", "its squared error", "gain is lower by"]
+    print_table("Squared error at rank 100", header, against_peers())
+    header = ["matrix", "small rank", "rank 100", "large rank"]
+    print_table("gain's squared error over CPQR's", header, against_cpqr())
+
+
+def _peak_over_weights(function: Callable[..., Any]) -> float:
+    X = large_gmm("cpu")
+    function(X[:300], 220)  # Loads the libraries' code and thread pools.
+    return peak_heap(partial(function, X, 220))[0] / (len(X) * 220 * X.itemsize)
+
+
+def scaling(device: str, plot: Path) -> None:
+    X, small = large_gmm(device), large_gmm(device, 10_000)
+    calls = [(X, "rbrp"), (X, "gain"), (small, "rbrp")]
+    rbrp, by_gain, tenth = best_times(*(partial(decompose, M, 220, m) for M, m in calls))
+    leaf = X.requires_grad_()
+    result = decompose(leaf, 220)
+    upstream = torch.randn_like(result.interpolation)
+    gradient = partial(torch.autograd.grad, inputs=leaf, retain_graph=True)
+    forward, of_weights, of_error = best_times(
+        partial(decompose, leaf, 220),
+        partial(gradient, result.interpolation, grad_outputs=upstream),
+        partial(gradient, result.error),
+        rounds=3,
+    )
+    rows = [
+        ["time of gain over RBRP", by_gain / rbrp],
+        ["time over that of 10,000 rows", rbrp / tenth],
+        ["backward of the interpolation matrix over forward", of_weights / forward],
+        ["backward of the error over forward", of_error / forward],
+    ]
+    if device == "cpu":
+        for function in (torchid.interpolative, torchid.skeleton_indices):
+            peak = in_new_process(_peak_over_weights, function)
+            rows.append([f"peak memory of `{function.__name__}` over one n × k array", peak])
+    print_table("GMM 100,000 × 1,000, float32, rank 220", ["measure", "ratio"], rows)
+
+
+TABLES = {table.__name__: table for table in (floor, peers, paper, batch, gain, scaling)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--device", default="cpu", help="for torchid; the peers use the CPU")
+    parser.add_argument("--plot", type=Path, default=Path("outputs/time-against-error.png"))
+    options = parser.parse_args()
+    print_machine()
+    for table in options.tables:
+        TABLES[table](options.device, options.plot)
