@@ -78,8 +78,8 @@ def cifar10() -> Pool:
 
     def embed() -> Tensor:
         images = torch.from_numpy(sample["images"]).permute(0, 3, 1, 2) / 255
-        images = (interpolate(images, size=112, mode="bicubic") - 0.45) / 0.225
-        model = AutoModel.from_pretrained("facebook/dinov2-small")
-        return data_selection.feature_embeddings(model, images, pooling="first")
+        images = (interpolate(images, size=128, mode="bilinear") - 0.45) / 0.225
+        model = AutoModel.from_pretrained("microsoft/resnet-50")
+        return data_selection.feature_embeddings(model, images)
 
     return _split(_cached("cifar10", embed), torch.from_numpy(sample["labels"]).long(), 700)

@@ -104,19 +104,20 @@ class Problem:
         rtol: float | None,
         initial: Indices | None,
         generator: torch.Generator | None,
+        name: str = "rank",
     ) -> Request:
-        check_stopping_rule(rank, rtol)
+        check_stopping_rule(rank, rtol, name)
         check_generator(generator)
         if rank is not None and rank > self.rows.count:
             raise ValueError(
-                f"rank is {rank}, but {self.rows.name} has only {self.rows.count} {self.noun}. "
-                f"Use a rank of at most {self.rows.count}."
+                f"{name} is {rank}, but {self.rows.name} has only {self.rows.count} {self.noun}. "
+                f"Use a {name} of at most {self.rows.count}."
             )
         given = None if initial is None else self.indices(initial, "initial", allow_empty=True)
         if given is not None and rank is not None and given.shape[1] > rank:
             raise ValueError(
-                f"initial holds {given.shape[1]} indices, more than rank={rank}. "
-                "The rank counts them too: raise it."
+                f"initial holds {given.shape[1]} indices, more than {name}={rank}. "
+                f"The {name} counts them too: raise it."
             )
         return Request(
             None if rank is None else int(rank),

@@ -79,6 +79,10 @@ class Rows(ABC):
         """Complete a sum that was taken over the held rows."""
         return partial
 
+    def agree(self, value: Tensor) -> Tensor:
+        """One process's copy of a value that all computed, so that all decide alike."""
+        return value
+
     def top(self, keys: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The largest per-row ``keys``, in descending order, and their indices."""
         values, indices = keys.max(-1, keepdim=True) if count == 1 else keys.topk(count)

@@ -18,12 +18,14 @@ SELECTORS: dict[str, Selector] = {
 }  # fmt: skip
 
 
-def resolve_method(method: str | Selector, rtol: float | None = None) -> Selector:
+def resolve_method(
+    method: str | Selector, rtol: float | None = None, also: tuple[str, ...] = ()
+) -> Selector:
     """The selector that ``method`` names, checked against the stopping rule."""
     selector = SELECTORS.get(method) if isinstance(method, str) else method
     if not isinstance(selector, Selector):
         raise ValueError(
-            f"Unknown method {method!r}. Use one of {', '.join(SELECTORS)}, "
+            f"Unknown method {method!r}. Use one of {', '.join([*also, *SELECTORS])}, "
             "or an options object such as torchid.RBRP(block_size=64)."
         )
     if rtol is not None and not selector.stops_at_tolerance:

@@ -6,9 +6,10 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor, nn
 
-from .._models import ModelView
-from ._batches import Embedder, collate
-from ._examples import Example
+from .._modeling.batches import collate
+from .._modeling.examples import Example
+from .._modeling.view import ModelView
+from ._embedder import Embedder
 
 Pooling = Literal["mean", "first", "last"]
 

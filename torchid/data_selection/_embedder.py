@@ -1,57 +1,22 @@
 """Run an embedding function over a data set, in padded batches of similar length."""
 
 import warnings
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 from tqdm.auto import tqdm
 
-from .._models import ModelView, evaluating
+from .._modeling.batches import group_by_length
+from .._modeling.examples import Encoder, Example, count_records, iterate_records
+from .._modeling.view import ModelView, evaluating
 from .._selectors.base import check_count
-from ._examples import Encoder, Example, count_records, iterate_records
-from ._text import IGNORED
 
 # Examples are sorted by length within windows of this many, which bounds memory.
 _WINDOW = 4096
-
-
-def collate(examples: list[Example], view: ModelView, tokenizer: Any) -> Example:
-    """One batch on the model's device, padded on the right."""
-    padding = {"input_ids": view.pad_token(tokenizer), "labels": IGNORED}
-    batch = {}
-    for name in examples[0]:
-        values = [example[name] for example in examples]
-        if values[0].ndim == 1:
-            batch[name] = pad_sequence(values, batch_first=True, padding_value=padding.get(name, 0))
-        else:
-            batch[name] = torch.stack(values)
-    if "input_ids" in batch:
-        lengths = torch.tensor([len(example["input_ids"]) for example in examples])
-        batch["attention_mask"] = (torch.arange(int(lengths.max())) < lengths[:, None]).long()
-    return {name: values.to(view.device) for name, values in batch.items()}
-
-
-def group_by_length(examples: list[Example], view: ModelView, size: int) -> Iterator[list[int]]:
-    """Positions that can share a batch. The longest come first, so that memory fails early."""
-    paddable = view.accepts("attention_mask")
-    groups = defaultdict(list)
-    for position, example in enumerate(examples):
-        shapes = [
-            (name, values.shape)
-            if values.ndim != 1 or values.is_floating_point() or not paddable
-            else (name, None)
-            for name, values in example.items()
-        ]
-        groups[frozenset(shapes)].append(position)
-    for positions in groups.values():
-        positions.sort(key=lambda position: -len(examples[position].get("input_ids", ())))
-        yield from (positions[start : start + size] for start in range(0, len(positions), size))
 
 
 @dataclass
@@ -93,8 +58,9 @@ class Embedder:
             for row, example in enumerate(examples, first_row):
                 self.check(example, row)
         order, parts = [], []
+        paddable = self.view.accepts("attention_mask")
         with evaluating(self.view.model):
-            for positions in group_by_length(examples, self.view, self.batch_size):
+            for positions in group_by_length(examples, self.batch_size, paddable):
                 part = self.embed([examples[position] for position in positions]).float().cpu()
                 for bad in (~part.isfinite().all(1)).nonzero()[:1]:
                     raise ValueError(
@@ -104,7 +70,14 @@ class Embedder:
                 parts.append(unit_rows(part) if self.normalize else part)
                 order += positions
                 bar.update(len(positions))
-        return torch.cat(parts)[torch.tensor(order).argsort()]
+        embeddings = torch.cat(parts)[torch.tensor(order).argsort()]
+        if first_row == 0 and not embeddings.any():
+            warnings.warn(
+                "The embeddings are all zero. For gradients, check that the loss depends on the "
+                "trainable parameters: LoRA's A has no gradient while B is zero.",
+                stacklevel=4,
+            )
+        return embeddings
 
     def report_truncation(self) -> None:
         if rows := self.encoder.truncated:

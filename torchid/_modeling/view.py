@@ -37,6 +37,11 @@ def unwrap(model: nn.Module) -> Any:
             return model
 
 
+def stores_transposed(module: nn.Module) -> bool:
+    """Whether the weight is (inputs, outputs), as in an embedding or GPT-2's ``Conv1D``."""
+    return isinstance(module, nn.Embedding) or type(module).__name__ == "Conv1D"
+
+
 class ModelView:
     """What kind of model this is, and how to call it on a batch."""
 

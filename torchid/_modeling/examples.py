@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, SequentialSampler
 
-from .._models import ModelView
-from ._text import IGNORED, Span, as_messages, render_chat
+from .chats import IGNORED, Span, as_messages, render_chat
+from .view import ModelView
 
 Example = dict[str, Tensor]
 _TOKEN_FIELDS = ("input_ids", "token_type_ids", "labels")

@@ -1,0 +1,53 @@
+"""Writing that leaves either the old file or the new one, never a part."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+
+
+def _commit(temporary: Path, path: Path) -> None:
+    with temporary.open("rb+") as file:
+        os.fsync(file.fileno())
+    if path.exists():
+        shutil.copymode(path, temporary)
+    os.replace(temporary, path)
+
+
+@contextmanager
+def atomic_file(path: PathLike) -> Iterator[Path]:
+    """A temporary path that takes the place of ``path`` if the block succeeds."""
+    target = Path(path).resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    temporary = _beside(target)
+    try:
+        yield temporary
+        _commit(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def staged_directory(path: PathLike) -> Iterator[Path]:
+    """A temporary folder whose files move into ``path`` once all of them are written."""
+    target = Path(path)
+    if target.is_file():
+        raise NotADirectoryError(f"{target} is a file. Name a folder.")
+    staging = _beside(target / "staging")
+    staging.mkdir(parents=True)
+    try:
+        yield staging
+        for file in [entry for entry in sorted(staging.rglob("*")) if entry.is_file()]:
+            destination = target / file.relative_to(staging)
+            destination.parent.mkdir(parents=True, exist_ok=True)
+            _commit(file, destination)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)

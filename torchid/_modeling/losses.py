@@ -1,0 +1,76 @@
+"""Each example's own loss, so that no example's gradient depends on its batch."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .chats import IGNORED
+from .examples import Example
+from .view import ModelView
+
+Loss = Callable[[nn.Module, dict[str, Tensor]], Tensor]
+
+
+def check_targets(view: ModelView, example: Example, row: int) -> None:
+    labels = example.get("labels")
+    if labels is None and view.generates:
+        raise ValueError(
+            f"data[{row}] has no target. Give it 'labels', or 'prompt' and 'completion'."
+        )
+    if labels is not None and not (labels[1:] if view.is_causal else labels).ne(IGNORED).any():
+        raise ValueError(
+            f"data[{row}] has no label tokens, and so no gradient. Remove it, or raise "
+            "max_length if truncation cut off its answer."
+        )
+
+
+def compute_losses(view: ModelView, batch: Example, loss: Loss | None) -> Tensor:
+    """(B,), or a scalar if that is what a custom ``loss`` returns."""
+    values = _default_losses(view, batch) if loss is None else loss(view.model, batch)
+    size = len(next(iter(batch.values())))
+    if not isinstance(values, Tensor) or values.shape not in ((), (size,)):
+        got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        raise ValueError(
+            f"loss(model, batch) must return one value for each of the {size} examples, "
+            f"or a scalar; got {got}."
+        )
+    return values
+
+
+def _default_losses(view: ModelView, batch: Example) -> Tensor:
+    output = view.run(batch)
+    logits = output.get("logits") if isinstance(output, Mapping) else output
+    if not isinstance(logits, Tensor):
+        raise ValueError(
+            f"{type(view.core).__name__} returns no logits, so it has no loss of its own. Load "
+            "it with a head, such as AutoModelForCausalLM, or pass loss=lambda model, batch: ..."
+        )
+    logits, labels = (
+        logits.to(torch.promote_types(logits.dtype, torch.float32)),
+        batch.get("labels"),
+    )
+    single_output = logits[0].numel() == 1
+    if labels is not None and (labels.is_floating_point() or single_output):
+        multi_label = view.is_transformers and not single_output
+        multi_label = multi_label and view.config.problem_type != "regression"
+        measure = (
+            functional.binary_cross_entropy_with_logits if multi_label else functional.mse_loss
+        )
+        targets = labels.to(logits.dtype).view_as(logits)
+        return measure(logits, targets, reduction="none").reshape(len(logits), -1).mean(1)
+    if single_output:
+        raise ValueError("A regression model needs 'labels' with each example, or a custom loss=.")
+    if logits.ndim > 3:
+        logits = logits.movedim(1, -1)
+    if labels is None:
+        # An unlabelled example is scored against its predicted class (Ash et al., 2020).
+        labels = logits.argmax(-1)
+        if labels.ndim == 2 and "attention_mask" in batch:
+            labels = labels.masked_fill(batch["attention_mask"] == 0, IGNORED)
+    elif view.is_causal:
+        labels = functional.pad(labels[:, 1:], (0, 1), value=IGNORED)
+    labels = labels.long().reshape(len(logits), -1)
+    losses = functional.cross_entropy(logits.flatten(0, -2), labels.flatten(), reduction="none")
+    return losses.view_as(labels).sum(1) / labels.ne(IGNORED).sum(1)

@@ -1,0 +1,93 @@
+"""A random linear map from gradients to a few thousand numbers, which keeps inner products.
+
+A parameter's gradient, seen as a matrix, has each side folded with random signs
+(a CountSketch). For a linear layer that is the same as folding its inputs and
+output gradients before multiplying them. The small block that results is signed
+and folded once more, into the embedding.
+"""
+
+import math
+import zlib
+from functools import cache
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+_WHOLE_SIDE = 128
+_LONGEST_SIDE = 1024
+_SIGN_OFFSETS = 1 << 18
+
+
+def _signs(count: int, generator: torch.Generator) -> Tensor:
+    return torch.randint(2, (count,), generator=generator).float() * 2 - 1
+
+
+@cache
+def _entry_signs(seed: int, device: torch.device) -> Tensor:
+    """One table serves every parameter, each from its own offset."""
+    count = 2 * _LONGEST_SIDE**2 + _SIGN_OFFSETS
+    return _signs(count, torch.Generator().manual_seed(seed)).to(device)
+
+
+def _fold(values: Tensor, signs: Tensor, size: int) -> Tensor:
+    """Entry i of the last dimension is added, with its sign, to entry i mod ``size``."""
+    length = values.shape[-1]
+    if length <= size:
+        return functional.pad(values * signs, (0, size - length))
+    if length > 8 * size:
+        padded = functional.pad(values * signs, (0, -length % size))
+        return padded.unflatten(-1, (-1, size)).sum(-2)
+    folded = values[..., :size] * signs[:size]
+    for start in range(size, length, size):
+        part = slice(start, min(start + size, length))
+        folded[..., : part.stop - start].addcmul_(values[..., part], signs[part])
+    return folded
+
+
+class Side:
+    def __init__(self, length: int, size: int, generator: torch.Generator, like: Tensor) -> None:
+        self.size = size
+        self.signs = _signs(length, generator).to(like.device)
+
+    def fold(self, values: Tensor) -> Tensor:
+        return _fold(values, self.signs, self.size).float()
+
+    def fold_one_hot(self, indices: Tensor) -> Tensor:
+        folded = self.signs.new_zeros(*indices.shape, self.size)
+        return folded.scatter_(-1, indices[..., None] % self.size, self.signs[indices][..., None])
+
+
+class Projection:
+    """One parameter's share of the map. It depends on the seed and the parameter's name."""
+
+    def __init__(self, name: str, parameter: Tensor, dim: int, seed: int) -> None:
+        generator = torch.Generator().manual_seed(zlib.crc32(f"{seed}:{name}".encode()))
+        self.dim = dim
+        height = len(parameter) if parameter.ndim > 1 else 1
+        self.shape = (height, parameter.numel() // height)
+        # Beside a thin side, as in LoRA, the block is cheap, so less accuracy is given up.
+        shrink = 2 if min(self.shape) <= _WHOLE_SIDE else 4
+        rows, columns = (
+            min(length, max(_WHOLE_SIDE, length // shrink), _LONGEST_SIDE) for length in self.shape
+        )
+        # A width coprime to dim keeps a heavy column's entries from landing on each other.
+        while math.gcd(columns, dim) != 1:
+            columns += 1
+        self.rows = Side(self.shape[0], rows, generator, parameter)
+        self.columns = Side(self.shape[1], columns, generator, parameter)
+        offset = int(torch.randint(_SIGN_OFFSETS, (), generator=generator))
+        self.signs = _entry_signs(seed, parameter.device)[offset : offset + rows * columns]
+        self.shift = int(torch.randint(dim, (), generator=generator))
+
+    def from_sides(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """Embed Σ_t rows[:, t] ⊗ columns[:, t], given both folded; (B, dim)."""
+        return self._from_blocks(torch.bmm(rows.mT, columns))
+
+    def from_gradients(self, gradients: Tensor) -> Tensor:
+        """Embed whole gradients (B, ...)."""
+        matrices = gradients.to_dense().reshape(len(gradients), *self.shape)
+        return self._from_blocks(self.rows.fold(self.columns.fold(matrices).mT).mT)
+
+    def _from_blocks(self, blocks: Tensor) -> Tensor:
+        return _fold(blocks.flatten(1), self.signs, self.dim).roll(self.shift, 1)

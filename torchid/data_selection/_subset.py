@@ -1,0 +1,57 @@
+"""What `select` returns."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Subset(Sequence[int]):
+    """Chosen rows. Also a sequence of their positions, for ``torch.utils.data.Subset``
+    and ``datasets.Dataset.select``.
+
+    Attributes:
+        indices: (size,) int64, distinct, on the CPU.
+        weights: (size,), summing to n: how many rows of the pool are nearest to each.
+        coverage: From 0 to 1: the mean over the pool of exp(−2 d² / m), where d is the
+            distance to the nearest chosen row and m the pool's median squared distance.
+    """
+
+    indices: Tensor
+    weights: Tensor
+    coverage: float
+    _pool_view: Tensor
+    _chosen_view: Tensor
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, position: Any) -> Any:
+        return self.indices[position].tolist()
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.indices.tolist())
+
+    def __repr__(self) -> str:
+        pool = round(float(self.weights.double().sum()))
+        return f"Subset({len(self)} of {pool} rows, coverage={self.coverage:.3f})"
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the pool and the chosen rows, sized by weight, on two principal components.
+
+        Returns the Matplotlib axes.
+        """
+        if axes is None:
+            try:
+                from matplotlib import pyplot
+            except ImportError as error:
+                raise ImportError("Plotting needs Matplotlib: pip install matplotlib") from error
+            axes = pyplot.subplots(layout="constrained")[1]
+        areas = (25 * self.weights / self.weights.mean()).clamp(4, 200).numpy()
+        axes.scatter(*self._pool_view.T.numpy(), s=5, color="0.75", linewidths=0, label="pool")
+        axes.scatter(*self._chosen_view.T.numpy(), s=areas, alpha=0.7, linewidths=0, label="chosen")
+        axes.set(title=repr(self)[7:-1], xlabel="first component", ylabel="second component")
+        axes.legend()
+        return axes
