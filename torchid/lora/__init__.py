@@ -1,5 +1,8 @@
-"""Initialise LoRA adapters from skeletons."""
+"""Initialise LoRA adapters from skeletons, and save them for stock PEFT."""
 
+from ._factors import factors
 from ._initialize import initialize
+from ._report import LayerReport, Report
+from ._saving import save
 
-__all__ = ["initialize"]
+__all__ = ["LayerReport", "Report", "factors", "initialize", "save"]

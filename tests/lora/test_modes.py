@@ -1,0 +1,259 @@
+import copy
+
+import peft
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader
+
+from tests import models
+from tests.lora.helpers import MODES, adapt, assert_different, assert_same, logits, reload, train
+from tests.models import assert_unchanged, examples_for, output_and_loss, snapshot
+from tests.reference import decaying, least_squares_error, seeded
+from torchid import lora
+from torchid.lora import _sources
+
+SETUPS = {
+    "llama": (models.llama, {}),
+    "gpt2": (models.gpt2, {}),
+    "bert": (models.bert, {"task_type": "SEQ_CLS"}),
+    "t5": (models.t5, {}),
+    "vit": (models.vit, {"target_modules": ["projection", "q_proj", "query"]}),
+    "convolutions": (models.ConvNet, {"target_modules": ["first", "head"]}),
+    "embedding": (models.llama, {"target_modules": ["embed_tokens", "lm_head", "q_proj"]}),
+    "rslora and patterns": (
+        models.llama,
+        {"use_rslora": True, "rank_pattern": {"q_proj": 2}, "alpha_pattern": {"v_proj": 3}},
+    ),
+    "dora": (models.llama, {"use_dora": True}),
+}
+
+
+def life_cycle(base, model, examples, directory, tolerance=2e-4, **options):
+    """Unchanged at first, trains, reloads in stock PEFT, can be disabled, and merges."""
+    before = logits(base, examples)
+    report = lora.initialize(model, **options)
+    assert not any(layer.skipped for layer in report.layers)
+    assert_same(logits(model, examples), before, tolerance)
+    train(model, examples)
+    after = logits(model, examples)
+    assert_different(after, before)
+    state, config = snapshot(model), copy.deepcopy(model.peft_config)
+    lora.save(model, directory / "saved")
+    model.save_pretrained(directory / "ordinary")
+    assert_unchanged(model, state)
+    for name in ("r", "lora_alpha", "rank_pattern", "alpha_pattern", "inference_mode"):
+        assert getattr(model.peft_config["default"], name) == getattr(config["default"], name)
+    for name in ("saved", "ordinary"):
+        assert_same(logits(reload(base, directory / name), examples), after, tolerance)
+    with model.disable_adapter():
+        assert_same(logits(model, examples), before, tolerance)
+    assert_same(logits(model.merge_and_unload(), examples), after, tolerance)
+
+
+@pytest.mark.parametrize("setup", SETUPS)
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("source", ["weight", "activation", "gradient"])
+def test_life_cycle(setup, mode, source, tmp_path):
+    build, config = SETUPS[setup]
+    base = build()
+    examples = examples_for(base)
+    options = {} if source == "weight" else {"data": examples}
+    options |= {"budget": "same"} if source == "gradient" else {}
+    life_cycle(base, adapt(base, **config), examples, tmp_path, mode=mode, source=source, **options)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_bfloat16(mode, tmp_path):
+    base = models.llama().bfloat16()
+    life_cycle(base, adapt(base), examples_for(base), tmp_path, 0.05, mode=mode)
+
+
+@pytest.mark.parametrize("mode", ["basis", "cur"])
+def test_tied_weights_and_a_second_named_adapter(mode, tmp_path):
+    base = models.gpt2()
+    examples, model = examples_for(base), adapt(base, init_lora_weights=False)
+    first = logits(model, examples)
+    model.add_adapter("other", peft.LoraConfig(r=2, target_modules=["wte", "lm_head", "c_fc"]))
+    lora.initialize(model, mode=mode, adapter_name="other")
+    assert_same(logits(model, examples), first)
+    model.set_adapter("other")
+    train(model, examples)
+    lora.save(model, tmp_path)
+    assert_same(logits(reload(base, tmp_path / "other"), examples), logits(model, examples))
+    assert_same(logits(reload(base, tmp_path), examples), first)
+    model.delete_adapter("other")
+    assert not any("other" in key for key in model.state_dict())
+
+
+@pytest.mark.parametrize("bits", [4, 8])
+@pytest.mark.parametrize("mode", ["basis", "cur"])
+def test_quantised_bases(bits, mode, tmp_path):
+    import transformers
+
+    base = models.llama()
+    base.save_pretrained(tmp_path / "base")
+    quantisation = transformers.BitsAndBytesConfig(**{f"load_in_{bits}bit": True})
+
+    def load():
+        return type(base).from_pretrained(
+            tmp_path / "base", quantization_config=quantisation, device_map="cpu"
+        )
+
+    examples, config = examples_for(base), peft.LoraConfig(r=4, target_modules=["up_proj"])
+    model = peft.get_peft_model(load(), config)
+    before = logits(model, examples)
+    with pytest.raises(ValueError, match=r"layers\.0\.mlp\.up_proj.*quantised.*basis"):
+        lora.initialize(model, mode="residual")
+    first = lora.initialize(model, mode=mode).layers[0]
+    weight = base.get_submodule(first.name).weight
+    assert first.error == pytest.approx(least_squares_error(weight, first.indices), abs=0.01)
+    assert_same(logits(model, examples), before)
+    train(model, examples)
+    assert_different(logits(model, examples), before)
+    lora.save(model, tmp_path / "adapter")
+    reloaded = peft.PeftModel.from_pretrained(load(), tmp_path / "adapter")
+    assert_same(logits(reloaded, examples), logits(model, examples), 1e-2)
+
+
+def test_factors(device):
+    weight = decaying(60, 40, 0.8, torch.float32).to(device)
+    C, R = lora.factors(weight, 5, mode="cur", generator=seeded())
+    rows = (R[:, None] == weight).all(-1).int().argmax(1)
+    assert torch.equal(R, weight[rows])
+    assert (C.T[:, None] == weight.T).all(-1).any(1).all()
+    B, A = lora.factors(weight, 5, generator=seeded())
+    assert B.shape == (60, 5)
+    assert not B.any()
+    torch.testing.assert_close(A @ A.T, torch.eye(5, device=device))
+    torch.testing.assert_close(R @ A.T @ A, R)
+    projection = weight @ A.T @ A
+    B, A = lora.factors(weight, 5, mode="residual", generator=seeded())
+    torch.testing.assert_close(B @ A, projection)
+    torch.testing.assert_close(B.T @ B, A @ A.T)
+
+
+def test_a_zero_weight_keeps_a_full_basis():
+    A = lora.factors(torch.zeros(9, 7), 3)[1]
+    torch.testing.assert_close(A @ A.T, torch.eye(3))
+
+
+def test_residual_mode_moves_the_id_into_the_adapter():
+    base = models.gpt2()
+    model = adapt(base, target_modules=["c_fc"])
+    first = lora.initialize(model, mode="residual").layers[0]
+    weight = base.get_submodule(first.name).weight.detach().T
+    layer = model.get_base_model().get_submodule(first.name)
+    update = weight @ torch.linalg.pinv(weight[first.indices]) @ weight[first.indices]
+    torch.testing.assert_close(layer.get_delta_weight("default").T, update)
+    torch.testing.assert_close(layer.base_layer.weight.T, weight - update)
+    assert first.error == pytest.approx(least_squares_error(weight, first.indices), rel=1e-4)
+    assert_same(logits(model.unload(), examples_for(base)), logits(base, examples_for(base)))
+
+
+def test_only_the_core_trains_in_cur_mode():
+    model = adapt(models.llama(), target_modules=["embed_tokens", "up_proj"])
+    lora.initialize(model, mode="cur")
+    with model.disable_adapter():
+        pass
+    model.set_adapter("default")
+    assert [p.shape for p in model.parameters() if p.requires_grad] == [(4, 4)] * 3
+
+
+@pytest.mark.parametrize("group_bytes", [1, 1 << 30])
+@pytest.mark.parametrize("setup", ["gpt2", "convolutions", "embedding"])
+def test_the_gradient_source_is_the_weights_gradient(setup, group_bytes, monkeypatch):
+    monkeypatch.setattr(_sources, "_GROUP_BYTES", group_bytes)
+    build, config = SETUPS[setup]
+    base = build().eval()
+    examples, model = examples_for(base), adapt(base, **config).train()
+    report = lora.initialize(model, source="gradient", data=examples)
+    assert model.training
+    assert all(parameter.grad is None for parameter in model.parameters())
+    sum(output_and_loss(base, example)[1] for example in examples).backward()
+    for layer in report.layers:
+        module = base.get_submodule(layer.name)
+        gradient = module.weight.grad.flatten(1)
+        gradient = gradient if isinstance(module, nn.Linear | nn.Conv2d) else gradient.T
+        assert layer.error == pytest.approx(least_squares_error(gradient, layer.indices), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "form", [list, iter, lambda batches: DataLoader(torch.cat(batches), 5, True)]
+)
+def test_the_activation_source_finds_the_inputs_subspace(form):
+    directions = torch.linalg.qr(torch.randn(30, 4)).Q.T
+    model = adapt(nn.Sequential(nn.Linear(30, 20)), target_modules=["0"])
+    batches = [torch.randn(8, 4) @ directions for _ in range(3)]
+    lora.initialize(model, source="activation", data=form(batches))
+    A = model.get_base_model()[0].lora_A["default"].weight
+    torch.testing.assert_close(directions @ A.T @ A, directions, atol=1e-3, rtol=0)
+
+
+def stack_of_ranks():
+    base = nn.Sequential(nn.Linear(40, 40), nn.Sequential(nn.Linear(40, 40)))
+    base[0].weight.data = decaying(40, 40, 0.3, torch.float32)
+    base[1][0].weight.data = decaying(40, 40, 0.9, torch.float32)
+    return base
+
+
+@pytest.mark.parametrize("options", [{"budget": 16 * 80 + 70}, {"rtol": 0.1}])
+def test_ranks_follow_the_error_curves(options):
+    base = stack_of_ranks()
+    model = adapt(base, target_modules=["0"])
+    report = lora.initialize(model, **options)
+    steep, flat = report.layers
+    assert 2 * steep.rank < flat.rank
+    if "budget" in options:
+        assert model.get_nb_trainable_parameters()[0] == 16 * 80
+    else:
+        for layer in report.layers:
+            weight = base.get_submodule(layer.name).weight
+            assert least_squares_error(weight, layer.indices) <= 0.1
+            assert least_squares_error(weight, layer.indices[:-1]) > 0.1
+    assert model.get_base_model()[0].scaling["default"] == 3
+    stock = adapt(base, target_modules=["0"], rank_pattern=report.rank_pattern).get_base_model()
+    assert [stock[0].r["default"], stock[1][0].r["default"]] == [steep.rank, flat.rank]
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_skipped_layer_is_reported_and_still_saved(mode, tmp_path):
+    base = models.ConvNet()
+    base.unused = nn.Linear(8, 8)
+    examples, model = examples_for(base), adapt(base, target_modules=["first", "unused"])
+    report = lora.initialize(model, mode=mode, source="gradient", data=examples)
+    lines = str(report).splitlines()
+    assert lines[2].split() == ["first", "4", f"{report.layers[0].error:.4f}"]
+    assert "unused     4  skipped: the calibration data gives it no gradient" in lines[3]
+    train(model, examples)
+    lora.save(model, tmp_path)
+    assert_same(logits(reload(base, tmp_path), examples), logits(model, examples))
+
+
+@pytest.mark.parametrize(
+    ("family", "name", "targets"),
+    [
+        ("CausalLM", "distilbert/distilgpt2", r".*h\.0\..*c_(attn|proj)"),
+        ("SequenceClassification", "sentence-transformers/all-MiniLM-L6-v2", ["query"]),
+        ("Seq2SeqLM", "google-t5/t5-small", r".*block\.0\..*\.q"),
+        ("ImageClassification", "google/vit-base-patch16-224", ["projection"]),
+    ],
+)
+def test_pretrained_families(family, name, targets, tmp_path):
+    import transformers
+
+    base = getattr(transformers, f"AutoModelFor{family}").from_pretrained(name)
+    example = examples_for(base)[0]
+    if "pixel_values" in example:
+        example["pixel_values"] = torch.randn(3, 224, 224)
+    before = logits(base, [example])
+    for mode in MODES:
+        model = adapt(base, target_modules=targets)
+        lora.initialize(model, mode=mode)
+        assert_same(logits(model, [example]), before)
+        for parameter in (p for p in model.parameters() if p.requires_grad):
+            parameter.data += 0.03 * torch.randn_like(parameter)
+        after = logits(model, [example])
+        assert_different(after, before)
+        lora.save(model, tmp_path / mode)
+        assert_same(logits(reload(base, tmp_path / mode), [example]), after)

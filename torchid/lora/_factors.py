@@ -1,0 +1,111 @@
+"""LoRA factors from a skeleton. Tensors only: nothing here knows PEFT."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from .._decomposition import error_curve, interpolative, skeleton_indices
+from .._inputs import Array, as_problem, as_tensor
+from .._numerics.precision import result_dtype, working_dtype
+from .._selectors import Selector
+
+Mode = Literal["basis", "residual", "cur"]
+
+
+@dataclass(frozen=True)
+class Factors:
+    B: Tensor  # (outputs, r); in cur mode, C
+    A: Tensor  # (r, inputs); in cur mode, R
+    rows: Tensor
+    columns: Tensor | None
+    error: float  # of the source matrix on its skeleton rows
+
+
+def check_mode(mode: str) -> None:
+    if mode not in get_args(Mode):
+        raise ValueError(f"mode must be 'basis', 'residual' or 'cur', got {mode!r}.")
+
+
+@torch.no_grad()
+def factors(
+    weight: Array,
+    rank: int,
+    *,
+    mode: Mode = "basis",
+    method: str | Selector = "rbrp",
+    generator: torch.Generator | None = None,
+) -> tuple[Tensor, Tensor]:
+    """``B`` (outputs, rank) and ``A`` (rank, inputs) for a weight of shape (outputs, inputs).
+
+    - ``"basis"``: A is an orthonormal basis of the skeleton rows, and B is zero.
+    - ``"residual"``: ``B @ A`` is the weight's ID, with ``BᵀB = A Aᵀ``. Subtract it.
+    - ``"cur"``: skeleton columns and rows, for the update ``B @ U @ A`` with U from zero.
+    """
+    check_mode(mode)
+    weight = as_tensor(weight, "weight")
+    if weight.ndim != 2:
+        raise ValueError(
+            f"weight must have shape (outputs, inputs), got {tuple(weight.shape)}. "
+            "For a convolution, pass weight.flatten(1)."
+        )
+    problem = as_problem(weight, name="weight")
+    problem.request(rank, None, None, generator)
+    if rank > min(weight.shape):
+        raise ValueError(f"rank is {rank}, but weight has {weight.shape[1]} columns. Lower it.")
+    _ = problem.rows.norms  # Names the weight if it holds NaN.
+    result = compute_factors(weight, weight, rank, mode, method, generator)
+    return result.B.to(result_dtype(weight.dtype)), result.A.to(result_dtype(weight.dtype))
+
+
+def compute_factors(
+    weight: Tensor,
+    source: Tensor,
+    rank: int,
+    mode: Mode,
+    method: str | Selector,
+    generator: torch.Generator | None,
+    rows: Tensor | None = None,
+) -> Factors:
+    """Factors in the working dtype, from ``source``'s skeleton, which ``rows`` may give."""
+    dtype, calibrated = working_dtype(weight.dtype), source is not weight
+    if mode == "residual" and not calibrated:
+        return _balanced(weight, rank, method, generator, rows, None)
+    if rows is None:
+        rows = skeleton_indices(source, rank, method=method, generator=generator)
+    error = float(error_curve(source, rows)[-1])
+    if mode == "residual":
+        return _balanced(weight, rank, "rbrp", generator, rows, error)
+    R = source[rows].to(dtype)
+    if mode == "basis":
+        return Factors(R.new_zeros(len(weight), rank), _orthonormal(R.mH).mH, rows, None, error)
+    columns = skeleton_indices(source, rank, method=method, dim=-1, generator=generator)
+    C = source[:, columns].to(dtype)
+    if calibrated:
+        # The scale of a gradient or a covariance says nothing about the size of a good step.
+        C, R = _orthonormal(C), _orthonormal(R.mH).mH
+    return Factors(C, R, rows, columns, error)
+
+
+def _balanced(
+    weight: Tensor,
+    rank: int,
+    method: str | Selector,
+    generator: torch.Generator | None,
+    rows: Tensor | None,
+    error: float | None,
+) -> Factors:
+    result = interpolative(weight, rank, method=method, generator=generator, initial=rows)
+    dtype = working_dtype(weight.dtype)
+    left, left_triangle = torch.linalg.qr(result.interpolation.cpu().to(dtype))
+    right, right_triangle = torch.linalg.qr(result.skeleton.cpu().to(dtype).mH)
+    U, values, Vh = torch.linalg.svd(left_triangle @ right_triangle.mH)
+    B, A = left @ (U * values.sqrt()), (values.sqrt()[:, None] * Vh) @ right.mH
+    error = float(result.error) if error is None else error
+    return Factors(B.to(weight.device), A.to(weight.device), result.indices, None, error)
+
+
+def _orthonormal(columns: Tensor) -> Tensor:
+    """Householder QR completes a dependent skeleton to a full basis, so no rank is lost."""
+    return torch.linalg.qr(columns.cpu()).Q.to(columns.device)

@@ -1,0 +1,139 @@
+"""The matrix whose skeleton is taken: one row for each of a layer's outputs.
+
+For ``gradient`` it is Σ δ xᵀ over the calibration tokens, and for ``activation``
+Σ y xᵀ, where x is the layer's input, y = W x, and δ the gradient of its output.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from .._modeling.batches import collate, group_by_length
+from .._modeling.chats import as_messages
+from .._modeling.examples import Encoder, Example, split_batch
+from .._modeling.losses import Loss, check_targets, compute_losses
+from .._modeling.taps import Taps, differentiable, hooked
+from .._modeling.view import ModelView, evaluating
+from .._numerics.precision import full_precision
+from ._layers import Layer
+
+Source = Literal["weight", "activation", "gradient"]
+# Layers are calibrated in groups whose sums fit in this, with one pass over the data each.
+_GROUP_BYTES = 1 << 30
+_BATCH_SIZE = 8
+
+
+@dataclass(frozen=True)
+class Calibration:
+    view: ModelView
+    source: Source
+    batches: list[list[Example]]
+    tokenizer: Any
+    loss: Loss | None
+
+    def matrices(self, layers: list[Layer]) -> Iterator[tuple[Layer, Tensor]]:
+        for group in _groups(layers):
+            sums = self._accumulate(group)
+            yield from ((layer, sums.pop(layer.module)) for layer in group)
+
+    def _accumulate(self, layers: list[Layer]) -> dict[nn.Module, Tensor]:
+        by_module = {layer.module: layer for layer in layers}
+        with differentiable():
+            sums = {
+                layer.module: torch.zeros(layer.shape, device=layer.factor("A").device)
+                for layer in layers
+            }
+            taps = Taps()
+
+            def observe(module: Any, inputs: Tensor, output: Tensor) -> Tensor | None:
+                layer = by_module[module]
+                if self.source == "gradient":
+                    return taps.tap(
+                        output, partial(_add_outer, sums[module], layer, inputs.clone())
+                    )
+                bias = getattr(layer.base, "bias", None)
+                if bias is not None:
+                    output = output - bias.view(-1, *[1] * len(getattr(layer.base, "stride", ())))
+                _add_outer(sums[module], layer, inputs, output)
+                return None
+
+            with evaluating(self.view.model), hooked(by_module, observe):
+                for examples in self.batches:
+                    batch = collate(examples, self.view, self.tokenizer)
+                    if self.source == "gradient":
+                        losses = compute_losses(self.view, batch, self.loss)
+                        taps.backward(losses.mean() * len(examples))
+                    else:
+                        with torch.no_grad():
+                            self.loss(self.view.model, batch) if self.loss else self.view.run(batch)
+        return sums
+
+
+def _groups(layers: list[Layer]) -> Iterator[list[Layer]]:
+    group: list[Layer] = []
+    used = 0
+    for layer in layers:
+        size = 4 * layer.shape[0] * layer.shape[1]
+        if group and used + size > _GROUP_BYTES:
+            yield group
+            group, used = [], 0
+        group.append(layer)
+        used += size
+    yield group
+
+
+def _add_outer(total: Tensor, layer: Layer, inputs: Tensor, outputs: Tensor) -> None:
+    base, outputs = layer.base, outputs.float()
+    with full_precision(total.device):
+        if isinstance(base, nn.Embedding):
+            total.index_add_(1, inputs.flatten(), outputs.reshape(-1, len(total)).T)
+        elif hasattr(base, "kernel_size"):
+            with torch.enable_grad():
+                weight = torch.zeros_like(base.weight, dtype=torch.float32, requires_grad=True)
+                response = base._conv_forward(inputs.float(), weight, None)
+            total += torch.autograd.grad(response, weight, outputs)[0].flatten(1)
+        else:
+            total.addmm_(outputs.reshape(-1, len(total)).T, inputs.flatten(0, -2).float())
+
+
+def prepare_calibration(
+    model: nn.Module, source: Source, data: Any, tokenizer: Any, loss: Loss | None, limit: int
+) -> Calibration:
+    if isinstance(data, str) or not isinstance(data, Iterable):
+        raise ValueError(
+            f"source={source!r} needs data=: a few batches, a DataLoader, or a list of examples."
+        )
+    view = ModelView(model)
+    encoder = Encoder(view, tokenizer, None)
+    items = [data] if isinstance(data, Mapping | Tensor) else data
+    records = (record for item in items for record in _records(item))
+    examples = [encoder(record, row) for row, record in enumerate(islice(records, limit))]
+    if not examples:
+        raise ValueError("data is empty. Pass at least one batch or example.")
+    if source == "gradient" and loss is None:
+        for row, example in enumerate(examples):
+            check_targets(view, example, row)
+    # Padding has no gradient, but it does have activations.
+    paddable = source == "gradient" and view.accepts("attention_mask")
+    groups = group_by_length(examples, _BATCH_SIZE, paddable)
+    return Calibration(view, source, [[examples[i] for i in g] for g in groups], tokenizer, loss)
+
+
+def _records(item: Any) -> list[Any]:
+    """The examples in an item of ``data``, which is a batch unless it is plainly one example."""
+    if isinstance(item, str) or as_messages(item) is not None:
+        return [item]
+    if isinstance(item, Mapping):
+        for name, batched_dimensions in (("input_ids", 2), ("pixel_values", 4)):
+            if name in item and torch.as_tensor(item[name][0]).ndim + 1 < batched_dimensions:
+                return [item]
+        if any(isinstance(item.get(name), str) for name in ("text", "prompt")):
+            return [item]
+    elif isinstance(item, tuple) and isinstance(item[0], str):
+        return [item]
+    return split_batch(item)
