@@ -87,15 +87,15 @@ def skeleton(task: Task, examples: list[tasks.Example], **options: Any) -> nn.Mo
 
 # How to build each, where its search for a rate starts, and its share of the steps.
 METHODS: dict[str, tuple[Builder, float, float]] = {
-    "PEFT default": (stock, 8e-3, 1),
+    "PEFT default": (stock, 4e-3, 1),
     "gradient, budget": (partial(skeleton, source="gradient", budget="same"), 4e-3, 1),
-    "PEFT default, 1.5 × the steps": (stock, 8e-3, 1.5),
+    "PEFT default, 1.5 × the steps": (stock, 4e-3, 1.5),
     "PiSSA": (partial(stock, init_lora_weights="pissa_niter_4"), 1e-3, 1),
     "EVA": (eva, 4e-3, 1),
     "LoRA-GA": (lora_ga, 1e-3, 1),
     "PEFT default, rank 1": (partial(stock, rank=1), 1.6e-2, 1),
     "cur, gradient": (partial(skeleton, mode="cur", source="gradient"), 1.6e-2, 1),
-    "weight": (skeleton, 8e-3, 1),
+    "weight": (skeleton, 4e-3, 1),
     "gradient": (partial(skeleton, source="gradient"), 4e-3, 1),
     "activation": (partial(skeleton, source="activation"), 4e-3, 1),
     "residual, weight": (partial(skeleton, mode="residual"), 2e-3, 1),

@@ -74,11 +74,11 @@ def main(pool_size: int, size: int, epochs: int, output: Path) -> None:
     lora.initialize(model)
 
     print(f"Held-out accuracy before: {accuracy(predict(model, held_out), held_out):.1%}")
-    finetune(model, Subset(pool, subset.indices.tolist()), epochs)
+    finetune(model, Subset(pool, subset), epochs)
     logits = predict(model, held_out)
     print(f"Held-out accuracy after:  {accuracy(logits, held_out):.1%}")
 
-    model.save_pretrained(output)
+    lora.save(model, output)
     reloaded = predict(peft.PeftModel.from_pretrained(load_base(), output), held_out)
     torch.testing.assert_close(reloaded, logits, atol=1e-3, rtol=1e-3)
     print(f"Reloaded from {output} with stock PEFT: {accuracy(reloaded, held_out):.1%}")

@@ -4,6 +4,7 @@ import peft
 import torch
 
 from tests.models import output_and_loss
+from torchid._modeling.view import evaluating
 
 MODES = ["basis", "residual", "cur"]
 
@@ -15,11 +16,12 @@ def adapt(base, **options):
 
 @torch.no_grad()
 def logits(model, examples):
-    return torch.cat([output_and_loss(model.eval(), e)[0].flatten().float() for e in examples[:2]])
+    with evaluating(model):
+        return torch.cat([output_and_loss(model, e)[0].flatten().float() for e in examples[:2]])
 
 
 def train(model, examples, steps=3):
-    optimizer = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], 1e-2)
+    optimizer = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], 2e-2)
     for example in examples[:steps]:
         output_and_loss(model, example)[1].backward()
         optimizer.step()

@@ -109,7 +109,7 @@ def test_quantised_bases(bits, mode, tmp_path):
     weight = base.get_submodule(first.name).weight
     assert first.error == pytest.approx(least_squares_error(weight, first.indices), abs=0.01)
     assert_same(logits(model, examples), before)
-    train(model, examples)
+    train(model.train(), examples)
     assert_different(logits(model, examples), before)
     lora.save(model, tmp_path / "adapter")
     reloaded = peft.PeftModel.from_pretrained(load(), tmp_path / "adapter")

@@ -12,18 +12,26 @@ from torch import Tensor, nn
 
 # Tokenizers with no limit report a huge number in its place.
 _NO_LIMIT = 10**9
+_REPACKS = "support_avx512bf16_for_cpu"
 
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
     """Evaluation mode for the duration; each submodule then gets its own mode back."""
     modes = [(module, module.training) for module in model.modules()]
+    # In evaluation mode on some CPUs, bitsandbytes repacks 4-bit weights for good,
+    # into a form that no gradient passes through.
+    repacking = [module for module, _ in modes if vars(module).get(_REPACKS)]
     model.eval()
+    for module in repacking:
+        setattr(module, _REPACKS, False)
     try:
         yield
     finally:
         for module, mode in modes:
             module.training = mode
+        for module in repacking:
+            setattr(module, _REPACKS, True)
 
 
 def unwrap(model: nn.Module) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from peft.tuners.lora import LoraLayer
-from peft.utils.integrations import dequantize_module_weight
+from peft.utils.integrations import dequantize_bnb_weight, dequantize_module_weight
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
@@ -78,7 +78,13 @@ class Layer:
         )
 
     def weight(self) -> Tensor:
-        weight = dequantize_module_weight(self.base) if self.is_quantised else self.base.weight
+        weight = getattr(self.base, "weight", None)
+        if type(weight).__module__.startswith("bitsandbytes"):
+            # PEFT's general helper also rebuilds the parameter, which loses an 8-bit layer's scales.
+            weight = dequantize_bnb_weight(weight, getattr(self.base, "state", None))
+        elif self.is_quantised:
+            weight = dequantize_module_weight(self.base)
+        assert weight is not None
         return self.as_matrix(weight.detach())
 
     def as_matrix(self, weight: Tensor) -> Tensor:
