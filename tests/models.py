@@ -60,6 +60,7 @@ def vit():
         num_attention_heads=2,
         image_size=16,
         patch_size=4,
+        initializer_range=0.1,
         num_labels=3,
     )
     return transformers.ViTForImageClassification(config)

@@ -100,12 +100,14 @@ class _Error(Function):
         slope = grad * smooth / total
         along_residual = (slope / torch.where(smooth, error, 1))[:, None, None]
         S = gather_rows(X, indices)
-        R = X - product(W, S)
+        R = product(W, -S).add_(X)
         to_skeleton = -along_residual * product(W.mH, R)
-        to_rows = torch.addcmul(along_residual * R, X, -(slope * error)[:, None, None])
-        to_rows.scatter_add_(1, _along_rows(indices, X), to_skeleton)
         # Least-squares weights are stationary: no gradient passes through them.
         to_weights = None if ctx.optimal else -along_residual * product(R, S.mH)
+        # R's memory is reused, unless a second derivative will need it.
+        to_rows = along_residual * R if torch.is_grad_enabled() else R.mul_(along_residual)
+        to_rows.addcmul_(X, -(slope * error)[:, None, None])
+        to_rows.scatter_add_(1, _along_rows(indices, X), to_skeleton)
         return to_rows, to_weights, None, None, None
 
 

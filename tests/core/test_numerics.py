@@ -17,7 +17,7 @@ from tests.reference import (
     svd_rank,
     true_error,
 )
-from torchid._numerics import products
+from torchid._numerics import panel, products
 
 HARD = {
     "decaying": lambda: decaying(300, 200),
@@ -157,6 +157,32 @@ def test_each_product_route_equals_the_plain_product(dtype, layout, tuned, monke
     }
     result = products.inner_products(views.get(layout, rows), basis)
     torch.testing.assert_close(result, rows @ basis.mH, rtol=0, atol=2e3 * torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [
+        ((1, 20, 9000, 30), torch.float32),
+        ((1, 30, 9000, 20), torch.float32),
+        ((1, 9000, 8, 1000), torch.float32),
+        ((70, 40, 9, 5), torch.float64),
+    ],
+)
+def test_routes_for_long_sums_large_results_and_large_batches(shape, dtype):
+    batch, count, inner, width = shape
+    left, right = (torch.randn(batch, inner, size, dtype=dtype) for size in (count, width))
+    error = products.multiply(left.mT, right) - left.mT.double() @ right.double()
+    assert error.abs().max() < 100 * inner**0.5 * torch.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("tolerance", [0, 0.05])
+def test_a_large_batch_is_pivoted_as_lapack_would(dtype, tolerance, monkeypatch):
+    block = torch.randn(70, 12, 20, dtype=dtype) * 0.7 ** torch.arange(20)
+    block[3] = 0
+    together = panel.pivot_and_filter(block @ block.mH, tolerance, 11)
+    monkeypatch.setattr(panel, "_LARGE_BATCH", 1000)
+    assert torch.equal(together, panel.pivot_and_filter(block @ block.mH, tolerance, 11))
 
 
 def test_lowered_matmul_precision_is_ignored_and_restored(device):

@@ -8,6 +8,11 @@ import scipy.stats
 import torch
 
 import torchid
+from benchmarks import matrices
+from torchid._numerics.factorization import factor_rows
+from torchid._numerics.rows import TensorRows
+from torchid._selectors.gain.sampler import Sampler
+from torchid._selectors.gain.swaps import _by_swaps
 from benchmarks.matrices import gmm
 from tests.reference import decaying, heavy_axes, least_squares_error, seeded, wide
 from torchid._numerics import candidates
@@ -118,7 +123,33 @@ def test_gain_is_greedy_on_the_error_when_it_sees_every_row(dtype):
     for _ in range(8):
         others = [row for row in range(40) if row not in chosen]
         chosen.append(min(others, key=lambda row: least_squares_error(X, [*chosen, row])))
-    assert torchid.skeleton_indices(X, 8, method="gain").tolist() == chosen
+    assert torchid.skeleton_indices(X, 8, method=torchid.Gain(swap_rounds=0)).tolist() == chosen
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_swap_pass_takes_the_best_row_for_each_place(dtype):
+    X = decaying(30, 20, 0.8, dtype)
+    expected, used = list(range(6)), set(range(6))
+    for place in range(1, 6):
+        trials = [
+            [*expected[:place], row, *expected[place + 1 :]] for row in range(30) if row not in used
+        ]
+        best = min(trials, key=lambda rows: least_squares_error(X, rows))
+        without = least_squares_error(X, expected[:place] + expected[place + 1 :]) ** 2
+        old, new = (without - least_squares_error(X, rows) ** 2 for rows in (expected, best))
+        if new > 1.01 * old:
+            expected = best
+            used.add(best[place])
+    state = factor_rows(TensorRows(X[None]), torch.arange(6)[None], keep_factor=False)
+    assert expected != list(range(6))
+    assert _by_swaps(Sampler(state, None, 4, 99, 99), state.basis, 1)[0].tolist() == expected
+
+
+def test_gain_is_not_short_sighted_before_a_gap():
+    X = matrices.snn(300)
+    bar = least_squares_error(X, torchid.skeleton_indices(X, 30, method="cpqr"))
+    greedy = torchid.interpolative(X, 30, method=torchid.Gain(swap_rounds=0))
+    assert torchid.interpolative(X, 30, method="gain").error <= bar < greedy.error
 
 
 @pytest.mark.parametrize(

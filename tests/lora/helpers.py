@@ -21,7 +21,7 @@ def logits(model, examples):
 
 
 def train(model, examples, steps=3):
-    optimizer = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], 2e-2)
+    optimizer = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], 1e-2)
     for example in examples[:steps]:
         output_and_loss(model, example)[1].backward()
         optimizer.step()

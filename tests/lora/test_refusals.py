@@ -95,7 +95,7 @@ def test_no_adapter_joins_a_residual_one(tmp_path):
     for join in (second_adapter, lambda model: model.load_adapter(tmp_path, "other")):
         with pytest.raises(ValueError, match="fresh base model"):
             join(model)
-    with pytest.raises(ValueError, match="PeftModel.from_pretrained"):
+    with pytest.raises(ValueError, match=r"PeftModel.from_pretrained"):
         model.load_adapter(tmp_path, "default")
 
 

@@ -11,6 +11,7 @@ from .rows import Rows
 
 # A residual this many roundings of its row's length is noise, not a direction.
 _SPENT_ROUNDINGS = 8
+_GIVEN_BLOCK = 128
 
 
 class Basis:
@@ -22,6 +23,12 @@ class Basis:
         self.indices = torch.empty(rows.batch, 0, dtype=torch.int64, device=rows.device)
         self.live = torch.empty(rows.batch, 0, dtype=torch.bool, device="cpu")
         self._storage = torch.empty(rows.batch, 0, rows.width, dtype=rows.dtype, device=rows.device)
+
+    @classmethod
+    def of(cls, rows: Rows, indices: Tensor) -> "Basis":
+        basis = cls(rows)
+        basis.add_rows(indices)
+        return basis
 
     @property
     def vectors(self) -> Tensor:
@@ -69,7 +76,12 @@ class Basis:
         while (count := self.extend(panel)) < panel.indices.shape[1]:
             panel = self.panel(panel.indices[:, count:])
             if repivot:
-                panel = panel.reorder(pivot_and_filter(panel.gram, 0.0)[0])
+                panel = panel.reorder(pivot_and_filter(panel.gram, 0.0, panel.gram.shape[1]))
+
+    def add_rows(self, indices: Tensor) -> None:
+        """Take the given rows as pivots, in their order."""
+        for block in indices.split(_GIVEN_BLOCK, dim=1):
+            self.extend_all(self.panel(block), repivot=False)
 
     def _append(self, indices: Tensor, vectors: Tensor, live: Tensor) -> None:
         size = self.size + indices.shape[1]

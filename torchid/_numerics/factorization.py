@@ -12,7 +12,6 @@ from .products import inner_products
 from .randomness import least_weight
 from .rows import Rows
 
-_GIVEN_BLOCK = 128
 # A downdated norm below this many times its rounding error says nothing.
 _NOISE_ROUNDINGS = 16
 
@@ -46,11 +45,6 @@ class Factorization:
     def pending(self) -> int:
         return self.basis.size - self.swept
 
-    def add_rows(self, indices: Tensor) -> None:
-        """Take the given rows as pivots, in their order."""
-        for block in indices.split(_GIVEN_BLOCK, dim=1):
-            self.basis.extend_all(self.basis.panel(block), repivot=False)
-
     def weights(self) -> Tensor:
         """Squared residual norms as of the last sweep; negative for the pivots."""
         if self._weights is None:
@@ -73,7 +67,10 @@ class Factorization:
             coefficients = inner_products(chunk, vectors)
             if block is not None:
                 block[:, span] = coefficients
-            squares = squared_magnitudes(coefficients)
+            is_real = not coefficients.is_complex()
+            squares = (
+                coefficients.mul_(coefficients) if is_real else squared_magnitudes(coefficients)
+            )
             self._residuals[:, span] -= squares.sum(-1)
             removed += squares.sum(-2)
         self.swept = self.basis.size
@@ -140,6 +137,6 @@ class Factorization:
 def factor_rows(rows: Rows, indices: Tensor, *, keep_factor: bool) -> Factorization:
     """The factorization for a given skeleton, in one pass."""
     state = Factorization(rows, keep_factor=keep_factor, rank=indices.shape[1])
-    state.add_rows(indices)
+    state.basis.add_rows(indices)
     state.sweep()
     return state

@@ -13,6 +13,7 @@ from .rows import gather_rows
 _MAX_AMPLIFICATION = 256.0
 # Orthogonal rows of equal norm sit exactly on the filter's boundary.
 _FILTER_SLACK = 1e-3
+_LARGE_BATCH = 64
 
 
 @dataclass(frozen=True)
@@ -38,28 +39,55 @@ class Panel:
         )
 
 
-def pivot_and_filter(gram: Tensor, tolerance: float) -> tuple[Tensor, int]:
-    """Greedy pivot order (B, b), and how many pivots pass the filter in every member.
+def pivot_and_filter(gram: Tensor, tolerance: float, most: int) -> Tensor:
+    """The greedy pivots (B, c), at most ``most``, that pass the filter in every member.
 
     Pivoted Cholesky of the Gram matrix is pivoted QR of the candidates. A pivot
     passes while what is left of the block is at least ``tolerance`` of the whole.
     """
     batch, size, _ = gram.shape
     if size == 1:
-        return torch.zeros(batch, 1, dtype=torch.int64, device="cpu"), 1
+        return torch.zeros(batch, 1, dtype=torch.int64, device="cpu")
+    pivot = _pivot_together if batch >= _LARGE_BATCH else _pivot_each
+    level = tolerance * (1 - _FILTER_SLACK) if tolerance else -1.0
+    return torch.from_numpy(pivot(gram.numpy(), level, min(most, size)))
+
+
+def _pivot_each(gram: np.ndarray, level: float, most: int) -> np.ndarray:
     # LAPACK works in place on the transposes, which are in Fortran order.
-    factors = gram.numpy().copy()
+    factors = gram.copy()
     trace = np.einsum("bii->b", factors).real[:, None]
     # The unblocked routine wakes no BLAS threads, which would compete with torch's.
     (pivoted_cholesky,) = get_lapack_funcs(("pstf2",), (factors,))
     outputs = [pivoted_cholesky(factor.T, overwrite_a=True)[1:3] for factor in factors]
     order = np.array([pivots for pivots, _ in outputs], dtype=np.int64) - 1
-    factored = np.arange(size) < np.array([rank for _, rank in outputs])[:, None]
+    factored = np.arange(gram.shape[1]) < np.array([rank for _, rank in outputs])[:, None]
     lower = torch.from_numpy(factors).tril_().numpy()
     removed = np.einsum("bij,bij->bj", lower, lower.conj()).real * factored
     left = trace - np.cumsum(removed, axis=1) + removed
-    passes = left >= tolerance * (1 - _FILTER_SLACK) * trace
-    return torch.from_numpy(order), size if tolerance == 0 else int(passes.sum(1).min())
+    passes = left >= level * trace
+    return order[:, : min(most, passes.sum(1).min())]
+
+
+def _pivot_together(gram: np.ndarray, level: float, most: int) -> np.ndarray:
+    """A step for all members at once: in a large batch, calling LAPACK costs more than its work."""
+    batch, size, _ = gram.shape
+    members, lengths = np.arange(batch), np.einsum("bii->bi", gram).real.copy()
+    trace = lengths.sum(1)
+    noise = size * np.finfo(lengths.dtype).eps * lengths.max(1)
+    columns, order = np.empty((most, batch, size), gram.dtype), np.empty((batch, most), np.int64)
+    for step in range(most):
+        if step and (lengths.clip(0).sum(1) < level * trace).any():
+            return order[:, :step]
+        order[:, step] = pivot = lengths.argmax(1)
+        length, done = lengths[members, pivot], columns[:step]
+        column = gram[members, pivot] - np.einsum(
+            "jb,jbi->bi", done[:, members, pivot].conj(), done
+        )
+        columns[step] = column = column / np.sqrt(np.where(length > noise, length, np.inf))[:, None]
+        lengths -= (column * column.conj()).real
+        lengths[members, pivot] = -np.inf
+    return order
 
 
 def whitening(gram: Tensor) -> Tensor:

@@ -4,24 +4,38 @@ The route follows from the device, processor, dtype and shape alone. Timing
 routes at run time would make a seed's pivots depend on the machine's load.
 """
 
+from functools import reduce
+
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .memory import allocate
+
 # Below this many multiply-adds a route's set-up costs more than it saves.
 _SMALL_PRODUCT = 1 << 22
+# NumPy's BLAS keeps a product this small on one thread, which leaves torch's threads in peace.
+_ONE_THREAD = 1 << 18
+_LARGE_BATCH = 64
+_LARGE_RESULT = 1 << 23
+_STRETCH = 2048
 _TUNED_PROCESSOR = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
 
 
 def inner_products(rows: Tensor, basis: Tensor) -> Tensor:
     """``rows @ basis.mH`` for (B, m, d) and (B, b, d). The result's strides are arbitrary."""
     batch, count, width = rows.shape
-    if batch == 0:
+    work = count * width * basis.shape[1]
+    if batch == 0 or not (_TUNED_PROCESSOR and rows.is_cpu):
         return plain_inner_products(rows, basis)
-    if _TUNED_PROCESSOR and rows.is_cpu and count * width * basis.shape[1] >= _SMALL_PRODUCT:
+    if work >= _SMALL_PRODUCT:
         if len(rows) == 1:
             return _tuned(rows[0], basis[0])[None]
         return torch.stack([_tuned(*pair) for pair in zip(rows, basis, strict=True)])
+    is_thin = basis.stride(1) == 1 or count >= 4 * basis.shape[1]
+    if rows.dtype == torch.float64 and batch >= _LARGE_BATCH and work <= _ONE_THREAD and is_thin:
+        return _by_small_kernels(rows, basis)
     return plain_inner_products(rows, basis)
 
 
@@ -37,6 +51,10 @@ def multiply(left: Tensor, right: Tensor) -> Tensor:
 
 def _tuned(rows: Tensor, basis: Tensor) -> Tensor:
     if rows.dtype == torch.float32 and _has_convolutions():
+        if rows.stride(0) == basis.stride(0) == 1 and rows.shape[1] > 4 * _STRETCH:
+            return _by_stretches(rows, basis)
+        if len(rows) * len(basis) >= _LARGE_RESULT:
+            return _by_chunks(rows, basis.contiguous())
         return _by_convolution(rows, basis)
     if rows.dtype == torch.complex64 and rows.is_contiguous() and _has_convolutions():
         return _by_real_convolution(rows.resolve_conj(), basis.resolve_conj())
@@ -55,6 +73,29 @@ def _by_convolution(rows: Tensor, basis: Tensor) -> Tensor:
     if rows.stride(0) != 1:
         image = image.contiguous(memory_format=torch.channels_last)
     return functional.conv2d(image, basis.contiguous()[:, :, None, None])[0, :, 0].T
+
+
+def _by_stretches(rows: Tensor, basis: Tensor) -> Tensor:
+    """Long sums over transposed operands, in stretches that stay in cache."""
+    if len(rows) < len(basis):
+        return _by_stretches(basis, rows).T
+    pairs = zip(rows.split(_STRETCH, 1), basis.split(_STRETCH, 1), strict=True)
+    return reduce(Tensor.add_, (_by_convolution(*pair) for pair in pairs))
+
+
+def _by_chunks(rows: Tensor, basis: Tensor) -> Tensor:
+    result = allocate((len(rows), len(basis)), rows.dtype, rows.device)
+    for chunk, target in zip(rows.split(_STRETCH), result.split(_STRETCH), strict=True):
+        target.copy_(_by_convolution(chunk, basis))
+    return result
+
+
+def _by_small_kernels(rows: Tensor, basis: Tensor) -> Tensor:
+    result = rows.new_empty(*rows.shape[:2], basis.shape[1])
+    operands = (x.detach().resolve_neg().numpy() for x in (rows, basis.mT.contiguous()))
+    with np.errstate(all="ignore"):
+        np.matmul(*operands, out=result.numpy())
+    return result
 
 
 def _by_real_convolution(rows: Tensor, basis: Tensor) -> Tensor:

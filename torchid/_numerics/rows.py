@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .memory import to_host
 from .precision import largest_entries, squared_norms, unit_scale, working_dtype
 
 _CPU_CHUNK_ENTRIES = 1 << 22
@@ -83,6 +84,10 @@ class Rows(ABC):
         """One process's copy of a value that all computed, so that all decide alike."""
         return value
 
+    def shared(self, value: Tensor) -> Tensor:
+        """`agree`, on the host in double precision."""
+        return to_host(self.agree(value))
+
     def top(self, keys: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The largest per-row ``keys``, in descending order, and their indices."""
         values, indices = keys.max(-1, keepdim=True) if count == 1 else keys.topk(count)
@@ -143,4 +148,8 @@ def gather_rows(per_row: Tensor, indices: Tensor) -> Tensor:
     """``per_row[i, indices[i]]`` for each member i of the batch."""
     if len(per_row) == 1:
         return per_row[0].index_select(0, indices[0])[None]
-    return per_row[torch.arange(len(per_row), device=per_row.device)[:, None], indices]
+    members = torch.arange(len(per_row), device=per_row.device)[:, None]
+    if not per_row.is_contiguous():
+        return per_row[members, indices]
+    places = (indices + members * per_row.shape[1]).flatten()
+    return per_row.flatten(0, 1).index_select(0, places).view(*indices.shape, *per_row.shape[2:])

@@ -23,6 +23,10 @@ class Request:
     generator: torch.Generator | None = None
     keep_factor: bool = False
 
+    @property
+    def given(self) -> int:
+        return 0 if self.initial is None else self.initial.shape[1]
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -59,7 +63,7 @@ class FixedRankSelector(Selector):
             return Selection(initial)
         # Continue on what the given rows leave unexplained in the others.
         state = Factorization(rows, keep_factor=False)
-        state.add_rows(initial)
+        state.basis.add_rows(initial)
         others = rows.top(state.weights(), rows.count - initial.shape[1])[1]
         rest = TensorRows(state.basis.residuals(rows.take(others)))
         more = self.select(

@@ -15,6 +15,8 @@ from .._numerics.randomness import exponential_clocks
 from .base import Request, check_count
 from .pivoting import Pivoting
 
+_FEW_ROWS = 256
+
 
 class NormPivoting(Pivoting):
     random: ClassVar[bool]
@@ -34,8 +36,9 @@ class NormPivoting(Pivoting):
     def keep(self, state: Factorization, candidates: Tensor, room: int, request: Request) -> None:
         panel = state.basis.panel(candidates)
         level = self.filter_level(candidates.shape[1])
-        order, count = pivot_and_filter(panel.gram, level)
-        state.basis.extend_all(panel.reorder(order[:, : min(count, room)]), repivot=True)
+        state.basis.extend_all(
+            panel.reorder(pivot_and_filter(panel.gram, level, room)), repivot=True
+        )
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,9 @@ class _Blockwise(NormPivoting):
             wanted = max(32, state.basis.size)
         else:
             wanted = request.rank + request.rank // 4 + 4
+            if state.rows.count <= _FEW_ROWS:
+                # A pass costs no more than a panel here, so spare candidates save nothing.
+                wanted = min(wanted, 2 * (request.rank - state.basis.size) + 2)
         # Wide blocks pay for their panel only on a matrix with many rows.
         return min(wanted, 128, max(32, state.rows.count // 16))
 

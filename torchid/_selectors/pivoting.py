@@ -29,13 +29,15 @@ class Pivoting(Selector):
         """Add between 1 and ``room`` of the candidates to the basis."""
 
     def select(self, rows: Rows, request: Request) -> Selection:
+        return self.conclude(self.grow(rows, request), request)
+
+    def grow(self, rows: Rows, request: Request) -> Factorization:
         rank, rtol = request.rank, request.rtol
         state = Factorization(
             rows, keep_factor=request.keep_factor, rank=rank if rtol is None else None
         )
         if request.initial is not None:
-            state.add_rows(request.initial)
-        given = state.basis.size
+            state.basis.add_rows(request.initial)
         limit = rank or rows.count
         while state.basis.size < limit:
             if rtol is not None and state.pending >= _MAX_UNCHECKED_PIVOTS:
@@ -44,10 +46,15 @@ class Pivoting(Selector):
             if rtol is not None and _is_finished(state, rtol):
                 break
             self.keep(state, candidates, limit - state.basis.size, request)
-        if rtol is None and not request.keep_factor:
+        return state
+
+    def conclude(self, state: Factorization, request: Request) -> Selection:
+        if request.rtol is None and not request.keep_factor:
             return Selection(state.basis.indices)
         state.sweep()
-        size = limit if rtol is None else max(given, _shortest_prefix(state, rtol))
+        size = state.basis.size
+        if request.rtol is not None:
+            size = max(request.given, _shortest_prefix(state, request.rtol))
         return Selection(state.basis.indices[:, :size], state)
 
 

@@ -103,7 +103,7 @@ class GradientPass:
                 # Position embeddings are looked up once and broadcast over the batch.
                 inputs, output = inputs.expand(size, -1), output.expand(size, -1, -1)
             self._check_layout(module, output, size)
-            owned = [getattr(module, name, None) for name in ("weight", "bias")]
+            owned: list[Any] = [getattr(module, name, None) for name in ("weight", "bias")]
             weight, bias = (None if p in self.general else self.projections.get(p) for p in owned)
             tapped.update(p for p in owned if p is not None)
             parts = list(shares(module, inputs, size, weight, bias))

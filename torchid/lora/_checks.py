@@ -53,7 +53,7 @@ def sort_layers(model: Any, layers: list[Layer], mode: str) -> dict[Layer, str]:
         if reason := _reason_to_skip(layer, owners):
             skipped[layer] = reason
         elif problem := _is_in_use(layer) or (
-            mode == "residual" and _cannot_change_base(model, layer, owners)
+            _cannot_change_base(model, layer, owners) if mode == "residual" else None
         ):
             raise ValueError(f"Cannot initialise {layer.name}: {problem}")
     return skipped

@@ -80,7 +80,7 @@ class Layer:
     def weight(self) -> Tensor:
         weight = getattr(self.base, "weight", None)
         if type(weight).__module__.startswith("bitsandbytes"):
-            # PEFT's general helper also rebuilds the parameter, which loses an 8-bit layer's scales.
+            # PEFT's general helper also rebuilds the parameter, which loses 8-bit scales.
             weight = dequantize_bnb_weight(weight, getattr(self.base, "state", None))
         elif self.is_quantised:
             weight = dequantize_module_weight(self.base)

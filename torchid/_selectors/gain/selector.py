@@ -1,0 +1,68 @@
+"""Greedy picks by gain, in blocks."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._numerics.factorization import Factorization
+from ..._numerics.memory import from_host
+from ..._numerics.rows import Rows
+from ..base import Request, Selection, check_count
+from ..pivoting import Pivoting
+from .elimination import greedy_order
+from .sampler import Sampler
+from .swaps import improve
+
+
+@dataclass(frozen=True)
+class Gain(Pivoting):
+    """The most accurate selector, at a small multiple of RBRP's cost on a tall matrix.
+
+    A residual row v lowers the squared error by its gain ‖R vᴴ‖² / ‖v‖², where R
+    is the residual. Each block draws ``candidates`` rows as RBRP does, adds the
+    largest ones, estimates their gains on ``probes`` further rows, and picks up
+    to ``block_size`` of them greedily.
+
+    Greedy picks are short-sighted before a gap in the spectrum. When the rank alone is
+    given, up to ``swap_rounds`` rounds then replace pivots by better candidates.
+    """
+
+    block_size: int = 32
+    candidates: int = 512
+    probes: int = 1024
+    swap_rounds: int = 4
+
+    def __post_init__(self) -> None:
+        for name in ("block_size", "candidates", "probes"):
+            check_count(name, getattr(self, name))
+        check_count("swap_rounds", self.swap_rounds, least=0)
+
+    def select(self, rows: Rows, request: Request) -> Selection:
+        state = self.grow(rows, request)
+        has_choice = request.given < state.basis.size < min(rows.count, rows.width)
+        if request.rtol is None and self.swap_rounds and has_choice:
+            basis = improve(self._sampler(state, request), request.given, self.swap_rounds)
+            if basis is not state.basis:
+                return Selection(basis.indices)
+        return self.conclude(state, request)
+
+    def propose(self, state: Factorization, request: Request) -> Tensor:
+        state.sweep()
+        return self._sampler(state, request).draw_candidates(state.basis.indices)
+
+    def keep(self, state: Factorization, candidates: Tensor, room: int, request: Request) -> None:
+        basis, sampler = state.basis, self._sampler(state, request)
+        panel, scale = basis.panel(candidates), sampler.unit_scale()
+        others = basis.residuals(sampler.draw_probes(torch.cat([basis.indices, candidates], dim=1)))
+        probes = torch.cat([panel.residuals, others], dim=1).mul_(from_host(scale, state.norms))
+        order = greedy_order(
+            (panel.gram * scale**2).numpy(),
+            sampler.energy(probes[:, : candidates.shape[1]], probes).numpy(),
+            min(self.block_size, room, candidates.shape[1]),
+            torch.finfo(state.rows.dtype).eps,
+        )
+        basis.extend_all(panel.reorder(torch.from_numpy(order)), repivot=False)
+
+    def _sampler(self, state: Factorization, request: Request) -> Sampler:
+        return Sampler(state, request.generator, self.block_size, self.candidates, self.probes)
