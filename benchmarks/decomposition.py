@@ -13,6 +13,7 @@ import torchid
 
 from . import matrices
 from .floor import floor_products
+from .matrices import available
 from .peers import (
     PEERS,
     Run,
@@ -56,14 +57,6 @@ def widest(X: Tensor, device: str) -> Tensor:
     """MPS has no double precision."""
     narrow = torch.complex64 if X.is_complex() else torch.float32
     return (X.to(narrow) if device == "mps" else X).to(device)
-
-
-def available(builders: dict[str, Callable[[], Tensor]]) -> Iterator[tuple[str, Tensor]]:
-    for name, build in builders.items():
-        try:
-            yield name, build()
-        except matrices.MissingDataError as error:
-            print(f"| {name} | skipped: {error} |")
 
 
 def floor(device: str, plot: Path) -> None:

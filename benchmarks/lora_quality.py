@@ -134,12 +134,10 @@ class Study:
         return run
 
     def row(self, method: str) -> list[Any]:
-        """Rates double or halve, on the first seed, until the best has a worse one each side."""
-        best, losses = METHODS[method][1], {}
-        while untried := [rate for rate in (best, best / 2, best * 2) if rate not in losses]:
-            bar = min(losses.values(), default=math.inf)
-            losses[untried[0]] = self.run(method, untried[0], SEEDS[0], bar)["validation"]
-            best = min(losses, key=losses.__getitem__)
+        best, losses = tasks.tune_rate(
+            lambda rate, bar: self.run(method, rate, SEEDS[0], bar)["validation"],
+            METHODS[method][1],
+        )
         runs = [self.run(method, best, seed) for seed in SEEDS]
         return [
             method,

@@ -2,13 +2,16 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
+
+T = TypeVar("T")
 
 
 class MissingDataError(FileNotFoundError):
@@ -20,6 +23,14 @@ def data_path(name: str) -> Path:
     if root is None or not (Path(root) / name).exists():
         raise MissingDataError(f"{name} is not under TORCHID_DATA; see docs/benchmarks.md#data")
     return Path(root) / name
+
+
+def available(builders: dict[str, Callable[[], T]]) -> Iterator[tuple[str, T]]:
+    for name, build in builders.items():
+        try:
+            yield name, build()
+        except MissingDataError as error:
+            print(f"| {name} | skipped: {error} |")
 
 
 def _seeded() -> torch.Generator:

@@ -1,11 +1,13 @@
 """Two small finetuning tasks, with validation rows apart from the test rows."""
 
+import math
 import random
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 
+import peft
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, pad
@@ -128,3 +130,43 @@ def train(
         optimizer.step()
         schedule.step()
         optimizer.zero_grad()
+
+
+def tune_rate(
+    loss_at: Callable[[float, float], float], start: float
+) -> tuple[float, dict[float, float]]:
+    """Double or halve until the best rate has a worse one on each side.
+
+    ``loss_at(rate, best loss so far)`` is the validation loss.
+    """
+    best, losses = start, {}
+    while untried := [rate for rate in (best, best / 2, best * 2) if rate not in losses]:
+        losses[untried[0]] = loss_at(untried[0], min(losses.values(), default=math.inf))
+        best = min(losses, key=losses.__getitem__)
+    return best, losses
+
+
+def with_adapter(task: Task, seed: int) -> nn.Module:
+    torch.manual_seed(seed)
+    return peft.get_peft_model(task.load_model(), peft.LoraConfig(r=8, **task.lora_options))
+
+
+@torch.no_grad()
+def accuracy(model: nn.Module, examples: list[Example]) -> float:
+    hits = [model(**b).logits.argmax(1) == b["labels"] for b in by_length(examples, 64)]
+    return 100 * float(torch.cat(hits).float().mean())
+
+
+def finetune_on_each(
+    task: Task, subsets: list[list[Example]], steps: int, start: float
+) -> tuple[float, list[nn.Module]]:
+    """A model for each subset, with its own seed, at the rate that is best for the first."""
+
+    @cache
+    def finetuned(rate: float, seed: int) -> nn.Module:
+        model = with_adapter(task, seed)
+        train(model, task, subsets[seed], rate, steps, seed)
+        return model
+
+    rate, _ = tune_rate(lambda rate, _: evaluate(finetuned(rate, 0), task, task.validation), start)
+    return rate, [finetuned(rate, seed) for seed in range(len(subsets))]

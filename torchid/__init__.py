@@ -1,46 +1,23 @@
 """Interpolative decomposition for PyTorch: a matrix as combinations of a few of its own rows."""
 
-from ._decomposition import (
-    error_curve,
-    interpolation_matrix,
-    interpolative,
-    projection_error,
-    skeleton_indices,
-)
-from ._derived import cur, pivoted_qr
-from ._fitting import OSID
-from ._results import CURDecomposition, InterpolativeDecomposition, PivotedQR
-from ._selectors.blockwise import BGP, BRP, CPQR, RBGP, RBRP, SRP
-from ._selectors.dpp import DPP
-from ._selectors.gain import Gain
-from ._selectors.sampling import Leverage, SqNorm, Uniform
-from ._selectors.sketchy import SkCPQR, SkLUPP
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+_SUBMODULES = ("data_selection", "lora", "scipy_compat")
 
-__all__ = [
-    "BGP",
-    "BRP",
-    "CPQR",
-    "DPP",
-    "OSID",
-    "RBGP",
-    "RBRP",
-    "SRP",
-    "CURDecomposition",
-    "Gain",
-    "InterpolativeDecomposition",
-    "Leverage",
-    "PivotedQR",
-    "SkCPQR",
-    "SkLUPP",
-    "SqNorm",
-    "Uniform",
-    "cur",
-    "error_curve",
-    "interpolation_matrix",
-    "interpolative",
-    "pivoted_qr",
-    "projection_error",
-    "skeleton_indices",
-]
+if TYPE_CHECKING:
+    from ._api import *  # noqa: F403
+else:
+    # Names load on first use, so that the command line's help does not wait for torch.
+    def __getattr__(name: str) -> Any:
+        if name in _SUBMODULES:
+            return import_module(f".{name}", __name__)
+        if name == "__all__" or not (name.startswith("_") or name == "cli"):
+            api = import_module("._api", __name__)
+            if name == "__all__" or name in api.__all__:
+                return globals().setdefault(name, getattr(api, name))
+        raise AttributeError(f"module 'torchid' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted([*__getattr__("__all__"), *_SUBMODULES, "__version__"])

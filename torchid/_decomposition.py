@@ -1,22 +1,26 @@
 """The interpolative decomposition and its parts."""
 
 import warnings
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from ._distributed import Group, check_same, together
+from ._files import PathLike
 from ._fitting import OSID, Fit, fit_least_squares, resolve_construction, select_and_fit
-from ._inputs import Array, Indices, Problem, as_problem, eager
+from ._inputs import Indices, Matrix, Problem, as_problem, check_generator, eager
 from ._numerics.factorization import factor_rows
 from ._numerics.precision import full_precision
-from ._numerics.rows import gather_rows
+from ._numerics.rows import TensorRows, gather_rows
 from ._results import InterpolativeDecomposition
-from ._selectors import Request, Selection, Selector, resolve_method
+from ._selectors import Request, Selection, Selector, check_streams, resolve_method
+from ._storage.spill import spill_to, write_npy
 
 
 @eager
 def interpolative(
-    X: Array,
+    X: Matrix,
     rank: int | None = None,
     *,
     rtol: float | None = None,
@@ -25,11 +29,14 @@ def interpolative(
     generator: torch.Generator | None = None,
     interpolation: str | OSID | None = None,
     initial: Indices | None = None,
+    output: PathLike | None = None,
+    group: Group = None,
 ) -> InterpolativeDecomposition:
     """Write ``X`` as combinations of a few of its own rows.
 
     Args:
-        X: (..., n, d). Never modified.
+        X: (..., n, d). Never modified. A path, a `StoredMatrix` or a 2-D ``numpy.memmap``
+            is streamed from disk.
         rank: How many rows to take. Alone, it is met exactly, even past X's numerical rank.
         rtol: Bound on ‖X − reconstruct()‖_F / ‖X‖_F. The shortest prefix of pivots that
             meets it is returned; in a batch, the longest that any member needs. With
@@ -41,14 +48,20 @@ def interpolative(
             least squares afresh, ``"osid"`` or ``OSID(...)`` fits on a sketch. By default,
             the one that suits the method.
         initial: (j,) or (..., j) rows already chosen. They come first and count in the rank.
+        output: A .npy file that holds the interpolation matrix, in place of memory.
+        group: A ``torch.distributed`` group whose ranks all make this call, each with its
+            own rows, or None if it has none. Indices count through the ranks in order, and
+            each rank gets its own rows of the interpolation matrix, without gradients.
 
     Gradients reach ``X`` through the skeleton, the interpolation matrix and the
     error, with the pivots held fixed. See arXiv:2309.16002 for the algorithms.
     """
-    problem = as_problem(X, dim)
-    request = problem.request(rank, rtol, initial, generator)
-    selector = resolve_method(method, rtol)
+    check_same(group, interpolation=interpolation)
+    problem, request, selector = _pose(X, rank, rtol, method, dim, generator, initial, group)
     construction = resolve_construction(interpolation, selector)
+    if isinstance(construction, OSID) and not isinstance(problem.rows, TensorRows):
+        raise ValueError("interpolation='osid' cannot stream. Use 'factor' or 'lstsq'.")
+    path = together(group, lambda: _prepare_output(output, problem))
     if problem.rows.batch == 0:
         fit = _empty_fit(problem, _empty_indices(problem, request))
     else:
@@ -59,10 +72,14 @@ def interpolative(
     skeleton = (
         problem.rows.fetch(fit.indices) if tracked is None else gather_rows(tracked, fit.indices)
     )
+    if path is None:
+        weights = problem.orient(fit.weights)
+    else:
+        weights = write_npy(path, fit.weights[0], problem.dtype)
     return InterpolativeDecomposition(
         indices=problem.unbatch(fit.indices).contiguous(),
         skeleton=problem.orient(skeleton),
-        interpolation=problem.orient(fit.weights),
+        interpolation=weights,
         error=problem.relative(fit.error),
         errors=None if fit.curve is None else problem.relative(fit.curve),
         dim=-1 if problem.transposed else -2,
@@ -71,7 +88,7 @@ def interpolative(
 
 @eager
 def skeleton_indices(
-    X: Array,
+    X: Matrix,
     rank: int | None = None,
     *,
     rtol: float | None = None,
@@ -79,11 +96,10 @@ def skeleton_indices(
     dim: int = -2,
     generator: torch.Generator | None = None,
     initial: Indices | None = None,
+    group: Group = None,
 ) -> Tensor:
     """The indices (..., k) that `interpolative` selects, without building anything else."""
-    problem = as_problem(X, dim)
-    request = problem.request(rank, rtol, initial, generator)
-    selector = resolve_method(method, rtol)
+    problem, request, selector = _pose(X, rank, rtol, method, dim, generator, initial, group)
     if problem.rows.batch == 0:
         return problem.unbatch(_empty_indices(problem, request))
     with full_precision(problem.rows.device):
@@ -96,7 +112,7 @@ def skeleton_indices(
 
 
 @eager
-def interpolation_matrix(X: Array, indices: Indices, *, dim: int = -2) -> Tensor:
+def interpolation_matrix(X: Matrix, indices: Indices, *, dim: int = -2) -> Tensor:
     """The least-squares weights (..., n, k) of ``X`` on its rows ``indices``. Differentiable.
 
     Where the rows are dependent, the weights are one of the many solutions.
@@ -106,7 +122,7 @@ def interpolation_matrix(X: Array, indices: Indices, *, dim: int = -2) -> Tensor
 
 
 @eager
-def projection_error(X: Array, indices: Indices, *, dim: int = -2) -> Tensor:
+def projection_error(X: Matrix, indices: Indices, *, dim: int = -2) -> Tensor:
     """The relative Frobenius distance (...) from ``X`` to the span of its rows ``indices``.
 
     Differentiable, and so usable as a loss. Its gradient is zero where the error is rounding.
@@ -119,12 +135,43 @@ def projection_error(X: Array, indices: Indices, *, dim: int = -2) -> Tensor:
 
 
 @eager
-def error_curve(X: Array, indices: Indices, *, dim: int = -2) -> Tensor:
+def error_curve(X: Matrix, indices: Indices, *, dim: int = -2) -> Tensor:
     """`projection_error` for every prefix of ``indices``, (..., k), in one pass. No gradient."""
     problem = as_problem(X, dim)
     return problem.relative(
         _curve(problem, problem.indices(indices, "indices", allow_repeats=True))
     )
+
+
+def _pose(
+    X: Matrix,
+    rank: int | None,
+    rtol: float | None,
+    method: str | Selector,
+    dim: int,
+    generator: torch.Generator | None,
+    initial: Indices | None,
+    group: Group,
+) -> tuple[Problem, Request, Selector]:
+    check_same(group, rank=rank, rtol=rtol, method=method, initial=initial)
+    together(group, lambda: check_generator(generator))
+    problem = as_problem(X, dim, group=group)
+    request = problem.request(rank, rtol, initial, generator)
+    selector = resolve_method(method, rtol)
+    check_streams(selector, problem.rows, request)
+    return problem, request, selector
+
+
+def _prepare_output(output: PathLike | None, problem: Problem) -> Path | None:
+    if output is None:
+        return None
+    is_plain = not (problem.batch_shape or problem.transposed or problem.tracked is not None)
+    if not is_plain or problem.rows.device.type != "cpu":
+        raise ValueError(
+            "output= needs one matrix on the CPU, with dim=-2 and no gradient. "
+            "Pass such a matrix, or leave output out."
+        )
+    return spill_to(output, problem.rows)
 
 
 def warn_if_unmet(errors: Tensor, size: int, request: Request, dtype: torch.dtype) -> None:

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from ._arrays import Array, as_tensor
 from ._decomposition import skeleton_indices, warn_if_unmet
-from ._inputs import Array, Problem, as_problem, check_stopping_rule, eager
+from ._inputs import Problem, as_problem, check_stopping_rule, eager
 from ._numerics.precision import full_precision, squared_norms
 from ._numerics.rows import gather_rows
 from ._results import CURDecomposition, PivotedQR, exact_product
@@ -28,7 +29,7 @@ def cur(
     retained spectrum, which limits a CUR's accuracy to about the square root of
     the machine epsilon on a decaying one; a smaller ``rtol`` warns.
     """
-    problem = as_problem(X)
+    problem = as_problem(as_tensor(X, "X"))
     limit = _check_rank(problem, rank, rtol)
     source = problem.unbatch(_tensor(problem)).detach()
     # The CUR's squared error is at most the sum of the two one-sided ones.
@@ -79,7 +80,7 @@ def pivoted_qr(
     the factorisation is complete. ``method="rbrp"`` is much faster than the
     default, but R's diagonal then decreases only roughly.
     """
-    problem = as_problem(X)
+    problem = as_problem(as_tensor(X, "X"))
     count, width = problem.rows.count, problem.rows.width
     if rank is None and rtol is None:
         rank = min(count, width)

@@ -1,5 +1,6 @@
 """Writing that leaves either the old file or the new one, never a part."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -51,3 +52,14 @@ def staged_directory(path: PathLike) -> Iterator[Path]:
             _commit(file, destination)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+@contextmanager
+def explaining_full_disk(path: PathLike, comfort: str = "") -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        cause = f"The disk is full or over its limit while writing {path} ({error.strerror})."
+        raise OSError(error.errno, f"{cause} {comfort}Free some space and run again.") from error

@@ -140,7 +140,7 @@ def fit_least_squares(problem: Problem, selection: Selection, rtol: float | None
     rounding = torch.finfo(problem.dtype).eps * solution.growth
     at_risk = rtol is not None and bool((error**2 + rounding**2 > rtol**2).any())
     if solution.truncated or at_risk or bool((rounding > 0.03 * error).any()):
-        error = measure_error(rows, weights.to(problem.dtype), indices)
+        error = measure_error(rows, weights, indices, problem.dtype)
     if (tracked := problem.tracked) is not None:
         X = rows.prepare(tracked)
         weights = track_weights(X, indices, weights, solution.pseudoinverse())
@@ -152,7 +152,7 @@ def _fit_sketch(problem: Problem, indices: Tensor, sketch: Sketch) -> Fit:
     rows, sketched = problem.rows, TensorRows(sketch.values)
     solution = interpolate(factor_rows(sketched, indices, keep_factor=True), indices.shape[1])
     weights = solution.weights
-    error = measure_error(rows, weights.to(problem.dtype), indices)
+    error = measure_error(rows, weights, indices, problem.dtype)
     if (tracked := problem.tracked) is not None:
         X = rows.prepare(tracked)
         Y = sketched.prepare(product(X, sketch.embedding.mH))

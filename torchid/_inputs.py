@@ -2,8 +2,8 @@
 
 import functools
 import math
+import os
 import sys
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -13,12 +13,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._arrays import Array, as_tensor
+from ._distributed import Group, ShardedRows, together
+from ._files import PathLike
 from ._numerics.precision import result_dtype
 from ._numerics.rows import Rows, TensorRows
 from ._selectors import Request
 from ._selectors.base import check_count
+from ._storage.matrix import StoredRows
 
-Array = Tensor | np.ndarray
+# In memory or on disk; None is a rank without rows.
+Matrix = Array | PathLike | None
 Indices = Tensor | np.ndarray | Sequence[int]
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -36,32 +41,6 @@ def eager(function: Callable[P, R]) -> Callable[P, R]:
         return (shielded() if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
 
     return call
-
-
-def as_tensor(array: Array, name: str) -> Tensor:
-    if isinstance(array, np.ndarray):
-        if array.dtype.kind not in "biufc" or array.dtype in (np.longdouble, np.clongdouble):
-            raise TypeError(
-                f"{name} has dtype {array.dtype}, which torch cannot compute with. "
-                f"Convert it, for example with {name}.astype(float)."
-            )
-        shareable = all(step >= 0 and step % array.itemsize == 0 for step in array.strides)
-        if not (shareable and array.dtype.isnative):
-            array = array.astype(array.dtype.newbyteorder("="), order="C")
-        with warnings.catch_warnings():
-            # Read-only input is fine: nothing is ever written to it.
-            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-            return torch.from_numpy(array)
-    if not isinstance(array, Tensor):
-        raise TypeError(
-            f"{name} must be a torch tensor or a NumPy array, got {type(array).__name__}. "
-            "Convert it with torch.as_tensor."
-        )
-    if array.layout != torch.strided:
-        raise TypeError(f"{name} must be dense, got layout {array.layout}. Pass {name}.to_dense().")
-    if array.is_quantized or (array.is_floating_point() and array.dtype.itemsize < 2):
-        raise TypeError(f"{name} has the quantised dtype {array.dtype}. Dequantise it first.")
-    return array
 
 
 @dataclass(frozen=True)
@@ -123,7 +102,7 @@ class Problem:
             None if rank is None else int(rank),
             None if rtol is None else float(rtol),
             given if given is not None and given.shape[1] else None,
-            generator,
+            self.rows.own_generator(generator),
         )
 
     def indices(
@@ -162,8 +141,43 @@ class Problem:
         return values.reshape(self.rows.batch, values.shape[-1]).to(self.rows.device)
 
 
-def as_problem(matrix: Array, dim: int = -2, name: str = "X") -> Problem:
-    tensor = as_tensor(matrix, name)
+def as_problem(matrix: Matrix, dim: int = -2, name: str = "X", group: Group = None) -> Problem:
+    if group is not None:
+        local = together(group, lambda: _own_rows(matrix, dim, name))
+        return Problem(ShardedRows(local, group, name), None)
+    # A copy of a memmap keeps the class, but has no file.
+    is_mapped = isinstance(matrix, np.memmap) and matrix.filename and matrix.ndim == 2
+    is_mapped = is_mapped and dim in (-2, 0)
+    if not (is_mapped or isinstance(matrix, str | os.PathLike)):
+        return _in_memory(as_tensor(matrix, name), dim, name)
+    if dim not in (-2, 0):
+        raise ValueError(
+            f"Files are streamed by rows, so dim must be -2, got {dim!r}. "
+            "Store the transpose, or load the matrix with torchid.StoredMatrix(path)[:]."
+        )
+    rows = StoredRows.of(matrix, name)  # type: ignore[arg-type]
+    if rows.count == 0:
+        raise _Empty(f"{name} is empty: it has no rows. Pass a matrix with at least one.")
+    return Problem(rows, None)
+
+
+class _Empty(ValueError):
+    """No rows, which is fine for one rank of many."""
+
+
+def _own_rows(matrix: Matrix, dim: int, name: str) -> Rows | None:
+    if matrix is None or getattr(matrix, "shape", ())[:1] == (0,):
+        return None
+    try:
+        problem = as_problem(matrix, dim, name)
+    except _Empty:
+        return None
+    if problem.batch_shape or problem.transposed:
+        raise ValueError(f"With group=, {name} is one matrix (n, d) on each rank, and dim is -2.")
+    return problem.rows
+
+
+def _in_memory(tensor: Tensor, dim: int, name: str) -> Problem:
     if tensor.ndim < 2:
         raise ValueError(
             f"{name} must have shape (..., n, d), got {tuple(tensor.shape)}. "

@@ -9,14 +9,13 @@ import torch
 
 import torchid
 from benchmarks import matrices
+from benchmarks.matrices import gmm
+from tests.reference import decaying, heavy_axes, least_squares_error, seeded, wide
+from torchid._numerics import candidates
 from torchid._numerics.factorization import factor_rows
 from torchid._numerics.rows import TensorRows
 from torchid._selectors.gain.sampler import Sampler
 from torchid._selectors.gain.swaps import _by_swaps
-from benchmarks.matrices import gmm
-from tests.reference import decaying, heavy_axes, least_squares_error, seeded, wide
-from torchid._numerics import candidates
-from torchid._numerics.rows import TensorRows
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

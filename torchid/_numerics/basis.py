@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .memory import from_host, to_host
+from .memory import from_host
 from .panel import Panel, pivot_and_filter, whitening
 from .precision import squared_norms
 from .products import inner_products, multiply
@@ -43,10 +43,10 @@ class Basis:
     def panel(self, indices: Tensor) -> Panel:
         limits = torch.finfo(self.rows.dtype)
         block = self.rows.take(indices)
-        original = to_host(squared_norms(block))
+        original = self.rows.shared(squared_norms(block))
         for _ in range(2):
             block = self.residuals(block)
-            gram = to_host(inner_products(block, block))
+            gram = self.rows.shared(inner_products(block, block))
             remaining = gram.diagonal(dim1=1, dim2=2).real
             # One projection leaves rounding errors along the basis, which
             # matter once little else is left.
@@ -65,7 +65,7 @@ class Basis:
         vectors = multiply(from_host(transform, panel.residuals), panel.residuals[:, :count])
         # Twice: the first pass amplifies rounding errors, the second removes them.
         vectors = self.residuals(vectors)
-        transform = whitening(to_host(inner_products(vectors, vectors)))
+        transform = whitening(self.rows.shared(inner_products(vectors, vectors)))
         count = transform.shape[-1]
         vectors = multiply(from_host(transform, vectors), vectors[:, :count])
         self._append(panel.indices[:, :count], vectors, transform.diagonal(dim1=1, dim2=2) != 0)

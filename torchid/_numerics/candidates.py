@@ -43,6 +43,7 @@ def _from_shortlist(state: Factorization, count: int, clocks: Tensor | None) -> 
     removed = squared_norms(
         inner_products(rows.take(shortlist), state.basis.vectors[:, state.swept :])
     )
-    keys, places = (stale_keys * (1 - removed / rows.pick(weights, shortlist))).topk(count)
+    fresh_keys = stale_keys * (1 - removed / rows.pick(weights, shortlist))
+    keys, places = rows.agree(fresh_keys).topk(count)
     bar = torch.maximum(stale_keys[:, -1], _LEAST_DROP * stale_keys[:, count - 1])
     return shortlist.gather(1, places) if bool((keys[:, -1] >= bar).all()) else None

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .basis import Basis
-from .memory import allocate, to_host
+from .memory import to_host
 from .precision import squared_magnitudes, squared_norms
 from .products import inner_products
 from .randomness import least_weight
@@ -33,7 +33,7 @@ class Factorization:
         self.removed = self.total.new_empty(rows.batch, 0)
         self.blocks: list[Tensor] | None = [] if keep_factor else None
         # With the rank known, the blocks of L are views of one buffer, which later holds W.
-        self.buffer = self._allocate(rank) if keep_factor and rank else None
+        self.buffer = self.rows.allocate(rank) if keep_factor and rank else None
         # Rounding in a product grows with the length of its sums.
         self.rounding = torch.finfo(rows.dtype).eps * max(1.0, math.sqrt(rows.width) / 32)
         self._residuals = self.norms.clone()
@@ -124,14 +124,10 @@ class Factorization:
         if self.blocks is None:
             return None
         if self.buffer is None:
-            self.blocks.append(self._allocate(self.pending))
+            self.blocks.append(self.rows.allocate(self.pending))
         else:
             self.blocks.append(self.buffer[:, :, self.swept : self.basis.size])
         return self.blocks[-1]
-
-    def _allocate(self, columns: int) -> Tensor:
-        rows = self.rows
-        return allocate((rows.batch, rows.held, columns), rows.dtype, rows.device)
 
 
 def factor_rows(rows: Rows, indices: Tensor, *, keep_factor: bool) -> Factorization:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .factorization import Factorization
-from .memory import allocate, from_host, to_host
+from .memory import from_host, to_host
 from .panel import invert_lower
 from .precision import squared_magnitudes, squared_norms
 from .products import multiply
@@ -43,10 +43,7 @@ def interpolate(state: Factorization, rank: int) -> Interpolation:
     factors, growth = _invert(state, to_host(lower).tril())
     factors = [from_host(factor, lower) for factor in factors]
 
-    if buffer is not None and buffer.shape[2] == rank:
-        weights = buffer
-    else:
-        weights = allocate((rows.batch, rows.held, rank), rows.dtype, rows.device)
+    weights = buffer if buffer is not None and buffer.shape[2] == rank else rows.allocate(rank)
     for span in rows.spans(4 * rank):
         parts = [block[:, span] for block in blocks]
         chunk = parts[0] if len(parts) == 1 else torch.cat(parts, dim=2)
@@ -82,12 +79,12 @@ def _invert(state: Factorization, lower: Tensor) -> tuple[list[Tensor], Tensor]:
     return factors, growth_of(factors[0] @ factors[1])
 
 
-def measure_error(rows: Rows, weights: Tensor, indices: Tensor) -> Tensor:
-    """‖X − W X_S‖ / ‖X‖ from the residual itself, in one pass; (B,), on the host."""
+def measure_error(rows: Rows, weights: Tensor, indices: Tensor, dtype: torch.dtype) -> Tensor:
+    """‖X − W X_S‖ / ‖X‖ with W rounded to ``dtype``, in one pass; (B,), on the host."""
     residuals = torch.empty_like(rows.norms)
     skeleton = rows.take(indices)
     for span, chunk in rows.chunks(indices.shape[1]):
-        approximation = multiply(weights[:, span].to(rows.dtype), skeleton)
+        approximation = multiply(weights[:, span].to(dtype).to(rows.dtype), skeleton)
         residuals[:, span] = squared_norms(approximation.sub_(chunk))
     sums = to_host(rows.total(torch.stack([residuals.sum(-1), rows.norms.sum(-1)])))
     return (sums[0] / sums[1].clamp_min(1e-300)).sqrt()

@@ -92,9 +92,9 @@ def _by_chunks(rows: Tensor, basis: Tensor) -> Tensor:
 
 def _by_small_kernels(rows: Tensor, basis: Tensor) -> Tensor:
     result = rows.new_empty(*rows.shape[:2], basis.shape[1])
-    operands = (x.detach().resolve_neg().numpy() for x in (rows, basis.mT.contiguous()))
+    left, right = (x.detach().resolve_neg().numpy() for x in (rows, basis.mT.contiguous()))
     with np.errstate(all="ignore"):
-        np.matmul(*operands, out=result.numpy())
+        np.matmul(left, right, out=result.numpy())
     return result
 
 

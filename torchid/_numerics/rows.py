@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .memory import to_host
+from .memory import allocate, to_host
 from .precision import largest_entries, squared_norms, unit_scale, working_dtype
 
 _CPU_CHUNK_ENTRIES = 1 << 22
@@ -35,6 +35,7 @@ class Rows(ABC):
         self.device = device
         self.name = name
         self.scale: Tensor | None = None
+        self.allocator = allocate
 
     @abstractmethod
     def read(self, span: slice) -> Tensor:
@@ -75,6 +76,14 @@ class Rows(ABC):
 
     def new_per_row(self) -> Tensor:
         return torch.empty(self.batch, self.held, dtype=self.dtype.to_real(), device=self.device)
+
+    def allocate(self, columns: int) -> Tensor:
+        """An uninitialised per-row matrix (B, held, columns)."""
+        return self.allocator((self.batch, self.held, columns), self.dtype, self.device)
+
+    def own_generator(self, generator: torch.Generator | None) -> torch.Generator | None:
+        """The generator for per-row draws."""
+        return generator
 
     def total(self, partial: Tensor) -> Tensor:
         """Complete a sum that was taken over the held rows."""

@@ -1,5 +1,6 @@
 """Skeleton selectors, one module for each family, and their names."""
 
+from .._numerics.rows import Rows, TensorRows
 from .base import Request, Selection, Selector
 from .blockwise import BGP, BRP, CPQR, RBGP, RBRP, SRP
 from .dpp import DPP
@@ -7,7 +8,7 @@ from .gain import Gain
 from .sampling import Leverage, SqNorm, Uniform
 from .sketchy import SkCPQR, SkLUPP
 
-__all__ = ["SELECTORS", "Request", "Selection", "Selector", "resolve_method"]
+__all__ = ["SELECTORS", "Request", "Selection", "Selector", "check_streams", "resolve_method"]
 
 SELECTORS: dict[str, Selector] = {
     type(selector).__name__.lower(): selector
@@ -35,3 +36,15 @@ def resolve_method(
             f"Give a rank in place of rtol, or use one of {able}."
         )
     return selector
+
+
+def check_streams(selector: Selector, rows: Rows, request: Request) -> None:
+    """Refuse a method that would load the whole of a stored or sharded matrix."""
+    continues = request.initial is None or selector.stops_at_tolerance
+    if not isinstance(rows, TensorRows) and not (selector.streams and continues):
+        able = [name for name, other in SELECTORS.items() if other.stops_at_tolerance]
+        raise ValueError(
+            f"method {type(selector).__name__.lower()!r} cannot stream"
+            f"{' when given initial rows' if selector.streams else ''}: it needs the whole matrix "
+            f"in one process's memory. Load the matrix, or use one of {', '.join(able)}."
+        )

@@ -41,6 +41,7 @@ class Selector(ABC):
     """A way of choosing skeleton rows. Instances are immutable and hold only options."""
 
     stops_at_tolerance: ClassVar[bool] = False
+    streams: ClassVar[bool] = False
     default_interpolation: ClassVar[str] = "lstsq"
 
     @abstractmethod

@@ -18,6 +18,7 @@ class Pivoting(Selector):
     """Subclasses say how a block of candidates is proposed and which of them are kept."""
 
     stops_at_tolerance: ClassVar[bool] = True
+    streams: ClassVar[bool] = True
     default_interpolation: ClassVar[str] = "factor"
 
     @abstractmethod

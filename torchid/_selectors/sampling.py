@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -27,6 +28,8 @@ class _Sampling(FixedRankSelector):
 class Uniform(_Sampling):
     """Every row alike. A baseline; misses directions that few rows carry."""
 
+    streams: ClassVar[bool] = True
+
     def weights(self, rows: Rows, rank: int) -> Tensor:
         return torch.ones_like(rows.norms)
 
@@ -34,6 +37,8 @@ class Uniform(_Sampling):
 @dataclass(frozen=True)
 class SqNorm(_Sampling):
     """By squared norm. One pass; draws again and again from the heaviest directions."""
+
+    streams: ClassVar[bool] = True
 
     def weights(self, rows: Rows, rank: int) -> Tensor:
         return rows.norms

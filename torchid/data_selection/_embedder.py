@@ -16,7 +16,7 @@ from .._modeling.view import ModelView, evaluating
 from .._selectors.base import check_count
 
 # Examples are sorted by length within windows of this many, which bounds memory.
-_WINDOW = 4096
+WINDOW = 4096
 
 
 @dataclass
@@ -42,8 +42,8 @@ class Embedder:
         parts: list[Tensor] = []
         with self.progress_bar(count_records(data)) as bar:
             records = iterate_records(data)
-            while window := list(islice(records, _WINDOW)):
-                parts.append(self.run_window(window, len(parts) * _WINDOW, bar))
+            while window := list(islice(records, WINDOW)):
+                parts.append(self.run_window(window, len(parts) * WINDOW, bar))
         if not parts:
             raise ValueError("data is empty. Pass at least one example.")
         self.report_truncation()
@@ -78,6 +78,13 @@ class Embedder:
                 stacklevel=4,
             )
         return embeddings
+
+    def embed_alone(self, first_record: Any) -> Tensor:
+        truncated = list(self.encoder.truncated)
+        with warnings.catch_warnings(action="ignore"):
+            embedding = self.run_window([first_record], 0, tqdm(disable=True))[0]
+        self.encoder.truncated = truncated
+        return embedding
 
     def report_truncation(self) -> None:
         if rows := self.encoder.truncated:

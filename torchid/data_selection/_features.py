@@ -6,10 +6,12 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor, nn
 
+from .._files import PathLike
 from .._modeling.batches import collate
 from .._modeling.examples import Example
 from .._modeling.view import ModelView
-from ._embedder import Embedder
+from ._embedder import WINDOW, Embedder
+from ._store import embed_to_store
 
 Pooling = Literal["mean", "first", "last"]
 
@@ -25,7 +27,10 @@ def feature_embeddings(
     batch_size: int = 32,
     max_length: int | None = None,
     progress: bool = True,
-) -> Tensor:
+    output: PathLike | None = None,
+    shard_size: int = WINDOW,
+    repair: bool = False,
+) -> Any:
     """One float32 row on the CPU for each example: its pooled hidden state.
 
     Args:
@@ -41,6 +46,10 @@ def feature_embeddings(
         batch_size: Affects speed and memory only.
         max_length: Longer texts are truncated, with a warning. The model's limit by default.
         progress: Show a progress bar on standard error.
+        output: A folder to write shards to; a `torchid.StoredMatrix` is then returned.
+            After an interruption, the same call goes on where it stopped.
+        shard_size: Rows in each shard: the most work that an interruption loses.
+        repair: Embed a missing or damaged shard again, where otherwise it is an error.
     """
     if pooling not in get_args(Pooling):
         raise ValueError(f"pooling must be 'mean', 'first' or 'last', got {pooling!r}.")
@@ -50,8 +59,8 @@ def feature_embeddings(
     @torch.no_grad()
     def embed(examples: list[Example]) -> Tensor:
         batch = collate(examples, view, tokenizer)
-        output = view.backbone().run(batch) if module is None else _output_of(module, view, batch)
-        hidden = _hidden_states(output)
+        result = view.backbone().run(batch) if module is None else _output_of(module, view, batch)
+        hidden = _hidden_states(result)
         if len(hidden) != len(examples):
             raise ValueError(
                 f"The output of layer={layer!r} has shape {tuple(hidden.shape)}, not one row for "
@@ -61,7 +70,11 @@ def feature_embeddings(
             hidden = hidden.flatten(2).mT
         return _pool(hidden, batch.get("attention_mask"), pooling)
 
-    return Embedder(view, tokenizer, embed, batch_size, max_length, normalize, progress).run(data)
+    embedder = Embedder(view, tokenizer, embed, batch_size, max_length, normalize, progress)
+    if output is None:
+        return embedder.run(data)
+    settings = {"kind": "features", "layer": layer, "pooling": pooling}
+    return embed_to_store(embedder, data, output, shard_size, repair, settings)
 
 
 class _LayerReached(Exception):

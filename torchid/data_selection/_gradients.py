@@ -3,13 +3,16 @@
 from functools import partial
 from typing import Any, Literal
 
-from torch import Tensor, nn
+from torch import nn
 
+from .._files import PathLike
 from .._modeling.losses import Loss, check_targets
 from .._modeling.view import ModelView
 from .._selectors.base import check_count
 from ._backward import GradientPass
-from ._embedder import Embedder
+from ._embedder import WINDOW, Embedder
+from ._fingerprints import fingerprint
+from ._store import embed_to_store
 
 
 def gradient_embeddings(
@@ -25,12 +28,15 @@ def gradient_embeddings(
     batch_size: int = 16,
     max_length: int | None = None,
     progress: bool = True,
-) -> Tensor:
+    output: PathLike | None = None,
+    shard_size: int = WINDOW,
+    repair: bool = False,
+) -> Any:
     """One float32 row on the CPU for each example: a random projection of its loss's gradient.
 
     Args:
-        model, data, tokenizer, normalize, batch_size, max_length, progress:
-            As for `feature_embeddings`.
+        model, data, tokenizer, normalize, batch_size, max_length, progress, output,
+            shard_size, repair: As for `feature_embeddings`.
         dim: The width. Cosines are off by about ``1 / sqrt(dim)``.
         seed: Fixes the projection. Embeddings are comparable if they share the model's
             weights, ``dim`` and ``seed``.
@@ -49,4 +55,15 @@ def gradient_embeddings(
     embed = GradientPass(view, tokenizer, loss, parameters == "last_layer", dim, seed)
     check = partial(check_targets, view) if loss is None else None
     embedder = Embedder(view, tokenizer, embed, batch_size, max_length, normalize, progress, check)
-    return embedder.run(data)
+    if output is None:
+        return embedder.run(data)
+    trainable = (name for name, p in view.model.named_parameters() if p.requires_grad)
+    settings = {
+        "kind": "gradients",
+        "dim": int(dim),
+        "seed": int(seed),
+        "parameters": parameters,
+        "trainable": fingerprint(trainable)[0] if parameters == "trainable" else None,
+        "loss": None if loss is None else "custom",
+    }
+    return embed_to_store(embedder, data, output, shard_size, repair, settings)

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import Array, Indices, Problem, as_problem, eager
+from .._distributed import Group, check_same, gather, together
+from .._inputs import Indices, Matrix, Problem, as_problem, check_generator, eager
 from .._numerics.precision import full_precision
 from .._numerics.rows import TensorRows
-from .._selectors import Request, Selector, resolve_method
+from .._selectors import Request, Selector, check_streams, resolve_method
 from ._cover import cover, sample_size
 from ._labels import apportion, as_labels, check_room, group_by_class
 from ._pool import Pool
@@ -22,20 +23,22 @@ _MOST_TARGETS = 1024
 @eager
 @torch.no_grad()
 def select(
-    embeddings: Array,
+    embeddings: Matrix,
     size: int | None = None,
     *,
     method: str | Selector = "kernel",
     labels: Any = None,
-    target: Array | None = None,
+    target: Matrix = None,
     generator: torch.Generator | None = None,
     rtol: float | None = None,
     initial: Indices | None = None,
+    group: Group = None,
 ) -> Subset:
     """Choose rows that stand for the pool, or that serve a target.
 
     Args:
-        embeddings: (n, d), compared by Euclidean distance.
+        embeddings: (n, d), compared by Euclidean distance. A path, a `StoredMatrix` or a
+            ``numpy.memmap`` is streamed from disk.
         size: How many rows, from 1 to n.
         method: ``"kernel"`` pivots in a Gaussian kernel's feature space and refines by
             swaps. Any selector of `torchid.interpolative` works too, but learns nothing
@@ -46,18 +49,24 @@ def select(
         rtol: Lets the data decide the size: stop when the ID's relative error, in the
             kernel's feature space for the default method, is this low. ``size`` then caps it.
         initial: Rows already chosen. They come first and count in ``size``.
+        group: As for `torchid.interpolative`. ``labels`` are then each rank's own, and
+            every rank gets the same result.
     """
-    problem = _as_pool(embeddings, "embeddings")
+    problem = _as_pool(embeddings, "embeddings", group)
     rows = problem.rows
+    together(group, lambda: check_generator(generator))
+    aim = together(group, lambda: _as_target(target, rows.width, size, rtol))
+    check_same(group, size=size, rtol=rtol, method=method, initial=initial, target=aim)
     request = problem.request(size, rtol, initial, generator, "size")
     selector = None if method == "kernel" else resolve_method(method, rtol, also=("kernel",))
+    if selector is not None:
+        check_streams(selector, rows, request)
     given = (
         torch.empty(0, dtype=torch.int64) if request.initial is None else request.initial[0].cpu()
     )
-    classes = None if labels is None else group_by_class(as_labels(labels, rows.held))
+    classes = _classes(labels, rows.held, group)
     if classes is not None and size is not None:
         check_room([int(torch.isin(given, members).sum()) for members in classes], size)
-    aim = None if target is None else _as_target(target, rows.width, size, rtol)
 
     with full_precision(rows.device):
         chooser = _Chooser(Pool(rows, generator), selector, request.rtol)
@@ -68,7 +77,7 @@ def select(
             indices = chooser.by_class(classes, request.rank, given)
         else:
             indices = chooser.among(None, request.rank, given)
-        return chooser.pool.summarise(rows.agree(indices))
+        return chooser.pool.summarise(indices if group is None else gather(group, indices)[0])
 
 
 @dataclass(frozen=True)
@@ -93,7 +102,8 @@ class _Chooser:
             members = _after(given, members)
             rows, initial = TensorRows(pool.take(members)[None]), torch.arange(len(given))
         start = initial.to(rows.device)[None] if len(given) else None
-        found = self.selector.select(rows, Request(size, self.rtol, start, pool.generator))
+        request = Request(size, self.rtol, start, rows.own_generator(pool.generator))
+        found = self.selector.select(rows, request)
         return found.indices[0].cpu() if members is None else members[found.indices[0].cpu()]
 
     def by_class(self, classes: list[Tensor], size: int | None, given: Tensor) -> Tensor:
@@ -127,8 +137,17 @@ def _after(first: Tensor, others: Tensor) -> Tensor:
     return torch.cat([first, others[~torch.isin(others, first)]])
 
 
-def _as_pool(embeddings: Any, name: str) -> Problem:
-    problem = as_problem(embeddings, name=name)
+def _classes(labels: Any, held: int, group: Group) -> list[Tensor] | None:
+    if group is None:
+        return None if labels is None else group_by_class(as_labels(labels, held))
+    if not any(gather(group, labels is not None)):
+        return None
+    own = together(group, lambda: as_labels([] if labels is None else labels, held))
+    return group_by_class([label for part in gather(group, own) for label in part])
+
+
+def _as_pool(embeddings: Any, name: str, group: Group = None) -> Problem:
+    problem = as_problem(embeddings, name=name, group=group)
     if problem.batch_shape or problem.dtype.is_complex:
         raise ValueError(
             f"{name} must be a real matrix (n, d). Pool or flatten further dimensions, and split "
@@ -137,7 +156,9 @@ def _as_pool(embeddings: Any, name: str) -> Problem:
     return problem
 
 
-def _as_target(target: Any, width: int, size: int | None, rtol: float | None) -> Tensor:
+def _as_target(target: Any, width: int, size: int | None, rtol: float | None) -> Tensor | None:
+    if target is None:
+        return None
     if size is None or rtol is not None:
         raise ValueError("target= needs size=, and cannot stop at a tolerance. Leave rtol out.")
     rows = _as_pool(target[None] if getattr(target, "ndim", 2) == 1 else target, "target").rows

@@ -44,10 +44,8 @@ class Subset(Sequence[int]):
         Returns the Matplotlib axes.
         """
         if axes is None:
-            try:
-                from matplotlib import pyplot
-            except ImportError as error:
-                raise ImportError("Plotting needs Matplotlib: pip install matplotlib") from error
+            from matplotlib import pyplot
+
             axes = pyplot.subplots(layout="constrained")[1]
         areas = (25 * self.weights / self.weights.mean()).clamp(4, 200).numpy()
         axes.scatter(*self._pool_view.T.numpy(), s=5, color="0.75", linewidths=0, label="pool")

@@ -6,8 +6,9 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
+from .._arrays import Array, as_tensor
 from .._decomposition import error_curve, interpolative, skeleton_indices
-from .._inputs import Array, as_problem, as_tensor
+from .._inputs import as_problem
 from .._numerics.precision import result_dtype, working_dtype
 from .._selectors import Selector
 

@@ -16,7 +16,7 @@ _TINY = 1e-300
 
 @dataclass(frozen=True)
 class _Step:
-    """Eliminating a pivot turns G into G − G_pp c cᴴ, and H into H − c hᴴ − h cᴴ. Each is (B, m)."""
+    """A pivot turns G into G − G_pp c cᴴ, and H into H − c hᴴ − h cᴴ. Each is (B, m)."""
 
     c: np.ndarray
     h: np.ndarray

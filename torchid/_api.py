@@ -1,0 +1,46 @@
+"""The public names, which the package loads on first use."""
+
+from ._decomposition import (
+    error_curve,
+    interpolation_matrix,
+    interpolative,
+    projection_error,
+    skeleton_indices,
+)
+from ._derived import cur, pivoted_qr
+from ._fitting import OSID
+from ._results import CURDecomposition, InterpolativeDecomposition, PivotedQR
+from ._selectors.blockwise import BGP, BRP, CPQR, RBGP, RBRP, SRP
+from ._selectors.dpp import DPP
+from ._selectors.gain import Gain
+from ._selectors.sampling import Leverage, SqNorm, Uniform
+from ._selectors.sketchy import SkCPQR, SkLUPP
+from ._storage.matrix import StoredMatrix
+
+__all__ = [
+    "BGP",
+    "BRP",
+    "CPQR",
+    "DPP",
+    "OSID",
+    "RBGP",
+    "RBRP",
+    "SRP",
+    "CURDecomposition",
+    "Gain",
+    "InterpolativeDecomposition",
+    "Leverage",
+    "PivotedQR",
+    "SkCPQR",
+    "SkLUPP",
+    "SqNorm",
+    "StoredMatrix",
+    "Uniform",
+    "cur",
+    "error_curve",
+    "interpolation_matrix",
+    "interpolative",
+    "pivoted_qr",
+    "projection_error",
+    "skeleton_indices",
+]

@@ -1,0 +1,35 @@
+"""Tensors from the arrays that users pass, without a copy where possible."""
+
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array = Tensor | np.ndarray
+
+
+def as_tensor(array: object, name: str) -> Tensor:
+    if isinstance(array, np.ndarray):
+        if array.dtype.kind not in "biufc" or array.dtype in (np.longdouble, np.clongdouble):
+            raise TypeError(
+                f"{name} has dtype {array.dtype}, which torch cannot compute with. "
+                f"Convert it, for example with {name}.astype(float)."
+            )
+        shareable = all(step >= 0 and step % array.itemsize == 0 for step in array.strides)
+        if not (shareable and array.dtype.isnative and array.flags.aligned):
+            array = array.astype(array.dtype.newbyteorder("="), order="C")
+        with warnings.catch_warnings():
+            # Read-only input is fine: nothing is ever written to it.
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+            return torch.from_numpy(array)
+    if not isinstance(array, Tensor):
+        raise TypeError(
+            f"{name} must be a torch tensor or a NumPy array, got {type(array).__name__}. "
+            "Convert it with torch.as_tensor."
+        )
+    if array.layout != torch.strided:
+        raise TypeError(f"{name} must be dense, got layout {array.layout}. Pass {name}.to_dense().")
+    if array.is_quantized or (array.is_floating_point() and array.dtype.itemsize < 2):
+        raise TypeError(f"{name} has the quantised dtype {array.dtype}. Dequantise it first.")
+    return array

@@ -1,0 +1,83 @@
+"""The manifest of an embedding store. docs/large-pools.md describes the format."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from .._files import atomic_file
+
+MANIFEST = "manifest.json"
+_FORMAT, _VERSION = "torchid-embeddings", 1
+_REPAIR = "Restore it, or run the embedding call again with repair=True: other shards are kept."
+
+
+@dataclass
+class Manifest:
+    model: dict[str, Any]
+    settings: dict[str, Any]
+    data_fingerprint: str
+    rows: int
+    shard_size: int
+    probe: list[float]
+    # For each finished shard's file name, its size in bytes and its SHA-256.
+    shards: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, folder: Path) -> "Manifest":
+        path = folder / MANIFEST
+        try:
+            fields = json.loads(path.read_bytes())
+            if fields.pop("format") != _FORMAT:
+                raise KeyError("format")
+            if (version := fields.pop("version")) == _VERSION:
+                manifest = cls(**fields)
+                if manifest.rows < 1 or manifest.shard_size < 1:
+                    raise ValueError("no rows")
+                return manifest
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            raise ValueError(
+                f"{path} is damaged, or is not an embedding store's ({error!r}). "
+                "Restore it, or move it away to read the folder's files as plain shards."
+            ) from error
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads {_VERSION}. "
+            "Upgrade torch-interpolative."
+        )
+
+    def write(self, folder: Path) -> None:
+        with atomic_file(folder / MANIFEST) as temporary:
+            fields = {"format": _FORMAT, "version": _VERSION} | asdict(self)
+            temporary.write_text(
+                json.dumps(fields, indent=1, sort_keys=True) + "\n", encoding="utf-8"
+            )
+
+    @property
+    def names(self) -> list[str]:
+        count = math.ceil(self.rows / self.shard_size)
+        return [f"shard-{number:06d}.safetensors" for number in range(count)]
+
+    def damage(self, folder: Path, name: str) -> str | None:
+        """What is wrong with a finished shard, as far as its size tells."""
+        path, expected = folder / name, self.shards[name]["bytes"]
+        if not path.is_file():
+            return "is missing"
+        if (size := path.stat().st_size) != expected:
+            return f"is truncated or altered: it has {size} bytes in place of {expected}"
+        return None
+
+    def finished_files(self, folder: Path) -> list[Path]:
+        for name in self.names:
+            if name not in self.shards:
+                raise ValueError(
+                    f"{folder} is unfinished: it has {len(self.shards)} of {len(self.names)} "
+                    "shards. Run the same embedding call again to finish it."
+                )
+            if damage := self.damage(folder, name):
+                raise damaged(folder / name, damage)
+        return [folder / name for name in self.names]
+
+
+def damaged(path: Path, damage: str) -> ValueError:
+    return ValueError(f"The shard {path} {damage}. {_REPAIR}")
