@@ -111,7 +111,7 @@ def test_changes_are_refused(change, message, tmp_path):
 def test_another_seed_or_loss_is_refused(tmp_path):
     embed_gradients(tmp_path, loss=lambda model, batch: model(**batch).loss)
     with pytest.raises(ValueError, match="seed=0, now 1"):
-        embed_gradients(tmp_path, seed=1)
+        embed_gradients(tmp_path, seed=1, loss=lambda model, batch: model(**batch).loss)
     with pytest.raises(ValueError, match="embeds the first example differently"):
         embed_gradients(tmp_path, loss=lambda model, batch: -model(**batch).loss)
 

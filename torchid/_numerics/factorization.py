@@ -36,7 +36,7 @@ class Factorization:
         self.buffer = self.rows.allocate(rank) if keep_factor and rank else None
         # Rounding in a product grows with the length of its sums.
         self.rounding = torch.finfo(rows.dtype).eps * max(1.0, math.sqrt(rows.width) / 32)
-        self._residuals = self.norms.clone()
+        self.residuals = self.norms.clone()
         self._reference = self.norms
         self._reference_total = self.total
         self._weights: Tensor | None = None
@@ -48,7 +48,7 @@ class Factorization:
     def weights(self) -> Tensor:
         """Squared residual norms as of the last sweep; negative for the pivots."""
         if self._weights is None:
-            resolved = self._residuals
+            resolved = self.residuals
             if self.swept:
                 noise = self._reference.sqrt() * self.norms.sqrt()
                 resolved = resolved * (resolved > _NOISE_ROUNDINGS * self.rounding * noise)
@@ -71,12 +71,12 @@ class Factorization:
             squares = (
                 coefficients.mul_(coefficients) if is_real else squared_magnitudes(coefficients)
             )
-            self._residuals[:, span] -= squares.sum(-1)
+            self.residuals[:, span] -= squares.sum(-1)
             removed += squares.sum(-2)
         self.swept = self.basis.size
         self._weights = None
-        self.rows.put(self._residuals, self.basis.indices, 0.0)
-        sums = torch.cat([removed, self._residuals.sum(-1, keepdim=True)], dim=1)
+        self.rows.put(self.residuals, self.basis.indices, 0.0)
+        sums = torch.cat([removed, self.residuals.sum(-1, keepdim=True)], dim=1)
         sums = to_host(self.rows.total(sums))
         self.removed = torch.cat([self.removed, sums[:, :-1]], dim=1)
         self.remaining = sums[:, -1].clamp_min(0)
@@ -114,10 +114,10 @@ class Factorization:
 
     def _recompute_norms(self) -> None:
         for span, chunk in self.rows.chunks(self.swept):
-            self._residuals[:, span] = squared_norms(self.basis.residuals(chunk))
-        self.rows.put(self._residuals, self.basis.indices, 0.0)
-        self._reference = self._residuals.clone()
-        self.remaining = to_host(self.rows.total(self._residuals.sum(-1)))
+            self.residuals[:, span] = squared_norms(self.basis.residuals(chunk))
+        self.rows.put(self.residuals, self.basis.indices, 0.0)
+        self._reference = self.residuals.clone()
+        self.remaining = to_host(self.rows.total(self.residuals.sum(-1)))
         self._reference_total = self.remaining
 
     def _new_block(self) -> Tensor | None:

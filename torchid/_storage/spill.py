@@ -17,7 +17,7 @@ from .matrix import StoredRows
 def spill_to(output: PathLike, rows: Rows) -> Path:
     """Check ``output``, and put the rows' n × k arrays in unnamed files beside it."""
     path = Path(output).expanduser()
-    if path.suffix != ".npy" or path.is_dir():
+    if path.suffix.lower() != ".npy" or path.is_dir():
         raise ValueError(f"output must name a .npy file, got {str(output)!r}.")
     source = getattr(rows, "local", rows)
     for shard in source.shards if isinstance(source, StoredRows) else []:

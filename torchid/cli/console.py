@@ -1,0 +1,39 @@
+"""What a command says: its result on standard output, and all else on standard error."""
+
+import json
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+
+class Outcome(NamedTuple):
+    text: str
+    summary: dict[str, Any]
+
+
+def say(message: object, prefix: str = "Note") -> None:
+    """One line, with no control characters from a file's content."""
+    line = "".join(c if c.isprintable() else "?" for c in " ".join(str(message).split()))
+    print(f"{prefix}: {line}", file=sys.stderr)
+
+
+def run(command: Callable[[], Outcome], as_json: bool) -> None:
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(message, "Warning")
+            outcome = command()
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        raise SystemExit(130) from None
+    except Exception as error:
+        if os.environ.get("TORCHID_DEBUG"):
+            raise
+        expected = isinstance(error, ValueError | TypeError | OSError)
+        unexpected = f"{type(error).__name__}: {error} (TORCHID_DEBUG=1 shows the traceback)"
+        say(error if expected else unexpected, "Error")
+        raise SystemExit(1) from None
+    text = json.dumps(outcome.summary) if as_json else outcome.text
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))

@@ -1,0 +1,55 @@
+"""JSON whose numbers keep their spelling, so that 1.10 and 1e400 come out as they went in."""
+
+import base64
+import json
+from decimal import Decimal
+from typing import Any
+
+MAX_DEPTH = 100
+
+
+class Number(float):
+    text: str
+
+    def __new__(cls, text: str) -> "Number":
+        number = super().__new__(cls, text)
+        number.text = text
+        return number
+
+
+def loads(text: str) -> Any:
+    try:
+        value = json.loads(text, parse_float=Number, parse_constant=Number)
+        level = [value]
+        for _ in range(MAX_DEPTH + 1):
+            containers = (
+                v.values() if isinstance(v, dict) else v
+                for v in level
+                if isinstance(v, dict | list)
+            )
+            if not (level := [child for children in containers for child in children]):
+                return value
+    except RecursionError:
+        pass
+    raise ValueError(f"nested deeper than the limit of {MAX_DEPTH} levels")
+
+
+def dumps(value: Any) -> str:
+    if isinstance(value, Number | Decimal):
+        return value.text if isinstance(value, Number) else str(value)
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{dumps(str(k))}: {dumps(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(dumps, value)) + "]"
+    return json.dumps(value, ensure_ascii=False, default=as_text)
+
+
+def as_text(value: Any) -> str:
+    """Any value as a table's cell."""
+    if value is None or isinstance(value, str):
+        return value or ""
+    if isinstance(value, int | float | Decimal | dict | list | tuple):
+        return dumps(value)
+    if isinstance(value, bytes):
+        return base64.b64encode(value).decode()
+    return value.isoformat() if hasattr(value, "isoformat") else str(value)
