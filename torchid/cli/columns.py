@@ -63,7 +63,7 @@ def read_examples(path: Path, options: Any) -> Examples:
     column, completion = _choose_columns(table, options.column, options.completion)
     contexts = [name for name in table.columns if _plain(name) in ("input", "context")]
     context = contexts[0] if contexts and _plain(column) == "instruction" else None
-    rows, values, blank = [], [], []
+    rows, values, blank = list[int](), list[Any](), list[int]()
     for row, record in enumerate(table.records):
         try:
             value = _example(record, column, context, completion)
@@ -79,9 +79,7 @@ def read_examples(path: Path, options: Any) -> Examples:
     if not rows:
         raise ValueError(f"{path}: the column {column!r} is empty. Set --column to another.")
     if blank:
-        say(
-            f"Left out {len(blank)} row(s) with no {column!r}, the first at {table.place(blank[0])}."
-        )
+        say(f"Left out {len(blank)} row(s) with no {column!r}, first {table.place(blank[0])}.")
     return Examples(table, column, rows, values)
 
 
@@ -116,6 +114,7 @@ def _choose_columns(
             f"{table.path} seems to start with an example, {candidates[0][:40]!r}, in place of "
             "column names. Pass --no-header or --header."
         )
+    say(f"Using the column {candidates[0]!r}. --column overrides that.")
     return candidates[0], answer
 
 

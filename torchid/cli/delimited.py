@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -103,7 +103,7 @@ def _find_delimiter(
 
 def _count_titles(rows: list[Row], is_name: Callable[[str], bool]) -> int:
     width = _usual_width(rows)[0]
-    for position, (row, following) in enumerate(zip(rows[:_MOST_TITLES], rows[1:], strict=False)):
+    for position, (row, following) in enumerate(pairwise(rows[: _MOST_TITLES + 1])):
         filled = [cell for cell in row.cells if cell.strip()]
         is_prose = any(re.search(r"[^\W\d_eE]", cell) for cell in filled)
         stands_alone = width > 1 and (filled == row.cells[:1] or len(row.cells) < width - 1)

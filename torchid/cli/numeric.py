@@ -12,7 +12,8 @@ from .delimited import DELIMITERS, Row, read_rows
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
 _NUMBERS = {
     mark: re.compile(
-        rf"[+-]?(?=\{mark}?\d)([1-9]\d{{0,2}}([{other} '’]\d{{3}})+|\d*)(\{mark}\d*)?([eE][+-]?\d+)?"
+        rf"[+-]?(?=\{mark}?\d)([1-9]\d{{0,2}}([{other} '’]\d{{3}})+|\d*)"
+        rf"(\{mark}\d*)?([eE][+-]?\d+)?"
     )
     for mark, other in (".,", ",.")
 }

@@ -22,7 +22,7 @@ def run(options: Any) -> Outcome:
         raise ValueError(f"--size is {options.size}, but {options.data} has {count} usable rows.")
     labels = _labels(table, rows, options) if table and options.labels else None
     writer = table and Writer(
-        options.output, table, examples and examples.column, options.escape_formulas
+        options.output, table, examples.column if examples else None, options.escape_formulas
     )
     if writer:
         writer.check()

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
-import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
@@ -13,7 +12,7 @@ from .._numerics.interpolation import interpolate
 from .._numerics.precision import full_precision, squared_magnitudes
 from .._numerics.rows import Rows
 from .._selectors import Request
-from .._selectors.blockwise import CPQR, RBGP, RBRP
+from .._selectors.blockwise import CPQR, RBGP
 from .._selectors.pivoting import Pivoting
 
 _UNCHECKED_PIVOTS = 32
@@ -26,19 +25,17 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(float) if dtype.kind in "biu" else np.promote_types(dtype, np.float32)
 
 
-def of_array(
-    A: np.ndarray, eps_or_k: float, rand: bool, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
+def of_array(A: np.ndarray, eps_or_k: float, blockwise: bool) -> tuple[np.ndarray, np.ndarray]:
     """The skeleton's columns (k,), and the interpolation matrix (k, n)."""
     rows = as_problem(A, dim=-1, name="A").rows
+    # Greedy, as SciPy is: random pivots can leave a fifth more error at the same rank.
+    selector = RBGP() if blockwise else CPQR()
     with full_precision(rows.device):
         if eps_or_k < 1:
-            # A bound on the worst column is met soonest by taking the worst columns.
-            state, rank = _to_precision(rows, eps_or_k, RBGP() if rand else CPQR())
+            state, rank = _to_precision(rows, eps_or_k, selector)
         else:
-            rank, generator = int(eps_or_k), torch.Generator().manual_seed(int(rng.integers(2**62)))
-            request = Request(rank, generator=generator, keep_factor=True)
-            state = (RBRP() if rand else CPQR()).grow(rows, request)
+            rank = int(eps_or_k)
+            state = selector.grow(rows, Request(rank, keep_factor=True))
             state.sweep()
         return state.basis.indices[0, :rank].numpy(), interpolate(state, rank).weights[0].numpy().T
 
@@ -85,13 +82,13 @@ def of_operator(
     while size < height:
         probes = (gaussian(height, dtype, rng) for _ in range(size - len(sketch)))
         sketch = np.concatenate([sketch, apply(A.rmatvec, probes, dtype).conj()])
-        columns, weights = of_array(sketch, eps_or_k, False, rng)
+        columns, weights = of_array(sketch, eps_or_k, blockwise=False)
         if (needed := _sketch_size(len(columns))) <= size:
             return columns, weights
         size = max(needed, size + size // 4)
     # A sketch would be as large as the matrix itself.
     rows = apply(A.rmatvec, unit_vectors(height, range(height), dtype), dtype).conj()
-    return of_array(rows, eps_or_k, False, rng)
+    return of_array(rows, eps_or_k, blockwise=False)
 
 
 def _sketch_size(rank: int) -> int:

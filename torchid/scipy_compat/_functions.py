@@ -14,7 +14,6 @@ from .._results import InterpolativeDecomposition
 from .._selectors.base import check_count
 from . import _columns
 
-Matrix = np.ndarray | LinearOperator
 Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -22,8 +21,8 @@ def interp_decomp(A: Any, eps_or_k: float, rand: bool = True, rng: Any = None) -
     """``idx, proj`` for a rank (``eps_or_k ≥ 1``), or ``k, idx, proj`` for a precision.
 
     At precision ``eps``, no column of the residual is longer than ``eps`` times A's longest.
-    ``rand=False`` pivots one column at a time, as pivoted QR does. An operator is
-    sketched through ``rmatvec``. ``rng`` is whatever ``numpy.random.default_rng`` takes.
+    An array is pivoted in blocks, or with ``rand=False`` one column at a time, as by pivoted
+    QR. An operator is sketched through ``rmatvec``, with draws from ``default_rng(rng)``.
     """
     A = _as_matrix(A)
     columns, weights = _decompose(A, eps_or_k, rand, rng, A.shape[1])
@@ -130,14 +129,14 @@ def _as_matrix(A: Any) -> Any:
     return _as_array(A)
 
 
-def _product(A: Matrix, block: np.ndarray, adjoint: bool) -> np.ndarray:
+def _product(A: Any, block: np.ndarray, adjoint: bool) -> np.ndarray:
     if isinstance(A, LinearOperator):
         return _columns.apply(A.rmatvec if adjoint else A.matvec, block.T.copy(), block.dtype).T
     return (block.conj().T @ A).conj().T if adjoint else A @ block
 
 
 def _decompose(
-    A: Matrix, eps_or_k: float, rand: bool, rng: Any, most: int
+    A: Any, eps_or_k: float, rand: bool, rng: Any, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
     if not (isinstance(eps_or_k, Real) and 0 <= eps_or_k < math.inf and int(eps_or_k) <= most):
         raise ValueError(
@@ -146,4 +145,4 @@ def _decompose(
         )
     if isinstance(A, LinearOperator):
         return _columns.of_operator(A, float(eps_or_k), np.random.default_rng(rng))
-    return _columns.of_array(A, float(eps_or_k), rand, np.random.default_rng(rng))
+    return _columns.of_array(A, float(eps_or_k), blockwise=rand)
