@@ -4,6 +4,7 @@ BIN := .venv/bin
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
 .PHONY: demo test lint bench
+.PRECIOUS: .venv/installed-%
 
 demo: .venv/installed-demo
 	$(BIN)/python -m recipes.select_and_finetune
@@ -18,6 +19,10 @@ lint: .venv/installed-test
 
 bench: .venv/installed-bench
 	$(BENCH) benchmarks.decomposition $(ARGS)
+
+# bench-selection, bench-large, bench-lora_speed, bench-lora_quality
+bench-%: .venv/installed-bench
+	$(BENCH) benchmarks.$* $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

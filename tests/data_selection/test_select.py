@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 import torchid
 from tests.reference import METHODS, low_rank, seeded
-from torchid.data_selection import _cover, select
+from torchid.data_selection import _cover, _kernel_pivots, select
+from torchid.data_selection._geometry import nearest
 from torchid.data_selection._kernel_pivots import kernel_pivots
 from torchid.data_selection._swaps import refine
 
@@ -97,6 +98,12 @@ def test_kernel_pivots_against_a_dense_greedy_loop():
     assert kernel_pivots(X, [torch.arange(80)], 9.0, 15, None, 0).tolist() == expected
 
 
+def test_neighbours_against_all_pairs():
+    X, others = torch.randn(50, 6).double(), torch.randn(1003, 6).double()
+    expected = torch.cdist(X, others).square().topk(9, largest=False)
+    torch.testing.assert_close(nearest(X, others, 9), tuple(expected))
+
+
 def test_swaps_end_where_no_single_swap_helps_much():
     X = torch.randn(120, 4)
     distances = torch.cdist(X, X).square().fill_diagonal_(torch.inf)
@@ -111,6 +118,7 @@ def test_swaps_end_where_no_single_swap_helps_much():
 
 def test_a_pool_of_many_regions(monkeypatch):
     monkeypatch.setattr(_cover, "_REGION", 300)
+    monkeypatch.setattr(_kernel_pivots, "_LAZY_POINTS", 300)
     X, labels = blobs([150] * 40)
     subset = select(X, 45, initial=[7, 5999])
     assert subset[:2] == [7, 5999]
