@@ -133,17 +133,23 @@ class Study:
             print(json.dumps(run), file=file)
         return run
 
-    def row(self, method: str) -> list[Any]:
+    def tune(self, method: str) -> tuple[float, dict[float, float]]:
         best, losses = tasks.tune_rate(
             lambda rate, bar: self.run(method, rate, SEEDS[0], bar)["validation"],
             METHODS[method][1],
         )
+        return best, losses
+
+    def row(self, method: str) -> list[Any]:
+        (best, losses), usual = self.tune(method), self.tune("PEFT default")[0]
         runs = [self.run(method, best, seed) for seed in SEEDS]
+        leads = [r["test"] - self.run("PEFT default", usual, r["seed"])["test"] for r in runs]
         return [
             method,
             f"{runs[0]['parameters']:,}",
             f"{best:g}",
             *(spread([run[split] for run in runs], 3) for split in ("validation", "test")),
+            spread(leads, 3),
             " / ".join(f"+{losses[rate] - losses[best]:.2f}" for rate in (best / 2, best * 2)),
         ]
 
@@ -156,7 +162,8 @@ if __name__ == "__main__":
     options = parser.parse_args()
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
-    header = ["initialisation", "parameters", "rate", "validation", "test", "at ½ / 2 × the rate"]
+    header = ["initialisation", "parameters", "rate", "validation", "test"]
+    header += ["test against the default", "at ½ / 2 × the rate"]
     for name in options.tasks:
         study = Study(name, options.journal)
         print_table(f"{name}, {study.steps} steps", header, map(study.row, options.methods))
