@@ -10,7 +10,7 @@ import torchid
 from tests.reference import decaying, seeded
 from torchid._numerics import rows as rows_module
 from torchid._storage import matrix
-from torchid.data_selection import select
+from torchid.data_selection import _pool, select
 
 
 def store(X, kind, folder):
@@ -114,6 +114,15 @@ def test_methods_that_cannot_stream_say_so(method, tmp_path):
     for function in (torchid.interpolative, torchid.skeleton_indices, select):
         with pytest.raises(ValueError, match=f"'{method}' cannot stream.*rbrp"):
             function(source, 2, method=method)
+
+
+@pytest.mark.parametrize("options", [{"rtol": 0.5}, {"method": "rbrp", "labels": [0] * 50}])
+def test_select_does_not_load_a_large_file_unasked(options, tmp_path, monkeypatch):
+    source = store(torch.randn(50, 4), "npy", tmp_path)
+    assert len(select(source, 2, **options)) == 2
+    monkeypatch.setattr(_pool, "_MOST_LOADED", 199)
+    with pytest.raises(ValueError, match=r"cannot stream.*50 rows"):
+        select(source, 2, **options)
 
 
 @pytest.mark.parametrize("kind", ["npy", "safetensors"])

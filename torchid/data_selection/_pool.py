@@ -7,12 +7,13 @@ from torch.nn import functional
 
 from .._numerics.memory import to_host
 from .._numerics.randomness import draw
-from .._numerics.rows import Rows
+from .._numerics.rows import Rows, TensorRows
 from ._geometry import nearest, typical_squared_distance
 from ._kernel_pivots import kernel
 from ._subset import Subset
 
 _OVERVIEW_ROWS = 3000
+_MOST_LOADED = 1 << 27
 
 
 class Pool:
@@ -35,6 +36,15 @@ class Pool:
 
     def take(self, indices: Tensor) -> Tensor:
         return self.rows.take(indices.to(self.rows.device)[None])[0]
+
+    def check_fits(self, members: Tensor | None, request: str) -> None:
+        """Refuse to load much of a pool that is streamed or sharded."""
+        count = self.rows.count if members is None else len(members)
+        if not isinstance(self.rows, TensorRows) and count * self.rows.width > _MOST_LOADED:
+            raise ValueError(
+                f"select cannot stream {request}: it would load {count:,} rows at once. "
+                "Give size= alone, with the default method, or load the embeddings yourself."
+            )
 
     def centred(self, rows: Tensor) -> Tensor:
         return (rows - self.centre).float()

@@ -93,12 +93,15 @@ class _Chooser:
             return given
         if self.selector is None:
             enough = None if size is None or self.rtol is not None else sample_size(size)
+            if enough is None:
+                pool.check_fits(members, "the default method with rtol=")
             members = _after(given, pool.sample(members, enough))
             if size == len(members) and self.rtol is None:
                 return members
             return members[cover(pool.points(members), size, self.rtol, len(given), pool.generator)]
         rows, initial = pool.rows, given
         if members is not None:
+            pool.check_fits(members, "this method with labels=")
             members = _after(given, members)
             rows, initial = TensorRows(pool.take(members)[None]), torch.arange(len(given))
         start = initial.to(rows.device)[None] if len(given) else None
