@@ -91,7 +91,7 @@ def test_tied_weights_and_a_second_named_adapter(mode, tmp_path):
 def test_quantised_bases(bits, mode, tmp_path):
     import transformers
 
-    base = models.llama()
+    base = models.llama(initializer_range=0.1)
     base.save_pretrained(tmp_path / "base")
     quantisation = transformers.BitsAndBytesConfig(**{f"load_in_{bits}bit": True})
 
@@ -162,7 +162,7 @@ def test_only_the_core_trains_in_cur_mode():
 
 @pytest.mark.parametrize("group_bytes", [1, 1 << 30])
 @pytest.mark.parametrize("setup", ["gpt2", "convolutions", "embedding"])
-def test_the_gradient_source_is_the_weights_gradient(setup, group_bytes, monkeypatch):
+def test_the_gradient_source_is_the_gradient_on_centred_inputs(setup, group_bytes, monkeypatch):
     monkeypatch.setattr(_sources, "_GROUP_BYTES", group_bytes)
     build, config = SETUPS[setup]
     base = build().eval()
@@ -170,11 +170,27 @@ def test_the_gradient_source_is_the_weights_gradient(setup, group_bytes, monkeyp
     report = lora.initialize(model, source="gradient", data=examples)
     assert model.training
     assert all(parameter.grad is None for parameter in model.parameters())
+    seen = {base.get_submodule(layer.name): [] for layer in report.layers}
+
+    def record(module, inputs, output):
+        x, channels = inputs[0].detach(), 1 if isinstance(module, nn.Conv2d) else -1
+        if isinstance(module, nn.Embedding):
+            x = nn.functional.one_hot(x, module.num_embeddings).float()
+        elif isinstance(module, nn.Conv2d):
+            x = nn.functional.unfold(x, module.kernel_size, padding=module.padding).mT
+        output.register_hook(
+            lambda delta: seen[module].append(
+                (x.flatten(0, -2), delta.movedim(channels, -1).flatten(0, -2))
+            )
+        )
+        return output.clone()
+
+    for module in seen:
+        module.register_forward_hook(record)
     sum(output_and_loss(base, example)[1] for example in examples).backward()
-    for layer in report.layers:
-        module = base.get_submodule(layer.name)
-        gradient = module.weight.grad.flatten(1)
-        gradient = gradient if isinstance(module, nn.Linear | nn.Conv2d) else gradient.T
+    for layer, pairs in zip(report.layers, seen.values(), strict=True):
+        x, delta = map(torch.cat, zip(*pairs, strict=True))
+        gradient = delta.T @ (x - x[delta.any(1)].mean(0))
         assert layer.error == pytest.approx(least_squares_error(gradient, layer.indices), abs=1e-3)
 
 
@@ -184,7 +200,8 @@ def test_the_gradient_source_is_the_weights_gradient(setup, group_bytes, monkeyp
 def test_the_activation_source_finds_the_inputs_subspace(form):
     directions = torch.linalg.qr(torch.randn(30, 4)).Q.T
     model = adapt(nn.Sequential(nn.Linear(30, 20)), target_modules=["0"])
-    batches = [torch.randn(8, 4) @ directions for _ in range(3)]
+    offset = 5 * torch.randn(30)
+    batches = [torch.randn(8, 4) @ directions + offset for _ in range(3)]
     lora.initialize(model, source="activation", data=form(batches))
     A = model.get_base_model()[0].lora_A["default"].weight
     torch.testing.assert_close(directions @ A.T @ A, directions, atol=1e-3, rtol=0)

@@ -1,7 +1,9 @@
 """The matrix whose skeleton is taken: one row for each of a layer's outputs.
 
-For ``gradient`` it is Σ δ xᵀ over the calibration tokens, and for ``activation``
-Σ y xᵀ, where x is the layer's input, y = W x, and δ the gradient of its output.
+For ``gradient`` it is Σ δ (x − x̄)ᵀ over the calibration tokens, and for ``activation``
+Σ y (x − x̄)ᵀ, where x is the layer's input, y = W x, and δ the gradient of its output.
+Left in, the mean x̄ dominates, and a step along it shifts every token alike: training
+is then unstable at the rates that the other directions need.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -39,30 +41,22 @@ class Calibration:
     def matrices(self, layers: list[Layer]) -> Iterator[tuple[Layer, Tensor]]:
         for group in _groups(layers):
             sums = self._accumulate(group)
-            yield from ((layer, sums.pop(layer.module)) for layer in group)
+            yield from ((layer, sums.pop(layer).centred()) for layer in group)
 
-    def _accumulate(self, layers: list[Layer]) -> dict[nn.Module, Tensor]:
-        by_module = {layer.module: layer for layer in layers}
+    def _accumulate(self, layers: list[Layer]) -> dict[Layer, "_Sums"]:
         with differentiable():
-            sums = {
-                layer.module: torch.zeros(layer.shape, device=layer.factor("A").device)
-                for layer in layers
-            }
-            taps = Taps()
+            sums, taps = {layer.module: _Sums(layer) for layer in layers}, Taps()
 
             def observe(module: Any, inputs: Tensor, output: Tensor) -> Tensor | None:
-                layer = by_module[module]
                 if self.source == "gradient":
-                    return taps.tap(
-                        output, partial(_add_outer, sums[module], layer, inputs.clone())
-                    )
-                bias = getattr(layer.base, "bias", None)
-                if bias is not None:
-                    output = output - bias.view(-1, *[1] * len(getattr(layer.base, "stride", ())))
-                _add_outer(sums[module], layer, inputs, output)
+                    return taps.tap(output, partial(sums[module].add, inputs.clone()))
+                base = sums[module].base
+                if (bias := getattr(base, "bias", None)) is not None:
+                    output = output - bias.view(-1, *[1] * len(getattr(base, "stride", ())))
+                sums[module].add(inputs, output)
                 return None
 
-            with evaluating(self.view.model), hooked(by_module, observe):
+            with evaluating(self.view.model), hooked(sums, observe):
                 for examples in self.batches:
                     batch = collate(examples, self.view, self.tokenizer)
                     if self.source == "gradient":
@@ -71,7 +65,7 @@ class Calibration:
                     else:
                         with torch.no_grad():
                             self.loss(self.view.model, batch) if self.loss else self.view.run(batch)
-        return sums
+        return {layer: sums[layer.module] for layer in layers}
 
 
 def _groups(layers: list[Layer]) -> Iterator[list[Layer]]:
@@ -87,18 +81,38 @@ def _groups(layers: list[Layer]) -> Iterator[list[Layer]]:
     yield group
 
 
-def _add_outer(total: Tensor, layer: Layer, inputs: Tensor, outputs: Tensor) -> None:
-    base, outputs = layer.base, outputs.float()
-    with full_precision(total.device):
-        if isinstance(base, nn.Embedding):
-            total.index_add_(1, inputs.flatten(), outputs.reshape(-1, len(total)).T)
-        elif hasattr(base, "kernel_size"):
-            with torch.enable_grad():
-                weight = torch.zeros_like(base.weight, dtype=torch.float32, requires_grad=True)
-                response = base._conv_forward(inputs.float(), weight, None)
-            total += torch.autograd.grad(response, weight, outputs)[0].flatten(1)
-        else:
-            total.addmm_(outputs.reshape(-1, len(total)).T, inputs.flatten(0, -2).float())
+class _Sums:
+    """Σ y xᵀ, and the sums that centre it. A token whose y is zero, as padding's is, is left out."""
+
+    def __init__(self, layer: Layer) -> None:
+        (outputs, inputs), device = layer.shape, layer.factor("A").device
+        self.base = layer.base
+        # y gets one more entry, a 1, so that the last row is Σ x and the last total is the count.
+        self.products = torch.zeros(outputs + 1, inputs, device=device)
+        self.totals = torch.zeros(outputs + 1, device=device)
+
+    def add(self, inputs: Tensor, outputs: Tensor) -> None:
+        base, products = self.base, self.products
+        channels = 1 if hasattr(base, "kernel_size") else -1
+        outputs = torch.cat([outputs.float(), outputs.any(channels, keepdim=True)], channels)
+        flat = outputs.movedim(channels, -1).reshape(-1, len(products))
+        self.totals += flat.sum(0)
+        with full_precision(products.device):
+            if isinstance(base, nn.Embedding):
+                products.index_add_(1, inputs.flatten(), flat.T)
+            elif channels == 1:
+                with torch.enable_grad():
+                    weight = products.new_zeros(len(products), *base.weight.shape[1:])
+                    response = base._conv_forward(inputs.float(), weight.requires_grad_(), None)
+                products += torch.autograd.grad(response, weight, outputs)[0].flatten(1)
+            else:
+                products.addmm_(flat.T, inputs.flatten(0, -2).float())
+
+    def centred(self) -> Tensor:
+        count, products = float(self.totals[-1]), self.products[:-1]
+        if count < 2:
+            return products
+        return products.addcmul_(self.totals[:-1, None], self.products[-1], value=-1 / count)
 
 
 def prepare_calibration(
