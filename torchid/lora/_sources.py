@@ -82,7 +82,7 @@ def _groups(layers: list[Layer]) -> Iterator[list[Layer]]:
 
 
 class _Sums:
-    """Σ y xᵀ, and the sums that centre it. A token whose y is zero, as padding's is, is left out."""
+    """Σ y xᵀ, and the sums that centre it. A token whose y is zero, like padding, is left out."""
 
     def __init__(self, layer: Layer) -> None:
         (outputs, inputs), device = layer.shape, layer.factor("A").device
