@@ -102,6 +102,7 @@ def plot_runs(panels: dict[str, dict[str, Run]], path: Path) -> None:
             axes.scatter(run.seconds, run.error, color=f"C{place}", label=name, **style)
         axes.set(title=title, xscale="log", xlabel="seconds")
         axes.grid(alpha=0.3, which="both")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
     grid[0].set_ylabel("true relative error")
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside right center")
     path.parent.mkdir(parents=True, exist_ok=True)
