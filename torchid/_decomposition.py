@@ -112,6 +112,17 @@ def skeleton_indices(
 
 
 @eager
+def skeleton_and_error(
+    X: Tensor, rank: int, method: str | Selector, generator: torch.Generator | None
+) -> tuple[Tensor, float]:
+    """`skeleton_indices` and their `projection_error`, sharing one pass for the row norms."""
+    problem, request, selector = _pose(X, rank, None, method, -2, generator, None, None)
+    with full_precision(problem.rows.device):
+        indices = selector.select(problem.rows, request).indices
+    return indices[0].contiguous(), float(_curve(problem, indices)[0, -1])
+
+
+@eager
 def interpolation_matrix(X: Matrix, indices: Indices, *, dim: int = -2) -> Tensor:
     """The least-squares weights (..., n, k) of ``X`` on its rows ``indices``. Differentiable.
 

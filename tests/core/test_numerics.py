@@ -17,7 +17,7 @@ from tests.reference import (
     svd_rank,
     true_error,
 )
-from torchid._numerics import panel, products
+from torchid._numerics import panel, precision, products
 
 HARD = {
     "decaying": lambda: decaying(300, 200),
@@ -195,3 +195,12 @@ def test_lowered_matmul_precision_is_ignored_and_restored(device):
     finally:
         torch.set_float32_matmul_precision("highest")
     assert torch.equal(result.interpolation, expected.interpolation)
+
+
+@pytest.mark.parametrize("shape", [(1, 1100, 1001), (3, 4, 300_000), (2, 200_001, 3)])
+def test_norms_of_large_strided_rows(shape):
+    columns = torch.randn(shape, generator=seeded())
+    before = columns.clone()
+    norms = precision.squared_norms(columns.mT)
+    torch.testing.assert_close(norms.double(), columns.double().square().sum(1), rtol=1e-5, atol=0)
+    assert torch.equal(columns, before)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 _BACKENDS: Any = torch.backends
 _FLOAT32_SETTINGS = (_BACKENDS.cuda.matmul, _BACKENDS.mkldnn.matmul, _BACKENDS.mkldnn.conv)
+_SLAB_ENTRIES = 1 << 18
 
 
 def result_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -28,10 +29,22 @@ def squared_magnitudes(tensor: Tensor) -> Tensor:
 def squared_norms(rows: Tensor) -> Tensor:
     """Squared 2-norms along the last dimension."""
     if rows.stride(-1) != 1:
+        is_plain = rows.is_cpu and not (rows.is_complex() or rows.requires_grad)
+        if is_plain and rows.numel() >= 4 * _SLAB_ENTRIES:
+            return _squared_norms_by_slabs(rows)
         return squared_magnitudes(rows).sum(-1)
     if rows.is_complex():
         rows = torch.view_as_real(rows.conj() if rows.is_conj() else rows).flatten(-2)
     return torch.linalg.vector_norm(rows, dim=-1).square()
+
+
+def _squared_norms_by_slabs(rows: Tensor) -> Tensor:
+    """Sums the squares of strided rows into a slab that stays in cache."""
+    slabs = rows.movedim(-1, 0).split(max(1, _SLAB_ENTRIES * rows.shape[-1] // rows.numel()))
+    sums = slabs[0].square()
+    for slab in slabs[1:]:
+        sums[: len(slab)].addcmul_(slab, slab)
+    return sums.sum(0)
 
 
 def largest_entries(matrices: Tensor) -> Tensor:
