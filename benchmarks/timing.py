@@ -14,11 +14,11 @@ _SETTLE_SECONDS = 0.15
 
 
 def best_time(call: Callable[[], T], budget: float = 1.0, most: int = 15) -> tuple[float, T]:
-    """The fastest of as many runs as fit in ``budget`` seconds, and the first run's result."""
+    """The fastest of the runs that fit in ``budget`` seconds, or of two, and the first result."""
     time.sleep(_SETTLE_SECONDS)
     times: list[float] = []
     results: list[T] = []
-    while len(times) < most and sum(times) < budget:
+    while len(times) < most and (len(times) < 2 or sum(times) < budget):
         start = time.perf_counter()
         result = call()
         if torch.accelerator.is_available():
