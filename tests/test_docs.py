@@ -40,11 +40,10 @@ def user_files(tmp_path, monkeypatch):
 def test_a_page(page):
     for target in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text("utf-8")):
         file, _, anchor = target.partition("#")
-        assert (page.parent / file).exists(), target
+        linked = page.parent / file if file else page
+        assert linked.exists(), target
         if anchor:
-            assert (
-                f"# {anchor.replace('-', ' ')}\n" in (page.parent / file).read_text("utf-8").lower()
-            )
+            assert f"# {anchor.replace('-', ' ')}\n" in linked.read_text("utf-8").lower()
     exec(compile("".join(blocks(page, "python")), page.name, "exec"), {})
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("torchid "):
