@@ -112,14 +112,14 @@ def skeleton_indices(
 
 
 @eager
-def skeleton_and_error(
+def skeleton_and_curve(
     X: Tensor, rank: int, method: str | Selector, generator: torch.Generator | None
-) -> tuple[Tensor, float]:
-    """`skeleton_indices` and their `projection_error`, sharing one pass for the row norms."""
+) -> tuple[Tensor, Tensor]:
+    """`skeleton_indices` and their `error_curve`, sharing one pass for the row norms."""
     problem, request, selector = _pose(X, rank, None, method, -2, generator, None, None)
     with full_precision(problem.rows.device):
         indices = selector.select(problem.rows, request).indices
-    return indices[0].contiguous(), float(_curve(problem, indices)[0, -1])
+    return problem.unbatch(indices).contiguous(), problem.relative(_curve(problem, indices))
 
 
 @eager

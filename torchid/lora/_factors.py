@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, as_tensor
-from .._decomposition import error_curve, interpolative, skeleton_and_error, skeleton_indices
+from .._decomposition import error_curve, interpolative, skeleton_and_curve, skeleton_indices
 from .._inputs import as_problem
 from .._numerics.precision import result_dtype, working_dtype
 from .._selectors import Selector
@@ -74,9 +74,10 @@ def compute_factors(
     if mode == "residual" and not calibrated:
         return _balanced(weight, rank, method, generator, rows, None)
     if rows is None:
-        rows, error = skeleton_and_error(source, rank, method, generator)
+        rows, curve = skeleton_and_curve(source, rank, method, generator)
     else:
-        error = float(error_curve(source, rows)[-1])
+        curve = error_curve(source, rows)
+    error = float(curve[-1])
     if mode == "residual":
         return _balanced(weight, rank, "rbrp", generator, rows, error)
     R = source[rows].to(dtype)

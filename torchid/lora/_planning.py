@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._decomposition import error_curve, skeleton_indices
+from .._decomposition import skeleton_and_curve, skeleton_indices
 from .._selectors import Selector
 from ._factors import Factors, Mode, compute_factors
 from ._layers import Layer
@@ -41,7 +41,7 @@ class Planner:
             with _naming(layer):
                 rows = skeletons.get(layer)
                 if rows is None and self.rtol is not None:
-                    rows = self._skeleton(layer, source, min(layer.shape))
+                    rows = self._skeleton(layer, source)
                 weight = source if self.calibration is None else layer.weight()
                 rank = layer.rank if rows is None else len(rows)
                 result = compute_factors(
@@ -60,14 +60,15 @@ class Planner:
             if self.calibration is not None and not source.any():
                 budget -= layer.rank * sum(layer.shape)
                 continue
+            most = min(self.max_rank or _BUDGET_HEADROOM * even_rank, *layer.shape)
             with _naming(layer):
-                pivots[layer] = self._skeleton(layer, source, _BUDGET_HEADROOM * even_rank)
-                curves[layer] = error_curve(source, pivots[layer]).cpu()
+                pivots[layer], curve = skeleton_and_curve(source, most, self.method, self.generator)
+            curves[layer] = curve.cpu()
         ranks = share_budget(curves, budget, self.mode)
         return {layer: pivots[layer][:rank] for layer, rank in ranks.items()}
 
-    def _skeleton(self, layer: Layer, source: Tensor, most: int) -> Tensor:
-        rank = min(self.max_rank or most, *layer.shape)
+    def _skeleton(self, layer: Layer, source: Tensor) -> Tensor:
+        rank = min(self.max_rank or min(layer.shape), *layer.shape)
         return skeleton_indices(
             source, rank, rtol=self.rtol, method=self.method, generator=self.generator
         )
