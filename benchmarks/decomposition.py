@@ -12,29 +12,20 @@ from torch import Tensor
 import torchid
 
 from . import matrices
-from .floor import floor_products
+from .floor import backward_products, forward_products, together
 from .matrices import available
 from .peers import (
     PEERS,
-    Run,
+    best_accelerated,
+    best_call,
     decompose,
+    error_of,
     layouts,
     peer_error,
     peers_for,
-    run_peer,
-    run_svd_lowrank,
-    run_torchid,
     true_error,
 )
-from .timing import (
-    best_time,
-    best_times,
-    in_new_process,
-    milliseconds,
-    peak_heap,
-    print_machine,
-    print_table,
-)
+from .timing import Timing, fastest, in_new_process, peak_heap, print_machine, print_table, race
 
 # A small rank, a large rank and a tolerance for each matrix.
 CASES: dict[str, tuple[int, int, float]] = {
@@ -63,10 +54,9 @@ def floor(device: str, plot: Path) -> None:
     X = large_gmm(device)
 
     def row(rank: int) -> list[Any]:
-        ours, least = best_times(partial(decompose, X, rank), floor_products(X, rank))
-        result = decompose(X, rank)
-        error = true_error(X, result.interpolation, result.skeleton)
-        return [rank, milliseconds(ours), milliseconds(least), ours / least, error]
+        ours, *products = race(partial(decompose, X, rank), *forward_products(X, rank), rounds=15)
+        least = together(products)
+        return [rank, ours, least, ours.over(least), error_of(X, ours.result)]
 
     header = ["rank", "RBRP, ms", "floor, ms", "ratio", "error"]
     print_table("GMM 100,000 × 1,000, float32", header, map(row, (52, 220, 472)))
@@ -75,31 +65,35 @@ def floor(device: str, plot: Path) -> None:
 def peers(device: str, plot: Path) -> None:
     panels = {}
     for dtype in (torch.float32,) if device == "mps" else (torch.float64, torch.float32):
-        X = matrices.gmm(20_000, 1000).to(dtype).to(device)
-        runs = {
-            f"torchid {method}": run_torchid(X, 220, method, 3.0) for method in ("rbrp", "gain")
+        X = matrices.gmm(20_000, 1000).to(dtype)
+        placed = X.to(device)
+        calls = {
+            f"torchid {m}": partial(decompose, placed, 220, m) for m in ("rbrp", "arp", "gain")
         }
-        runs |= {name: run_peer(peer, X, 220, 2.0) for name, peer in peers_for(X).items()}
-        runs["torch.svd_lowrank (not an ID)"] = run_svd_lowrank(X, 220)
+        calls["accelerated random pivoting"] = accelerated = best_accelerated(X, 220)
+        calls |= {name: best_call(peer, X, 220) for name, peer in peers_for(X).items()}
+        calls["torch.svd_lowrank (not an ID)"] = partial(torch.svd_lowrank, placed, 220)
+        timings = dict(zip(calls, race(*calls.values(), rounds=5), strict=True))
+        runs = {name: (timing, error_of(X, timing.result)) for name, timing in timings.items()}
         title = f"GMM 20,000 × 1,000, rank 220, {str(dtype).removeprefix('torch.')}"
-        ours = runs["torchid rbrp"].seconds
-        rows = [[n, milliseconds(r.seconds), r.seconds / ours, r.error] for n, r in runs.items()]
+        rows = [[name, t, t.over(timings["torchid rbrp"]), e] for name, (t, e) in runs.items()]
         print_table(title, ["method", "ms", "over RBRP", "error"], rows)
+        print(f"The accelerated peer's block size is {accelerated.args[2]}.")
         panels[title] = runs
     plot_runs(panels, plot)
 
 
-def plot_runs(panels: dict[str, dict[str, Run]], path: Path) -> None:
+def plot_runs(panels: dict[str, dict[str, tuple[Timing, float]]], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 3.8), layout="constrained", dpi=110)
     names = list(next(iter(panels.values())))
     grid = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for axes, (title, runs) in zip(grid, panels.items(), strict=True):
-        for name, run in runs.items():
+        for name, (timing, error) in runs.items():
             place = names.index(name)
-            style = {"marker": "**osD^vP"[place], "s": 220 if "torchid" in name else 60}
-            axes.scatter(run.seconds, run.error, color=f"C{place}", label=name, **style)
+            style = {"marker": "***XosD^vP"[place], "s": 220 if "torchid" in name else 60}
+            axes.scatter(timing.seconds, error, color=f"C{place}", label=name, **style)
         axes.set(title=title, xscale="log", xlabel="seconds")
         axes.grid(alpha=0.3, which="both")
         axes.tick_params(axis="x", which="minor", labelbottom=False)
@@ -109,39 +103,51 @@ def plot_runs(panels: dict[str, dict[str, Run]], path: Path) -> None:
     figure.savefig(path)
 
 
+def _paper_row(X: Tensor, stop: int | float, device: str) -> list[Any]:
+    calls = [best_call(peer, X, stop) for peer in PEERS.values()]
+    ours = partial(decompose, widest(X, device), stop)
+    # One round finds the rival, who then gets a full race.
+    trials = race(ours, *calls, rounds=1)
+    error, *errors = (error_of(X, trial.result) for trial in trials)
+    bar = stop if isinstance(stop, float) else SAME_ERROR * error
+    able = [place for place in range(len(calls)) if errors[place] <= bar]
+    if not able:
+        return [trials[0], f"{error:.2g}", "none", "", ""]
+    best = min(able, key=lambda place: trials[1 + place].seconds)
+    own, rival = race(ours, calls[best], rounds=5)
+    ranks = own.result.rank, len(rival.result[1])
+    cells = [
+        f"{value:.2g}" + f" (k={rank})" * isinstance(stop, float)
+        for value, rank in zip((error, errors[best]), ranks, strict=True)
+    ]
+    return [own, cells[0], list(PEERS)[best], cells[1], rival.over(own)]
+
+
 def paper(device: str, plot: Path) -> None:
-    def cell(run: Run, stop: int | float) -> str:
-        rank = f", k={run.rank}" if isinstance(stop, float) else ""
-        return f"{milliseconds(run.seconds)} ({run.error:.2g}{rank})"
-
-    def rows() -> Iterator[list[Any]]:
-        for name, X in available(matrices.PAPER_MATRICES):
-            for stop in CASES[name]:
-                ours = run_torchid(widest(X, device), stop)
-                others = [run_peer(peer, X, stop) for peer in PEERS.values()]
-                bar = stop if isinstance(stop, float) else SAME_ERROR * ours.error
-                rival = min((run.seconds for run in others if run.error <= bar), default=None)
-                lead = "none" if rival is None else rival / ours.seconds
-                yield [name, stop, *(cell(run, stop) for run in [ours, *others]), lead]
-
-    header = ["matrix", "rank or rtol", "RBRP", *PEERS, "lead at equal error"]
-    print_table("The paper's matrices: ms (error)", header, rows())
+    rows = (
+        [name, stop, *_paper_row(X, stop, device)]
+        for name, X in available(matrices.PAPER_MATRICES)
+        for stop in CASES[name]
+    )
+    header = ["matrix", "rank or rtol", "RBRP, ms", "error", "fastest peer", "its error", "lead"]
+    print_table("The paper's matrices", header, rows)
 
 
 def batch(device: str, plot: Path) -> None:
     X = torch.randn(512, 128, 64, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     X *= 0.9 ** torch.arange(64)
-    ours, result = best_time(partial(decompose, widest(X, device), 16), 2.0, 40)
-    errors = list(map(true_error, X, result.interpolation, result.skeleton))
-    rows = [["torchid rbrp", milliseconds(ours), 1.0, sum(errors) / len(X)]]
-    for name, peer in PEERS.items():
-        runs = [
-            best_time(lambda arrays=arrays, peer=peer: [peer(A, 16) for A in arrays])
-            for arrays in zip(*map(layouts, X), strict=True)
-        ]
-        seconds, results = min(runs, key=lambda run: run[0])
-        error = sum(map(peer_error, X, results)) / len(X)
-        rows.append([name, milliseconds(seconds), seconds / ours, error])
+
+    def looped(peer: Callable, arrays: tuple) -> list:
+        return [peer(A, 16) for A in arrays]
+
+    both = list(zip(*map(layouts, X), strict=True))
+    loops = [fastest([partial(looped, p, arrays) for arrays in both]) for p in PEERS.values()]
+    ours, *others = race(partial(decompose, widest(X, device), 16), *loops, rounds=15)
+    errors = list(map(true_error, X, ours.result.interpolation, ours.result.skeleton))
+    rows = [["torchid rbrp", ours, 1, f"{sum(errors) / len(X):.4f}"]]
+    for name, timing in zip(PEERS, others, strict=True):
+        error = sum(map(peer_error, X, timing.result)) / len(X)
+        rows.append([name, timing, timing.over(ours), f"{error:.4f}"])
     header = ["method", "ms", "over RBRP", "mean error"]
     print_table("512 matrices of 128 × 64, rank 16, float64", header, rows)
 
@@ -186,22 +192,23 @@ def _peak_over_weights(function: Callable[..., Any]) -> float:
 def scaling(device: str, plot: Path) -> None:
     X, small = large_gmm(device), large_gmm(device, 10_000)
     calls = [(X, "rbrp"), (X, "gain"), (small, "rbrp")]
-    rbrp, by_gain, tenth = best_times(*(partial(decompose, M, 220, m) for M, m in calls))
-    leaf = X.requires_grad_()
+    rbrp, by_gain, tenth = race(*(partial(decompose, M, 220, m) for M, m in calls))
+    leaf = X.detach().requires_grad_()
     result = decompose(leaf, 220)
     upstream = torch.randn_like(result.interpolation)
     gradient = partial(torch.autograd.grad, inputs=leaf, retain_graph=True)
-    forward, of_weights, of_error = best_times(
+    forward, of_weights, of_error, *products = race(
         partial(decompose, leaf, 220),
         partial(gradient, result.interpolation, grad_outputs=upstream),
         partial(gradient, result.error),
-        rounds=3,
+        *backward_products(X, 220),
     )
     rows = [
-        ["time of gain over RBRP", by_gain / rbrp],
-        ["time over that of 10,000 rows", rbrp / tenth],
-        ["backward of the interpolation matrix over forward", of_weights / forward],
-        ["backward of the error over forward", of_error / forward],
+        ["time of gain over RBRP", by_gain.over(rbrp)],
+        ["time over that of 10,000 rows", rbrp.over(tenth)],
+        ["backward of the interpolation matrix over forward", of_weights.over(forward)],
+        ["the same over its own three products", of_weights.over(together(products))],
+        ["backward of the error over forward", of_error.over(forward)],
     ]
     if device == "cpu":
         for function in (torchid.interpolative, torchid.skeleton_indices):

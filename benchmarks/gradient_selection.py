@@ -29,7 +29,7 @@ from . import generation, tasks
 from .frozen import pack_frozen_weights
 from .pools import MINILM
 from .results import OUTPUTS, saved
-from .timing import best_times, print_machine, print_table, spread
+from .timing import median_times, print_machine, print_table, spread
 
 POOLS = ("e2e", "nl2bash", "banking77", "mixed", "swapped")
 SMOLLM = "HuggingFaceTB/SmolLM2-135M-Instruct"
@@ -153,7 +153,7 @@ def speed() -> None:
     rows = torch.randn(200_000, 1024).add_(0.3).mul_(torch.arange(1, 1025) ** -0.3)
     rows *= torch.randn(len(rows), 1).mul(0.4).exp()
     calls = (partial(data_selection.select, rows, 1000, method=m) for m in ("matching", "kernel"))
-    matching, default = best_times(*calls, rounds=1)
+    matching, default = median_times(*calls, rounds=1)
     header = ["matching, s", "default, s", "ratio"]
     print_table("1,000 of 200,000 × 1,024", header, [[matching, default, matching / default]])
 

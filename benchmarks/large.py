@@ -18,7 +18,7 @@ from torchid._storage.distributed import ShardedRows
 from torchid._storage.matrix import StoredRows
 from torchid.data_selection import select
 
-from .timing import best_times, in_new_process, peak_heap, print_machine, print_table, spread
+from .timing import in_new_process, median_times, peak_heap, print_machine, print_table, spread
 
 WIDTH, RANK, CHUNK = 512, 256, 50_000
 
@@ -78,7 +78,7 @@ def streaming(folder: Path) -> None:
 
     rows = []
     for function in (torchid.skeleton_indices, torchid.interpolative, select):
-        stored, held = best_times(*(partial(run, function, M) for M in (path, X)), rounds=3)
+        stored, held = median_times(*(partial(run, function, M) for M in (path, X)), rounds=3)
         rows.append([function.__name__, stored, held, stored / held])
     header = ["call", "from the file, s", "in memory, s", "ratio"]
     print_table("A cached float32 file of 500,000 × 512, 256 rows chosen", header, rows)

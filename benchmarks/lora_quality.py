@@ -1,6 +1,6 @@
 """Finetuning loss from each LoRA initialisation, at tuned rates. The study resumes.
 
-python -m benchmarks.lora_quality [--tasks TASK...] [--tables TABLE...]
+python -m benchmarks.lora_quality [--tasks TASK...] [--tables TABLE...] [--methods METHOD...]
 """
 
 import argparse
@@ -195,12 +195,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     options = parser.parse_args()
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     print_machine()
     for name in options.tasks if "short" in options.tables else ():
-        Study(name, TASKS[name][1]).report(list(METHODS))
+        Study(name, TASKS[name][1]).report(options.methods)
     if "long" in options.tables:
         Study("banking77", LONG_STEPS).report([DEFAULT, RECIPE])
     if "cost" in options.tables:

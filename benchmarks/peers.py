@@ -1,7 +1,7 @@
 """Other libraries' IDs, each timed in the memory layout that suits it, with true errors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import librla
@@ -13,18 +13,12 @@ from torch import Tensor
 
 import torchid
 
-from .timing import best_time
+from .accelerated_qr import accelerated_qr
+from .timing import fastest
 
 # The peers select columns: A[:, order[k:]] ≈ A[:, order[:k]] @ T, and return (order, T).
 ColumnID = tuple[np.ndarray, np.ndarray]
 Peer = Callable[[np.ndarray, int | float], ColumnID]
-
-
-@dataclass(frozen=True)
-class Run:
-    seconds: float
-    error: float
-    rank: int
 
 
 def _scipy(randomised: bool) -> Peer:
@@ -82,10 +76,9 @@ def layouts(X: Tensor) -> list[np.ndarray]:
     return [np.asfortranarray(X.numpy().T), np.ascontiguousarray(X.numpy().T)]
 
 
-def run_peer(peer: Peer, X: Tensor, stop: int | float, budget: float = 0.3) -> Run:
+def best_call(peer: Peer, X: Tensor, stop: int | float) -> Callable[[], ColumnID]:
     """A tolerance means something else to each peer, so each gets the loosest one, in steps
     of 2, whose true error meets ``stop``. The search is not timed."""
-    X = X.cpu()
     arrays, setting = layouts(X), stop
     if isinstance(stop, float) and peer is not _lapack:
         setting = min(4 * stop, 0.9)
@@ -93,22 +86,27 @@ def run_peer(peer: Peer, X: Tensor, stop: int | float, budget: float = 0.3) -> R
             setting /= 2
     # LAPACK would only copy a C-ordered array.
     arrays = arrays[:1] if peer is _lapack else arrays
-    runs = [best_time(lambda A=A: peer(A, setting), budget) for A in arrays]
-    seconds, result = min(runs, key=lambda run: run[0])
-    return Run(seconds, peer_error(X, result), len(result[1]))
+    return fastest([partial(peer, A, setting) for A in arrays], rounds=1)
+
+
+def best_accelerated(X: Tensor, rank: int) -> partial:
+    sizes = (32, 64, 128, 192, 256, 384, 512)
+    return fastest([partial(accelerated_qr, A, rank, b) for A in layouts(X) for b in sizes], 2)
+
+
+def error_of(X: Tensor, result: Any) -> float:
+    """Of torchid's result, or a peer's."""
+    if isinstance(result, torchid.InterpolativeDecomposition):
+        return true_error(X, result.interpolation, result.skeleton)
+    if len(result) == 3:
+        U, values, V = result
+        return true_error(X, U * values, V.mH)
+    if len(result[0]) == len(result[1]):
+        return true_error(X, torch.from_numpy(result[1].T), X[result[0]])
+    return peer_error(X, result)
 
 
 def decompose(X: Tensor, stop: int | float, method: Any = "rbrp", seed: int = 0) -> Any:
     rule = {"rtol" if isinstance(stop, float) else "rank": stop}
     generator = torch.Generator(X.device).manual_seed(seed)
     return torchid.interpolative(X, **rule, method=method, generator=generator)
-
-
-def run_torchid(X: Tensor, stop: int | float, method: Any = "rbrp", budget: float = 0.6) -> Run:
-    seconds, result = best_time(lambda: decompose(X, stop, method), budget)
-    return Run(seconds, true_error(X, result.interpolation, result.skeleton), result.rank)
-
-
-def run_svd_lowrank(X: Tensor, rank: int) -> Run:
-    seconds, (U, values, V) = best_time(lambda: torch.svd_lowrank(X, rank), 0.5)
-    return Run(seconds, true_error(X, U * values, V.mH), rank)

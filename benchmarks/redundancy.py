@@ -26,7 +26,7 @@ from . import pools
 from .matrices import available
 from .results import OUTPUTS
 from .selection import clustered, probe
-from .timing import best_times, in_new_process, peak_heap, print_machine, print_table, spread
+from .timing import in_new_process, median_times, peak_heap, print_machine, print_table, spread
 
 RELEASE, SIZE, SEEDS = "3d840c4", 300, range(3)
 POOLS = {"Banking77": pools.banking77, "MNIST": pools.mnist}
@@ -115,7 +115,10 @@ def speed() -> None:
     copies[::20] = rows[::20]
     cases = {"10⁴": rows[:10_000], "10⁵": rows[:100_000], "10⁶": rows, "10⁶, 95% copies": copies}
     table = [
-        [f"{case}, seconds", *best_times(*(partial(selector(n), X, 1000) for n in names), rounds=1)]
+        [
+            f"{case}, seconds",
+            *median_times(*(partial(selector(n), X, 1000) for n in names), rounds=1),
+        ]
         for case, X in cases.items()
     ]
     del rows, copies, cases

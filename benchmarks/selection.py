@@ -1,7 +1,6 @@
 """Data selection: accuracy and speed against its peers, scaling, and gradient embeddings."""
 
 import argparse
-import random
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from statistics import mean
@@ -11,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchid.data_selection import gradient_embeddings, select
+from torchid.data_selection import select
 
 from . import pools
 from .matrices import available
-from .timing import best_times, print_machine, print_table, spread
+from .timing import median_times, print_machine, print_table, spread
 
 SEEDS = range(5)
 POOLS = {"Banking77": pools.banking77, "MNIST": pools.mnist, "CIFAR-10": pools.cifar10}
@@ -95,41 +94,14 @@ def speed() -> None:
     def rows() -> Iterator[list[Any]]:
         for _, data in available({"Banking77": pools.banking77}):
             calls = [ours, facility_location, partial(facility_location, metric="cosine")]
-            own, *peers = best_times(*(partial(f, data.pool, 1000, 0) for f in calls), rounds=3)
+            own, *peers = median_times(*(partial(f, data.pool, 1000, 0) for f in calls), rounds=3)
             yield ["1,000 of Banking77, seconds", own]
             yield ["apricot's time over that, at its faster metric", min(peers) / own]
 
     print_table("Cost of select", ["measure", "value"], rows())
 
 
-def gradients() -> None:
-    from . import tasks
-
-    def rows() -> Iterator[list[Any]]:
-        builders = {"distilgpt2, E2E": tasks.e2e, "MiniLM, Banking77": tasks.banking77}
-        for name, task in available(builders):
-            model, examples = tasks.with_adapter(task, 0), random.Random(0).sample(task.train, 64)
-            tasks.train(model, task, task.train, 1e-3, 3, 0)  # So that A has a gradient too.
-            trainable = [p for p in model.parameters() if p.requires_grad]
-
-            def gradient(batch: tasks.Example, model: Any = model, of: list = trainable) -> Tensor:
-                return torch.cat(
-                    [g.flatten() for g in torch.autograd.grad(model(**batch).loss, of)]
-                )
-
-            embed = partial(gradient_embeddings, model, examples, batch_size=16, progress=False)
-            batches = tasks.by_length(examples, 16)
-            own, plain = best_times(embed, lambda b=batches: list(map(gradient, b)), rounds=3)
-            exact = torch.stack([gradient(tasks.collate([example])) for example in examples])
-            pairs = tuple(torch.triu_indices(len(examples), len(examples), 1))
-            cosines = [(E @ E.T)[pairs] for E in (embed(), torch.nn.functional.normalize(exact))]
-            yield [name, own / plain, float(torch.stack(cosines).corrcoef()[0, 1])]
-
-    header = ["model", "time over a plain forward and backward", "correlation of cosines"]
-    print_table("Gradient embeddings of rank-8 LoRA, dim 4,096", header, rows())
-
-
-TABLES = {table.__name__: table for table in (accuracy, speed, gradients)}
+TABLES = {table.__name__: table for table in (accuracy, speed)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,38 +1,87 @@
 """Timing, peak memory and Markdown tables."""
 
 import platform
+import statistics
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
 
 T = TypeVar("T")
+Call = TypeVar("Call", bound=Callable[[], Any])
 # BLAS and OpenMP threads spin for a while after a call, and would slow the next contestant.
 _SETTLE_SECONDS = 0.15
+_LEAST_LAP_SECONDS = 0.15
 
 
-def best_time(call: Callable[[], T], budget: float = 1.0, most: int = 15) -> tuple[float, T]:
-    """The fastest of the runs that fit in ``budget`` seconds, or of two, and the first result."""
+@dataclass(frozen=True)
+class Ratio:
+    """Of two contenders' times, round by round. Prints as the median and (the quartiles)."""
+
+    values: list[float]
+
+    def __str__(self) -> str:
+        if len(self.values) == 1:
+            return f"{self.values[0]:.3g}"
+        low, median, high = statistics.quantiles(self.values, method="inclusive")
+        digits = 2 if median < 10 else 1
+        return f"{median:.{digits}f} ({low:.{digits}f}–{high:.{digits}f})"
+
+
+@dataclass(frozen=True)
+class Timing:
+    laps: list[float]
+    result: Any
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(self.laps)
+
+    def over(self, other: "Timing") -> Ratio:
+        return Ratio([own / theirs for own, theirs in zip(self.laps, other.laps, strict=True)])
+
+    def __str__(self) -> str:
+        return milliseconds(self.seconds)
+
+
+def _lap(call: Callable[[], T]) -> tuple[float, T]:
+    """A short call is repeated, since its first run after a pause finds the threads asleep."""
     time.sleep(_SETTLE_SECONDS)
     times: list[float] = []
-    results: list[T] = []
-    while len(times) < most and (len(times) < 2 or sum(times) < budget):
+    while sum(times) < _LEAST_LAP_SECONDS:
+        result = None  # Freed outside the timing.
         start = time.perf_counter()
         result = call()
         if torch.accelerator.is_available():
             torch.accelerator.synchronize()
         times.append(time.perf_counter() - start)
-        results = results or [result]
-        del result
-    return min(times), results[0]
+    return statistics.median(times), result
 
 
-def best_times(*calls: Callable[[], Any], rounds: int = 5) -> list[float]:
-    """Best times from alternating runs, so that a drift in load hits every call alike."""
-    laps = [[best_time(call, most=1)[0] for call in calls] for _ in range(rounds)]
-    return [min(times) for times in zip(*laps, strict=True)]
+def race(*calls: Callable[[], Any], rounds: int = 7) -> list[Timing]:
+    """Every contender runs in every round, in turning order, so that load hits all alike."""
+    laps, results = [list[float]() for _ in calls], [None] * len(calls)
+    for turn in range(rounds):
+        for place in ((turn + step) % len(calls) for step in range(len(calls))):
+            results[place] = None
+            seconds, results[place] = _lap(calls[place])
+            laps[place].append(seconds)
+    return list(map(Timing, laps, results))
+
+
+def fastest(calls: Sequence[Call], rounds: int = 3) -> Call:
+    """A contender's best setting, chosen apart from the race so that luck does not count."""
+    if len(calls) == 1:
+        return calls[0]
+    times = [min(timing.laps) for timing in race(*calls, rounds=rounds)]
+    return calls[times.index(min(times))]
+
+
+def median_times(*calls: Callable[[], Any], rounds: int) -> list[float]:
+    return [timing.seconds for timing in race(*calls, rounds=rounds)]
 
 
 def peak_heap(call: Callable[[], T]) -> tuple[int, T]:

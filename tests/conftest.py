@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -16,6 +17,20 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _mapped_files_are_locked(monkeypatch):
+    """As on Windows, which refuses to replace a file that is still mapped."""
+    maps, replace = Path("/proc/self/maps"), os.replace
+
+    def strict_replace(source, target, **options):
+        if os.path.exists(target) and f" {os.path.realpath(target)}\n" in maps.read_text():
+            raise PermissionError(f"{target} is still mapped")
+        replace(source, target, **options)
+
+    if maps.exists():
+        monkeypatch.setattr(os, "replace", strict_replace)
 
 
 @pytest.fixture(params=DEVICES)

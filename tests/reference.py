@@ -5,7 +5,7 @@ import torch
 
 from benchmarks.matrices import with_spectrum
 
-ADAPTIVE = ["rbrp", "brp", "rbgp", "bgp", "srp", "cpqr", "gain"]
+ADAPTIVE = ["rbrp", "brp", "rbgp", "bgp", "srp", "arp", "cpqr", "gain"]
 FIXED_RANK = ["sklupp", "skcpqr", "sqnorm", "dpp", "leverage", "uniform"]
 METHODS = ADAPTIVE + FIXED_RANK
 

@@ -10,6 +10,7 @@ from ._ops.decomposition import (
 from ._ops.derived import cur, pivoted_qr
 from ._ops.fitting import OSID
 from ._results import CURDecomposition, InterpolativeDecomposition, PivotedQR
+from ._selectors.accelerated import ARP
 from ._selectors.blockwise import BGP, BRP, CPQR, RBGP, RBRP, SRP
 from ._selectors.dpp import DPP
 from ._selectors.gain import Gain
@@ -18,6 +19,7 @@ from ._selectors.sketchy import SkCPQR, SkLUPP
 from ._storage.matrix import StoredMatrix
 
 __all__ = [
+    "ARP",
     "BGP",
     "BRP",
     "CPQR",

@@ -48,6 +48,21 @@ def test_scaling_recomputing_and_device_randomness(method, dtype, scale, rtol):
         assert torchid.interpolative(X.to(DEVICE), rtol=rtol, method=method).error.cpu() <= rtol
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+def test_a_large_batch_on_a_strict_device(dtype):
+    X = torch.randn(32, 30, 24, dtype=dtype)
+    with Simulation():
+        indices = torchid.interpolative(X.to(DEVICE), 10).indices.cpu()
+    assert torch.equal(indices, torchid.skeleton_indices(X, 10, method="cpqr"))
+
+
+def test_a_tall_matrix_on_a_strict_device():
+    X = torch.randn(40_001, 8)
+    with Simulation():
+        indices = torchid.skeleton_indices(X.to(DEVICE), 5, generator=seeded()).cpu()
+    assert torch.equal(indices, torchid.skeleton_indices(X, 5, generator=seeded()))
+
+
 def synchronisations(method, rank):
     X = torch.randn(600, 500)
     with Simulation() as simulation:
@@ -56,7 +71,7 @@ def synchronisations(method, rank):
 
 
 @pytest.mark.parametrize(
-    "method", [torchid.RBRP, torchid.BRP, torchid.RBGP, torchid.BGP, torchid.Gain]
+    "method", [torchid.RBRP, torchid.BRP, torchid.RBGP, torchid.BGP, torchid.ARP, torchid.Gain]
 )
 def test_synchronisations_follow_the_blocks_not_the_rank(method):
     # Eight times the pivots in the same three blocks; the filter may add a fourth.

@@ -9,11 +9,21 @@ import torch
 
 import torchid
 from benchmarks import matrices
+from benchmarks.accelerated_qr import accelerated_qr
 from benchmarks.matrices import gmm
-from tests.reference import decaying, heavy_axes, least_squares_error, seeded, wide
+from tests.reference import (
+    decaying,
+    heavy_axes,
+    least_squares_error,
+    low_rank,
+    seeded,
+    true_error,
+    wide,
+)
 from torchid._numerics import candidates
 from torchid._numerics.factorization import factor_rows
 from torchid._numerics.rows import TensorRows
+from torchid._selectors.gain.elimination import greedy_order
 from torchid._selectors.gain.sampler import Sampler
 from torchid._selectors.gain.swaps import _by_swaps
 
@@ -43,15 +53,78 @@ def tiny():
     return torch.randn(5, 4, generator=seeded(3)) * torch.tensor([2.0, 1.0, 1.0, 0.5])
 
 
-def test_the_law_of_srp(tiny, place):
-    X, law = wide(tiny).numpy(), {}
-    for order in itertools.permutations(range(5), 2):
-        norms = [(residual(X, order[:step]) ** 2).sum(1) for step in range(2)]
+def sequential_law(X, size):
+    X, law = wide(X).numpy(), {}
+    for order in itertools.permutations(range(len(X)), size):
+        norms = [(abs(residual(X, order[:step])) ** 2).sum(1) for step in range(size)]
         law[order] = np.prod(
             [norm[row] / norm.sum() for norm, row in zip(norms, order, strict=True)]
         )
+    return law
+
+
+@pytest.fixture
+def clustered():
+    """Two pairs of close rows, so that many candidates must be rejected."""
+    return torch.tensor([[3, 0, 0], [3, 0.8, 0.6], [0, 2, 0], [0.5, 2, 0.7], [0.6, 0.6, 1.2]])
+
+
+def test_the_law_of_srp(tiny, place):
     samples = torchid.skeleton_indices(place(tiny).expand(8000, 5, 4), 2, method="srp")
-    assert_law([tuple(sample) for sample in samples.tolist()], law)
+    assert_law(list(map(tuple, samples.tolist())), sequential_law(tiny, 2))
+
+
+@pytest.mark.parametrize("block_size", [1, 2, 3, 5])
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_arp_draws_as_srp_does(clustered, block_size, phase, place):
+    X = clustered * torch.tensor([1, phase, 1])
+    many = place(X).expand(20_000, 5, 3)
+    samples = torchid.skeleton_indices(many, 3, method=torchid.ARP(block_size))
+    assert_law(list(map(tuple, samples.tolist())), sequential_law(X, 3))
+
+
+def test_arp_alone_draws_as_srp_does_and_brp_does_not(clustered):
+    """Alone, a block runs to its end. In a batch it stops with the member that accepts fewest."""
+
+    def samples(method):
+        draws = (torchid.skeleton_indices(clustered, 3, method=method) for _ in range(1500))
+        return [tuple(sorted(draw.tolist())) for draw in draws]
+
+    law = Counter()
+    for order, chance in sequential_law(clustered, 3).items():
+        law[tuple(sorted(order))] += chance
+    assert_law(samples(torchid.ARP(4)), law)
+    with pytest.raises(AssertionError):
+        assert_law(samples(torchid.BRP(3))[:500], law)
+
+
+def test_the_benchmarks_accelerated_peer(clustered):
+    A = wide(clustered).numpy().T
+    samples = [tuple(accelerated_qr(A, 2, 4, seed)[0].tolist()) for seed in range(3000)]
+    assert_law(samples, sequential_law(clustered, 2))
+    A = decaying(60, 40, 0.9).numpy().T
+    columns, weights = accelerated_qr(A, 20, 8)
+    np.testing.assert_allclose(weights, np.linalg.lstsq(A[:, columns], A)[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
+@pytest.mark.parametrize("scale", [1e-18, 1, 1e18])
+def test_a_large_batch_of_small_matrices_is_as_accurate_as_lapack(dtype, scale, place):
+    X = torch.randn(40, 50, 30, dtype=dtype) * 0.9 ** torch.arange(30) * scale
+    result = torchid.interpolative(place(X), 12)
+    pivots = [scipy.linalg.qr(wide(M).T.numpy(), pivoting=True, mode="r")[1][:12] for M in X]
+    expected = torch.tensor(list(map(least_squares_error, X, pivots))).double()
+    torch.testing.assert_close(true_error(X, result), expected, rtol=1e-3, atol=0)
+
+
+def test_a_large_batch_with_awkward_members():
+    X = torch.randn(32, 40, 30, dtype=torch.float64)
+    X[0], X[1], X[2], X[3] = 0, low_rank(40, 30, 3), decaying(40, 30, 0.2), X[3, 0]
+    result = torchid.interpolative(X, 16, initial=[7])
+    assert all(len(set(row)) == 16 and row[0] == 7 for row in result.indices.tolist())
+    errors = true_error(X, result)
+    assert errors[:4].max() < 1e-9
+    torch.testing.assert_close(result.error[4:], errors[4:])
 
 
 @pytest.mark.parametrize("size", [2, 3])
@@ -144,6 +217,15 @@ def test_a_swap_pass_takes_the_best_row_for_each_place(dtype):
     assert _by_swaps(Sampler(state, None, 4, 99, 99), state.basis, 1)[0].tolist() == expected
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_gain_does_not_overflow_on_spent_rows(dtype):
+    X = low_rank(200, 30, 10, dtype).repeat(2, 1) * 1e6
+    assert torchid.interpolative(X, 20, method="gain").error < 1e-4
+    spent = greedy_order(np.diag([1.0, 0])[None], np.diag([1e12, 1e12])[None], 1, 1e-16)
+    assert spent.tolist() == [[0]]
+
+
 def test_gain_is_not_short_sighted_before_a_gap():
     X = matrices.snn(300)
     bar = least_squares_error(X, torchid.skeleton_indices(X, 30, method="cpqr"))
@@ -152,7 +234,7 @@ def test_gain_is_not_short_sighted_before_a_gap():
 
 
 @pytest.mark.parametrize(
-    "method", ["rbrp", "rbgp", "srp", "cpqr", "gain", "sklupp", "skcpqr", "dpp"]
+    "method", ["rbrp", "rbgp", "srp", "arp", "cpqr", "gain", "sklupp", "skcpqr", "dpp"]
 )
 def test_adaptive_methods_escape_the_trap_for_norm_sampling(method):
     X = heavy_axes()

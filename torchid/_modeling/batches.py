@@ -1,14 +1,22 @@
 """Padded batches of examples of similar length."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
+from .._selectors.base import check_count
 from .examples import IGNORED, Batch, Example
 from .view import ModelView
+
+# Enough for a product to reach full speed, and few enough for its result to stay in cache.
+_CPU_TOKENS = 1536
+# Some memory, such as a gradient's, grows with the rows however short they are.
+_MOST_OVER_USUAL = 4
 
 
 def collate(examples: list[Example], view: ModelView, tokenizer: Any) -> Batch:
@@ -24,10 +32,36 @@ def collate(examples: list[Example], view: ModelView, tokenizer: Any) -> Batch:
     if "input_ids" in batch:
         lengths = torch.tensor([example.length for example in examples])
         batch["attention_mask"] = (torch.arange(int(lengths.max())) < lengths[:, None]).long()
-    return {name: values.to(view.device) for name, values in (batch | examples[0].whole).items()}
+    return {name: view.place(values) for name, values in (batch | examples[0].whole).items()}
 
 
-def group_by_length(examples: list[Example], size: int, paddable: bool) -> Iterator[list[int]]:
+@dataclass(frozen=True)
+class Batching:
+    """``rows`` to a batch if the user said so, else a budget of tokens.
+
+    The budget is what ``usual`` of the longest examples take, so short ones share larger batches.
+    """
+
+    rows: int | None
+    usual: int
+
+    def __post_init__(self) -> None:
+        if self.rows is not None:
+            check_count("batch_size", self.rows)
+
+    def groups(self, examples: list[Example], view: ModelView) -> Iterator[list[int]]:
+        longest = max((example.length for example in examples), default=0)
+        if self.rows or not longest or not view.can_batch:
+            rows = (self.rows or self.usual) if view.can_batch else 1
+            return group_by_length(examples, rows, view.can_pad)
+        tokens = self.usual * longest
+        tokens = min(tokens, _CPU_TOKENS) if view.device.type == "cpu" else tokens
+        return group_by_length(examples, _MOST_OVER_USUAL * self.usual, view.can_pad, tokens)
+
+
+def group_by_length(
+    examples: list[Example], size: int, paddable: bool, tokens: float = math.inf
+) -> Iterator[list[int]]:
     """Positions that can share a batch. The longest come first, so that memory fails early."""
     groups = defaultdict(list)
     for position, example in enumerate(examples):
@@ -41,4 +75,7 @@ def group_by_length(examples: list[Example], size: int, paddable: bool) -> Itera
         groups[frozenset(shapes), isinstance(example.source, tuple), alone].append(position)
     for positions in groups.values():
         positions.sort(key=lambda position: -examples[position].length)
-        yield from (positions[start : start + size] for start in range(0, len(positions), size))
+        start = 0
+        while start < len(positions):
+            fitting = max(tokens / max(examples[positions[start]].length, 1), 1)
+            yield positions[start : (start := start + int(min(size, fitting)))]

@@ -11,6 +11,7 @@ import transformers
 from safetensors import safe_open
 
 from .._optional import require
+from .._warnings import warn
 
 _HEADS = {
     "SEQ_CLS": "AutoModelForSequenceClassification",
@@ -85,7 +86,7 @@ class Loader:
             except ValueError as error:
                 if find_file(name, files[2]) is None:
                     raise
-                warnings.warn(f"Only the tokenizer is used. {error}", stacklevel=2)
+                warn(f"Only the tokenizer is used. {error}")
         return self._fetch(transformers.AutoTokenizer, name)
 
     def _class_of(self, name: str, with_head: bool) -> Any:

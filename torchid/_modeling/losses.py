@@ -46,7 +46,9 @@ def compute_losses(
 
     The default loss is a mean over each example's labels, or with ``summed`` their sum.
     """
-    values = _default_losses(view, batch, summed) if loss is None else loss(view.model, batch)
+    values = (
+        _default_losses(view, batch, summed) if loss is None else view.call(loss, view.model, batch)
+    )
     size = len(next(iter(batch.values())))
     if not isinstance(values, Tensor) or values.shape not in ((), (size,)):
         got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
@@ -67,10 +69,9 @@ def _default_losses(view: ModelView, batch: Batch, summed: bool) -> Tensor:
             f"{type(view.core).__name__} returns no logits, so it has no loss of its own. Load "
             "it with a head, such as AutoModelForCausalLM, or pass loss=lambda model, batch: ..."
         )
-    logits, labels = (
-        logits.to(torch.promote_types(logits.dtype, torch.float32)),
-        batch.get("labels"),
-    )
+    logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
+    # A model that is spread over devices ends on another than it starts on.
+    labels = batch["labels"].to(logits.device) if "labels" in batch else None
     single_output = logits[0].numel() == 1
     if labels is not None and (labels.is_floating_point() or single_output):
         multi_label = view.is_transformers and not single_output
@@ -88,7 +89,7 @@ def _default_losses(view: ModelView, batch: Batch, summed: bool) -> Tensor:
         # An unlabelled example is scored against its predicted class (Ash et al., 2020).
         labels = logits.argmax(-1)
         if labels.ndim == 2 and "attention_mask" in batch:
-            labels = labels.masked_fill(batch["attention_mask"] == 0, IGNORED)
+            labels = labels.masked_fill(batch["attention_mask"].to(labels.device) == 0, IGNORED)
     labels = labels.long().reshape(len(logits), -1)
     losses = functional.cross_entropy(logits.flatten(0, -2), labels.flatten(), reduction="none")
     return _reduced(losses.view_as(labels), labels, summed)

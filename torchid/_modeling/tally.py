@@ -1,10 +1,10 @@
 """What happened to the examples as they were encoded, counted, for warnings and summaries."""
 
-import warnings
 from collections import Counter
 from typing import Any
 
 from .._tables.table import Place
+from .._warnings import warn
 from .examples import Example
 
 _MOSTLY_UNKNOWN = 0.3
@@ -70,4 +70,4 @@ class Tally:
 
     def warn(self) -> None:
         for message in self.messages():
-            warnings.warn(message, stacklevel=4)
+            warn(message)

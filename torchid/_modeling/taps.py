@@ -47,7 +47,9 @@ def hooked(
     """Call ``hook(module, input, output)`` after each module, for the duration."""
 
     def call(module: nn.Module, args: tuple, kwargs: dict, output: Tensor) -> Tensor | None:
-        return hook(module, [*args, *kwargs.values()][0].detach(), output)
+        # Under a device map, the input moves only after the hooks have been given it.
+        inputs = [*args, *kwargs.values()][0].detach()
+        return hook(module, inputs.to(getattr(output, "device", inputs.device)), output)
 
     with ExitStack() as stack:
         for module in modules:

@@ -2,7 +2,7 @@
 
 import difflib
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._devices import users_code_on
 from .._records.forms import Needs
+from .placement import input_device, placed
 
 # Tokenizers with no limit report a huge number in its place.
 _NO_LIMIT = 10**9
@@ -91,8 +93,7 @@ class ModelView:
         self.is_causal = self.generates and not self.is_encoder_decoder
         self._arguments = list(inspect.signature(self.core.forward).parameters)
         self.main_input: str = getattr(self.core, "main_input_name", self._arguments[0])
-        first = next(self.model.parameters(), torch.empty(0))
-        self.device = first.device
+        self.device = input_device(self.model)
         self.dtype = next((p.dtype for p in self.model.parameters() if p.is_floating_point()), None)
 
     def accepts(self, name: str) -> bool:
@@ -133,6 +134,14 @@ class ModelView:
     def _text_config(self) -> Any:
         return self.config and self.config.get_text_config()
 
+    def place(self, values: Tensor) -> Tensor:
+        return placed(values, self.device, self.dtype)
+
+    def call(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """Run the user's own code: the model, one of its methods, or a loss."""
+        with users_code_on(self.device):
+            return function(*args, **kwargs)
+
     def inputs_of(self, batch: Mapping[str, Tensor]) -> dict[str, Any]:
         return {name: batch[name] for name in batch if self.accepts(name) and name != "labels"}
 
@@ -143,10 +152,10 @@ class ModelView:
             for name, values in self.inputs_of(batch).items()
         }
         if self.sentence_model is not None:
-            return self.model(inputs)
+            return self.call(self.model, inputs)
         if not self.is_transformers:
             first = inputs.pop(self.main_input, batch.get("input_ids"))
-            return self.model(**inputs) if first is None else self.model(first, **inputs)
+            return self.call(self.model, *([] if first is None else [first]), **inputs)
         if self.accepts("use_cache"):
             inputs["use_cache"] = False
         if self.is_encoder_decoder and self.generates and "decoder_input_ids" not in inputs:
@@ -159,7 +168,7 @@ class ModelView:
                 )
             else:
                 inputs["labels"] = labels
-        return self.model(**inputs)
+        return self.call(self.model, **inputs)
 
     def backbone(self) -> "ModelView":
         """The part that yields hidden states: no head, and no decoder after an encoder."""

@@ -6,6 +6,8 @@ are exactly the rows that a pass over X would have found. Several blocks can
 then share one wide product, which is faster than several thin ones.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,12 @@ _MAX_PENDING = 256
 _LEAST_DROP = 1e-2
 
 
-def largest_residuals(state: Factorization, count: int, clocks: Tensor | None) -> Tensor:
+class Candidates(NamedTuple):
+    indices: Tensor  # (B, b)
+    keys: Tensor | None = None  # What they were ranked by, in descending order.
+
+
+def largest_residuals(state: Factorization, count: int, clocks: Tensor | None) -> Candidates:
     """The ``count`` rows with the largest squared residual norm over ``clocks`` (or over 1)."""
     if state.pending:
         shortlisted = _from_shortlist(state, count, clocks)
@@ -26,14 +33,15 @@ def largest_residuals(state: Factorization, count: int, clocks: Tensor | None) -
             return shortlisted
         # The same clocks are used again: redrawing after a failure would bias the sample.
         state.sweep()
-    return state.rows.top(_keys(state.weights(), clocks), count)[1]
+    keys, indices = state.rows.top(_keys(state.weights(), clocks), count)
+    return Candidates(indices, keys)
 
 
 def _keys(weights: Tensor, clocks: Tensor | None) -> Tensor:
     return weights if clocks is None else weights / clocks
 
 
-def _from_shortlist(state: Factorization, count: int, clocks: Tensor | None) -> Tensor | None:
+def _from_shortlist(state: Factorization, count: int, clocks: Tensor | None) -> Candidates | None:
     rows = state.rows
     size = min(max(12 * count, 128), (rows.count - state.basis.size) // 16)
     if size < max(4 * count, 64) or state.pending >= _MAX_PENDING:
@@ -46,4 +54,5 @@ def _from_shortlist(state: Factorization, count: int, clocks: Tensor | None) -> 
     fresh_keys = stale_keys * (1 - removed / rows.pick(weights, shortlist))
     keys, places = rows.agree(fresh_keys).topk(count)
     bar = torch.maximum(stale_keys[:, -1], _LEAST_DROP * stale_keys[:, count - 1])
-    return shortlist.gather(1, places) if bool((keys[:, -1] >= bar).all()) else None
+    is_sure = bool((keys[:, -1] >= bar).all())
+    return Candidates(shortlist.gather(1, places), keys) if is_sure else None

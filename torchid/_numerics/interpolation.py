@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -12,6 +13,8 @@ from .panel import invert_lower
 from .precision import squared_magnitudes, squared_norms
 from .products import multiply
 from .rows import Rows
+
+_STRIP, _MOST_STRIPS = 64, 4
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,21 @@ def interpolate(state: Factorization, rank: int) -> Interpolation:
     for span in rows.spans(4 * rank):
         parts = [block[:, span] for block in blocks]
         chunk = parts[0] if len(parts) == 1 else torch.cat(parts, dim=2)
-        weights[:, span] = reduce(multiply, factors, chunk[:, :, :rank])
+        if len(factors) == 1:
+            _multiply_lower(chunk[:, :, :rank], factors[0], weights[:, span])
+        else:
+            weights[:, span] = reduce(multiply, factors, chunk[:, :, :rank])
     rows.put(weights, indices, torch.eye(rank, dtype=rows.dtype, device=rows.device))
     return Interpolation(weights, state.basis.vectors[:, :rank], factors, growth)
+
+
+def _multiply_lower(left: Tensor, lower: Tensor, out: Tensor) -> None:
+    """In strips of columns, which skip most of the triangle's zeros. ``out`` may be ``left``."""
+    size = lower.shape[-1]
+    strips = min(max(size // _STRIP, 1), _MOST_STRIPS)
+    edges = [size * strip // strips // 16 * 16 for strip in range(strips)]
+    for start, stop in pairwise([*edges, size]):
+        out[:, :, start:stop] = multiply(left[:, :, start:], lower[:, start:, start:stop])
 
 
 def _invert(state: Factorization, lower: Tensor) -> tuple[list[Tensor], Tensor]:

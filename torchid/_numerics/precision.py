@@ -70,6 +70,13 @@ def full_precision(device: torch.device) -> Iterator[None]:
         for setting in _FLOAT32_SETTINGS:
             current = setting.fp32_precision
             if current not in ("none", "ieee"):
-                stack.callback(setattr, setting, "fp32_precision", current)
+                stack.callback(_restore, setting, current)
                 setting.fp32_precision = "ieee"
         yield
+
+
+def _restore(setting: Any, precision: str) -> None:
+    """Torch reports an inherited value as the setting's own. Writing it back would pin it."""
+    setting.fp32_precision = "none"
+    if setting.fp32_precision != precision:
+        setting.fp32_precision = precision

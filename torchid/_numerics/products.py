@@ -20,7 +20,10 @@ _ONE_THREAD = 1 << 18
 _LARGE_BATCH = 64
 _LARGE_RESULT = 1 << 23
 _STRETCH = 2048
-_TUNED_PROCESSOR = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+# A convolution first lays its weights out afresh, which few rows do not repay.
+_MANY_ROWS = 256
+_CAPABILITY = torch.backends.cpu.get_cpu_capability()
+_TUNED_PROCESSOR = _CAPABILITY in ("AVX2", "AVX512")
 
 
 def inner_products(rows: Tensor, basis: Tensor) -> Tensor:
@@ -49,6 +52,31 @@ def multiply(left: Tensor, right: Tensor) -> Tensor:
     return inner_products(left, right.mH)
 
 
+def convolutions_beat_blas() -> bool:
+    """Widely enough to pay for rerouting a model's layers. With AVX2 alone the two are level."""
+    is_exact = torch.backends.mkldnn.conv.fp32_precision in ("none", "ieee")  # type: ignore[attr-defined]
+    return _CAPABILITY == "AVX512" and _has_convolutions() and is_exact
+
+
+def suits_linear(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
+    if weight.ndim != 2 or inputs.is_nested or inputs.shape[-1:] != weight.shape[1:]:
+        return False
+    is_large = inputs.numel() >= max(
+        _SMALL_PRODUCT / max(len(weight), 1), _MANY_ROWS * weight.shape[1]
+    )
+    is_plain = all(
+        x.is_cpu and x.dtype == torch.float32 and x.layout == torch.strided
+        for x in (inputs, weight)
+    )
+    return is_large and is_plain and (bias is None or bias.shape == weight.shape[:1])
+
+
+def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """``functional.linear`` by the float32 route."""
+    result = _by_convolution(inputs.reshape(-1, inputs.shape[-1]).contiguous(), weight, bias)
+    return result.contiguous().view(*inputs.shape[:-1], len(weight))
+
+
 def _tuned(rows: Tensor, basis: Tensor) -> Tensor:
     if rows.dtype == torch.float32 and _has_convolutions():
         if rows.stride(0) == basis.stride(0) == 1 and rows.shape[1] > 4 * _STRETCH:
@@ -67,12 +95,12 @@ def _has_convolutions() -> bool:
     return bool(torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled)
 
 
-def _by_convolution(rows: Tensor, basis: Tensor) -> Tensor:
+def _by_convolution(rows: Tensor, basis: Tensor, bias: Tensor | None = None) -> Tensor:
     """A 1×1 convolution runs on oneDNN, whose kernels can be several times faster than BLAS's."""
     image = rows[None, None].permute(0, 3, 1, 2)
     if rows.stride(0) != 1:
         image = image.contiguous(memory_format=torch.channels_last)
-    return functional.conv2d(image, basis.contiguous()[:, :, None, None])[0, :, 0].T
+    return functional.conv2d(image, basis.contiguous()[:, :, None, None], bias)[0, :, 0].T
 
 
 def _by_stretches(rows: Tensor, basis: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .largest import largest_keys
 from .memory import allocate, to_host
 from .precision import largest_entries, squared_norms, unit_scale, working_dtype
 
@@ -100,8 +101,7 @@ class Rows(ABC):
 
     def top(self, keys: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The largest per-row ``keys``, in descending order, and their indices."""
-        values, indices = keys.max(-1, keepdim=True) if count == 1 else keys.topk(count)
-        return values, indices
+        return largest_keys(keys, count)
 
     def pick(self, per_row: Tensor, indices: Tensor) -> Tensor:
         return gather_rows(per_row, indices)

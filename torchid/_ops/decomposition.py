@@ -1,6 +1,5 @@
 """The interpolative decomposition and its parts."""
 
-import warnings
 from pathlib import Path
 
 import torch
@@ -14,6 +13,7 @@ from .._selectors import Request, Selection, Selector, check_streams, resolve_me
 from .._storage.distributed import Group, check_same, together
 from .._storage.files import PathLike
 from .._storage.spill import spill_to, write_npy
+from .._warnings import warn
 from .fitting import OSID, Fit, fit_least_squares, resolve_construction, select_and_fit
 from .inputs import Indices, Matrix, Problem, as_problem, check_generator, eager
 
@@ -191,11 +191,10 @@ def warn_if_unmet(errors: Tensor, size: int, request: Request, dtype: torch.dtyp
     worst = float(errors.detach().max())
     if worst > request.rtol:
         remedy = "" if dtype.to_real() == torch.float64 else ", or convert X to a wider dtype"
-        warnings.warn(
+        warn(
             f"rtol={request.rtol:g} cannot be reached in {dtype}: the error is {worst:.2g} "
             f"at rank {size}. Loosen rtol{remedy}.",
             RuntimeWarning,
-            stacklevel=4,
         )
 
 

@@ -1,6 +1,7 @@
 """Skeleton selectors, one module for each family, and their names."""
 
 from .._numerics.rows import Rows, TensorRows
+from .accelerated import ARP
 from .base import Request, Selection, Selector
 from .blockwise import BGP, BRP, CPQR, RBGP, RBRP, SRP
 from .dpp import DPP
@@ -13,7 +14,7 @@ __all__ = ["SELECTORS", "Request", "Selection", "Selector", "check_streams", "re
 SELECTORS: dict[str, Selector] = {
     type(selector).__name__.lower(): selector
     for selector in (
-        RBRP(), BRP(), RBGP(), BGP(), SRP(), CPQR(), Gain(),
+        RBRP(), BRP(), RBGP(), BGP(), SRP(), ARP(), CPQR(), Gain(),
         SkLUPP(), SkCPQR(), SqNorm(), DPP(), Leverage(), Uniform(),
     )
 }  # fmt: skip

@@ -6,16 +6,14 @@ Dong, Chen, Martinsson, Pearce, "Robust Blockwise Random Pivoting", arXiv:2309.1
 from dataclasses import dataclass
 from typing import ClassVar
 
-from torch import Tensor
-
-from .._numerics.candidates import largest_residuals
+from .._numerics.candidates import Candidates, largest_residuals
 from .._numerics.factorization import Factorization
 from .._numerics.panel import pivot_and_filter
 from .._numerics.randomness import exponential_clocks
-from .base import Request, check_count
+from .._numerics.rows import Rows
+from .base import Request, Selection, check_count
+from .exhaustive import FEW_ROWS, Exhaustive
 from .pivoting import Pivoting
-
-_FEW_ROWS = 256
 
 
 class NormPivoting(Pivoting):
@@ -27,22 +25,24 @@ class NormPivoting(Pivoting):
     def filter_level(self, block_size: int) -> float:
         return 0.0
 
-    def propose(self, state: Factorization, request: Request) -> Tensor:
+    def propose(self, state: Factorization, request: Request) -> Candidates:
         # A whole block is drawn even when few pivots are missing: some will be filtered out.
         count = min(self.candidate_count(state, request), state.rows.count - state.basis.size)
         clocks = exponential_clocks(state.rows, request.generator) if self.random else None
         return largest_residuals(state, count, clocks)
 
-    def keep(self, state: Factorization, candidates: Tensor, room: int, request: Request) -> None:
-        panel = state.basis.panel(candidates)
-        level = self.filter_level(candidates.shape[1])
+    def keep(
+        self, state: Factorization, candidates: Candidates, room: int, request: Request
+    ) -> None:
+        panel = state.basis.panel(candidates.indices)
+        level = self.filter_level(candidates.indices.shape[1])
         state.basis.extend_all(
             panel.reorder(pivot_and_filter(panel.gram, level, room)), repivot=True
         )
 
 
 @dataclass(frozen=True)
-class _Blockwise(NormPivoting):
+class Blockwise(NormPivoting):
     block_size: int | None = None
 
     def __post_init__(self) -> None:
@@ -56,7 +56,7 @@ class _Blockwise(NormPivoting):
             wanted = max(32, state.basis.size)
         else:
             wanted = request.rank + request.rank // 4 + 4
-            if state.rows.count <= _FEW_ROWS:
+            if state.rows.count <= FEW_ROWS:
                 # A pass costs no more than a panel here, so spare candidates save nothing.
                 wanted = min(wanted, 2 * (request.rank - state.basis.size) + 2)
         # Wide blocks pay for their panel only on a matrix with many rows.
@@ -64,7 +64,7 @@ class _Blockwise(NormPivoting):
 
 
 @dataclass(frozen=True)
-class _Robust(_Blockwise):
+class _Robust(Blockwise):
     filter_tolerance: float | None = None
 
     def __post_init__(self) -> None:
@@ -74,6 +74,12 @@ class _Robust(_Blockwise):
                 f"filter_tolerance must lie in [0, 1), got {self.filter_tolerance}. "
                 "Leave it out for 1 / block_size."
             )
+
+    def select(self, rows: Rows, request: Request) -> Selection:
+        has_defaults = self.block_size is None and self.filter_tolerance is None
+        if has_defaults and Exhaustive.suits(rows, request):
+            return Exhaustive().select(rows, request)
+        return super().select(rows, request)
 
     def filter_level(self, block_size: int) -> float:
         return 1 / block_size if self.filter_tolerance is None else self.filter_tolerance
@@ -86,7 +92,8 @@ class RBRP(_Robust):
     Draws a block of rows by squared residual norm, orders them by pivoted QR,
     and keeps those that come before the block's residual falls under
     ``filter_tolerance`` (default ``1 / block_size``) of its start. By default
-    ``block_size`` follows the rank and the number of rows, up to 128.
+    ``block_size`` follows the rank and the number of rows, up to 128. With both defaults, in a
+    large batch of small matrices, a block holds every row, and nothing is left to chance.
     """
 
     random: ClassVar[bool] = True
@@ -100,14 +107,14 @@ class RBGP(_Robust):
 
 
 @dataclass(frozen=True)
-class BRP(_Blockwise):
+class BRP(Blockwise):
     """RBRP without the filter. Wastes pivots when a block holds near-copies."""
 
     random: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)
-class BGP(_Blockwise):
+class BGP(Blockwise):
     """RBGP without the filter. Fails on clustered rows; equals CPQR only at block size 1."""
 
     random: ClassVar[bool] = False

@@ -4,8 +4,8 @@ from abc import abstractmethod
 from typing import ClassVar
 
 import torch
-from torch import Tensor
 
+from .._numerics.candidates import Candidates
 from .._numerics.factorization import Factorization
 from .._numerics.rows import Rows
 from .base import Request, Selection, Selector
@@ -22,11 +22,13 @@ class Pivoting(Selector):
     default_interpolation: ClassVar[str] = "factor"
 
     @abstractmethod
-    def propose(self, state: Factorization, request: Request) -> Tensor:
+    def propose(self, state: Factorization, request: Request) -> Candidates:
         """Candidates (B, b), none of them a pivot yet. May sweep."""
 
     @abstractmethod
-    def keep(self, state: Factorization, candidates: Tensor, room: int, request: Request) -> None:
+    def keep(
+        self, state: Factorization, candidates: Candidates, room: int, request: Request
+    ) -> None:
         """Add between 1 and ``room`` of the candidates to the basis."""
 
     def select(self, rows: Rows, request: Request) -> Selection:

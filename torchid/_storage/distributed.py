@@ -47,6 +47,14 @@ def together(group: Group, step: Callable[[], T]) -> T:
     return result
 
 
+def wire_device(group: Group) -> torch.device:
+    """Where the group's messages must be. A group that was given no backend has no name for it."""
+    kinds = [pair.partition(":")[0] for pair in distributed.get_backend_config(group).split(",")]
+    if "cpu" in kinds:
+        return torch.device("cpu")
+    return torch.device(kinds[0], torch.get_device_module(kinds[0]).current_device())
+
+
 def check_same(group: Group, **arguments: Any) -> None:
     """Ranks that were asked different things would wait for each other for ever."""
     if group is None:
@@ -75,8 +83,7 @@ class ShardedRows(Rows):
 
     def __init__(self, local: Rows | None, group: Group, name: str) -> None:
         self.group, self.rank = group, distributed.get_rank(group)
-        on_gpu = distributed.get_backend(group) == "nccl"
-        self._wire = torch.device("cuda", torch.cuda.current_device()) if on_gpu else "cpu"
+        self._wire = wire_device(group)
         forms = gather(group, local and (local.held, local.width, local.stored_dtype))
         held = {rank: form for rank, form in enumerate(forms) if form}
         if not held:

@@ -44,7 +44,9 @@ Embeddings = Annotated[Path | None, Option(help="Ready embeddings, one for each 
 Cache = Annotated[Path | None, Option(help="Keep embeddings here, and resume from them.")]
 Repair = Annotated[bool, Option("--repair", help="Redo the cache's damaged shards.")]
 Assignments = Annotated[Path | None, Option(help="A table of which kept row stands for each row.")]
-BatchSize = Annotated[int, Option(min=1, help="Examples for each model call.")]
+BatchSize = Annotated[
+    int | None, Option(min=1, help="Examples for each model call; by default, by length.")
+]
 EscapeFormulas = Annotated[
     bool, Option(help="In CSV and TSV output, put ' before what a spreadsheet would run.")
 ]
@@ -155,7 +157,7 @@ def select(
         str | None,
         Option(help="kernel, matching, or a selector. [default: kernel; matching for gradients]"),
     ] = None,
-    batch_size: BatchSize = 16,
+    batch_size: BatchSize = None,
     max_length: MaxLength = None,
     key: Key = None,
     encoding: Encoding = None,
@@ -187,7 +189,7 @@ def deduplicate(
     embeddings: Embeddings = None,
     cache: Cache = None,
     repair: Repair = False,
-    batch_size: BatchSize = 16,
+    batch_size: BatchSize = None,
     max_length: MaxLength = None,
     key: Key = None,
     encoding: Encoding = None,

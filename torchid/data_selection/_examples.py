@@ -10,6 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from .._devices import on_host
 from .._modeling.encoder import Encoder
 from .._modeling.taps import differentiable
 from .._modeling.view import ModelView
@@ -26,6 +27,7 @@ from ._subset import Subset
 _LENGTH_BANDS = 5
 
 
+@on_host()
 def select_examples(
     model: nn.Module | PathLike,
     data: Any,
@@ -41,7 +43,7 @@ def select_examples(
     scores: Any = None,
     warmup_steps: int = 64,
     dim: int = 4096,
-    batch_size: int = 16,
+    batch_size: int | None = None,
     max_length: int | None = None,
     progress: bool = True,
     output: PathLike | None = None,
@@ -69,7 +71,8 @@ def select_examples(
     check_generator(generator)
     check_count("warmup_steps", warmup_steps, least=0)
     check_count("dim", dim, least=2)
-    check_count("batch_size", batch_size)
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
     with _own_random_state(generator) as seed:
         if isinstance(model, str | os.PathLike):
             model, tokenizer = _loaded(os.fspath(model), by, tokenizer)

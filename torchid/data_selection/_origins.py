@@ -4,7 +4,6 @@ A store has it in its manifest, and a tensor as an attribute, which any operatio
 """
 
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._storage.manifest import MANIFEST, Manifest
+from .._warnings import warn
 
 Origin = dict[str, Any]
 _ATTRIBUTE = "_torchid_origin"
@@ -67,4 +67,4 @@ def check_comparable(pool: Origin, target: Origin) -> None:
             message = "target and embeddings come from models with other weights"
             if pool["kind"] == "gradients":
                 raise ValueError(f"{message}. Embed both with the same model and adapter.")
-            warnings.warn(f"{message}. They compare only if those share a space.", stacklevel=4)
+            warn(f"{message}. They compare only if those share a space.")

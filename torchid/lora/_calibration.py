@@ -20,6 +20,7 @@ from .._modeling.taps import Taps, differentiable, hooked
 from .._modeling.view import ModelView, evaluating, is_diffusers_model
 from .._modeling.whole_batches import rows_if_whole, with_labels
 from .._records.sampling import sample_records
+from .._warnings import warn
 
 Source = Literal["weight", "activation", "gradient"]
 Observer = Callable[[Tensor, Tensor], None]
@@ -59,23 +60,26 @@ class Calibration:
     def _on_device(self, batch: list[Example] | Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(batch, list):
             return collate(batch, self.view, self.tokenizer)
-        return tree_map_only(Tensor, lambda values: values.to(self.view.device), dict(batch))
+        return tree_map_only(Tensor, self.view.place, dict(batch))
 
     def _total_loss(self, batch: list[Example] | Mapping[str, Any]) -> Tensor:
         inputs = self._on_device(batch)
         if isinstance(batch, list):
             return compute_losses(self.view, inputs, self.loss).mean() * len(batch)
         if self.loss is not None:
-            return self.loss(self.view.model, inputs).mean() * rows_if_whole(self.view, batch)
+            return self.view.call(self.loss, self.view.model, inputs).mean() * rows_if_whole(
+                self.view, batch
+            )
         # A row with nothing to score has no mean.
         return compute_losses(self.view, inputs, None).nansum()
 
     @torch.no_grad()
     def _forward(self, inputs: dict[str, Any]) -> None:
         if self.loss is not None:
-            self.loss(self.view.model, inputs)
+            self.view.call(self.loss, self.view.model, inputs)
         elif is_diffusers_model(self.view.core):
-            self.view.model(**{name: v for name, v in inputs.items() if self.view.accepts(name)})
+            taken = {name: values for name, values in inputs.items() if self.view.accepts(name)}
+            self.view.call(self.view.model, **taken)
         else:
             self.view.run(inputs)
 
@@ -117,6 +121,11 @@ def prepare_calibration(
     if source is None and loss is None:
         labelled = [e for e in examples if "labels" in e.tensors and scored_count(view, e)]
         is_scored = _has_own_loss(view) and (labelled or any("labels" in b for b in whole))
+        if is_scored and (left_out := len(examples) - len(labelled)):
+            warn(
+                f"{left_out:,} of {len(examples):,} sampled examples have no label to score, and "
+                "are left out of the calibration."
+            )
         source, examples = ("gradient", labelled) if is_scored else ("activation", examples)
     source = source or "gradient"
     if source == "gradient" and loss is None:

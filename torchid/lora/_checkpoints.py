@@ -18,6 +18,7 @@ from safetensors.torch import save_file
 from torch import nn
 from torch.nn.modules.module import _IncompatibleKeys
 
+from .._devices import on_host
 from .._storage.files import PathLike, is_unfinished
 from ._computed import expecting_shards, is_sharded
 from ._first_release import accept_old_state
@@ -124,6 +125,7 @@ def make_resumable(host: Host, adapter: str) -> None:
 
 
 @torch.no_grad()
+@on_host()
 def load(model: nn.Module, directory: PathLike) -> Any:
     """A trainable ``PeftModel`` on the base ``model``, in the mode that the adapter was saved in.
 

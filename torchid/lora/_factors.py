@@ -6,6 +6,7 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
+from .._devices import on_host
 from .._numerics.precision import result_dtype, working_dtype
 from .._ops.decomposition import error_curve, interpolative, skeleton_and_curve, skeleton_indices
 from .._ops.inputs import as_problem
@@ -30,6 +31,7 @@ def check_mode(mode: str) -> None:
 
 
 @torch.no_grad()
+@on_host()
 def factors(
     weight: Array,
     rank: int,

@@ -1,17 +1,18 @@
 """Write skeleton factors into a PEFT model."""
 
 import math
-import warnings
 from typing import Any, Literal, get_args
 
 import torch
 from torch import nn
 
+from .._devices import on_host
 from .._modeling.losses import Loss
 from .._numerics.precision import full_precision
 from .._ops.inputs import check_generator, check_stopping_rule
 from .._selectors import Selector, resolve_method
 from .._selectors.base import check_count
+from .._warnings import warn
 from ._agreement import from_first_rank
 from ._calibration import Source, prepare_calibration
 from ._checkpoints import make_resumable
@@ -25,6 +26,7 @@ from ._report import LayerReport, Report
 
 
 @torch.no_grad()
+@on_host()
 def initialize(
     model: nn.Module,
     *,
@@ -108,7 +110,7 @@ def initialize(
     reports = [_apply(layer, outcomes[layer.name], mode) for layer in layers]
     left = [report for report in reports if report.skipped]
     if left and len(left) == len(reports):
-        warnings.warn(f"No layer was initialised. {left[0].name}: {left[0].skipped}.", stacklevel=3)
+        warn(f"No layer was initialised. {left[0].name}: {left[0].skipped}.")
     elif resizes or mode != "basis":
         if resizes or mode == "residual":
             host.record_ranks(adapter, mode == "residual", uneven=resizes or bool(left))

@@ -13,6 +13,7 @@ from peft import get_peft_model_state_dict
 from safetensors.torch import load_file, save_file
 from torch import Tensor, distributed, nn
 
+from .._devices import on_host
 from .._modeling.view import is_diffusers_model
 from .._storage.files import PathLike, staged_directory
 from ._computed import expecting_shards
@@ -24,6 +25,7 @@ _PEFT_FILE, _PEFT_PREFIX = "adapter_model.safetensors", "base_model.model."
 _DIFFUSERS_FILE = "pytorch_lora_weights.safetensors"
 
 
+@on_host()
 def save(model: nn.Module, directory: PathLike) -> None:
     """Write every adapter as safetensors that stock PEFT loads onto the original base model.
 

@@ -26,7 +26,9 @@ def exact_gradients(model, examples, loss=lambda *given: output_and_loss(*given)
 
 
 def projected(gradients, dim=4096):
-    return sum(Projection(name, g[0], dim, 0).from_gradients(g) for name, g in gradients.items())
+    return sum(
+        Projection(name, g[0], g.device, dim, 0).from_gradients(g) for name, g in gradients.items()
+    )
 
 
 def assert_rows_match(actual, expected):

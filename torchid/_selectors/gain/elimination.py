@@ -11,7 +11,6 @@ import torch
 
 # Gain ignores a row's length, but a pivot far shorter than others needs huge weights.
 _LEAST_PIVOT = 1e-2
-_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class _Elimination:
     def gains(self, lengths: np.ndarray, energies: np.ndarray, least: float = 0.0) -> np.ndarray:
         usable = (lengths > self.least_lengths) & (energies > self.least_energies)
         usable &= lengths >= least * lengths.max(1, keepdims=True)
-        return np.where(usable, energies / np.maximum(lengths, _TINY), 0.0)
+        return _ratios(energies, lengths, usable)
 
     def try_pivot(self, pivot: np.ndarray, active: np.ndarray) -> _Step:
         """The step, not yet taken. It is zero for the members that are not ``active``."""
@@ -69,11 +68,15 @@ class _Elimination:
         self.count += 1
 
 
+def _ratios(energies: np.ndarray, lengths: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    return np.divide(energies, lengths, out=np.zeros_like(energies), where=usable)
+
+
 def greedy_order(gram: np.ndarray, energy: np.ndarray, steps: int, eps: float) -> np.ndarray:
     """Pivots (B, count) by largest gain: up to ``steps``, and fewer once gains are rounding."""
     state = _Elimination(gram, energy, steps, eps)
     members, lengths = state.members, state.lengths
-    unresolved = np.where(lengths > 0, state.least_energies / np.maximum(lengths, _TINY), 0).max(1)
+    unresolved = _ratios(state.least_energies, lengths, lengths > 0).max(1)
     order = np.empty((len(gram), steps), dtype=np.int64)
     for step in range(steps):
         gains = state.gains(state.lengths, state.energies, _LEAST_PIVOT)

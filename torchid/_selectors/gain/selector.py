@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
+from ..._numerics.candidates import Candidates
 from ..._numerics.factorization import Factorization
 from ..._numerics.memory import from_host
 from ..._numerics.rows import Rows
@@ -47,19 +47,24 @@ class Gain(Pivoting):
                 return Selection(basis.indices)
         return self.conclude(state, request)
 
-    def propose(self, state: Factorization, request: Request) -> Tensor:
+    def propose(self, state: Factorization, request: Request) -> Candidates:
         state.sweep()
-        return self._sampler(state, request).draw_candidates(state.basis.indices)
+        return Candidates(self._sampler(state, request).draw_candidates(state.basis.indices))
 
-    def keep(self, state: Factorization, candidates: Tensor, room: int, request: Request) -> None:
+    def keep(
+        self, state: Factorization, candidates: Candidates, room: int, request: Request
+    ) -> None:
         basis, sampler = state.basis, self._sampler(state, request)
-        panel, scale = basis.panel(candidates), sampler.unit_scale()
-        others = basis.residuals(sampler.draw_probes(torch.cat([basis.indices, candidates], dim=1)))
+        panel, scale = basis.panel(candidates.indices), sampler.unit_scale()
+        count = panel.indices.shape[1]
+        others = basis.residuals(
+            sampler.draw_probes(torch.cat([basis.indices, panel.indices], dim=1))
+        )
         probes = torch.cat([panel.residuals, others], dim=1).mul_(from_host(scale, state.norms))
         order = greedy_order(
             (panel.gram * scale**2).numpy(),
-            sampler.energy(probes[:, : candidates.shape[1]], probes).numpy(),
-            min(self.block_size, room, candidates.shape[1]),
+            sampler.energy(probes[:, :count], probes).numpy(),
+            min(self.block_size, room, count),
             torch.finfo(state.rows.dtype).eps,
         )
         basis.extend_all(panel.reorder(torch.from_numpy(order)), repivot=False)

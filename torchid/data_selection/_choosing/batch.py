@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
+from ..._devices import on_host
 from ..._ops.decomposition import interpolative
 from ..._selectors import Selector
 from .amounts import as_size
 
 
+@on_host()
 def select_batch(
     embeddings: Tensor,
     size: int | float,

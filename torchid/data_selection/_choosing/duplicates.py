@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..._devices import on_host
 from ..._numerics.precision import full_precision
 from ..._numerics.products import inner_products
 from ..._ops.inputs import eager
@@ -31,6 +32,7 @@ _ROUNDING = 2e-6
 
 @eager
 @torch.no_grad()
+@on_host()
 def deduplicate(
     embeddings: Any, *, threshold: float = 0.95, scores: Any = None, exact: bool = False
 ) -> Subset:

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from ..._numerics.largest import largest_keys
 from ..._numerics.precision import squared_norms
 from ..._numerics.products import inner_products
 from ..._numerics.randomness import draw
 
 _BLOCK_ENTRIES = 1 << 22
-_GROUP = 16
 _SPLITS = 16
 _LLOYD_STEPS = 4
 
@@ -30,23 +30,8 @@ def nearest(points: Tensor, others: Tensor, count: int = 1) -> tuple[Tensor, Ten
     for start in range(0, len(points), step):
         span = slice(start, start + step)
         scores = inner_products(points[None, span], others[None])[0].sub_(halves)
-        values[span], places[span] = _largest(scores, count)
+        values[span], places[span] = largest_keys(scores, count)
     return values.mul_(-2).add_(squared_norms(points)[:, None]).clamp_min_(0), places
-
-
-def _largest(scores: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """``topk``, faster: the largest entries lie in the groups that have the largest maxima."""
-    groups = scores.shape[1] // _GROUP
-    if count == 1 or groups < 4 * count:
-        values, places = scores.max(1, True) if count == 1 else scores.topk(count)
-        return values, places
-    grouped = scores[:, : _GROUP * groups].unflatten(1, (_GROUP, groups))
-    best = grouped.amax(1).topk(count, sorted=False).indices
-    everyone = torch.arange(scores.shape[1], device=scores.device)
-    members = (best[:, None] + everyone[: _GROUP * groups : groups, None]).flatten(1)
-    members = torch.cat([members, everyone[_GROUP * groups :].expand(len(scores), -1)], dim=1)
-    values, places = scores.gather(1, members).topk(count)
-    return values, members.gather(1, places)
 
 
 def random_order(count: int, generator: torch.Generator | None) -> Tensor:

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from ..._numerics.rows import Rows
 from ..._ops.inputs import Problem, as_problem
 from ..._storage.distributed import Group, ShardedRows, together
 from ..._tables.containers import library_of
+from ..._warnings import warn
 
 _NOT_FEATURES = ("id", "index", "label", "labels", "unnamed: 0")
 # Selection holds a sample of up to about this many rows dense, within this many entries.
@@ -144,7 +144,7 @@ def _from_columns(frame: Any, name: str) -> Any:
             "numeric columns alone, or embed text with feature_embeddings."
         )
     if suspects := [column for column in columns if str(column).lower() in _NOT_FEATURES]:
-        warnings.warn(f"The columns {suspects} of {name} count as features.", stacklevel=5)
+        warn(f"The columns {suspects} of {name} count as features.")
     return np.stack(list(columns.values()), axis=1)
 
 

@@ -15,7 +15,9 @@ from .wishes import Purse
 
 # The ridge stops a pivot from being chosen for what sets it apart from its near-copies.
 _RIDGE = 0.05
-_NO_RIDGE = 1e-6
+# A point with less than this left is a copy of a pivot, unless a tolerance asks for more.
+_SPENT = 1e-6
+_FINEST = 1e-12
 # A cell may give this many times its share of the pivots.
 _HEADROOM = 3
 _LAZY_POINTS = 1 << 14
@@ -60,13 +62,21 @@ def kernel_pivots(
             share = len(cell) if rtol else _HEADROOM * likely * len(cell) / count
             run = list(islice(run, int((cell < given).sum()) + math.ceil(share) + 4))
         runs.append(run)
-    chosen, left = list(range(given)), float(count)
+
+    def content(position: int) -> bytes:
+        return points[position].cpu().numpy().tobytes()
+
+    chosen, left, taken = list(range(given)), float(count), set[bytes]()
     for _, position, gain in heapq.merge(*runs):
         if position >= given:
             if not purse.rows or (rtol is not None and chosen and left <= rtol**2 * count):
                 break
-            if purse.pay(costs[position]):
+            # Copies may fall in two cells. One of them then stands for both.
+            is_copy = rtol is not None and content(position) in taken
+            if not is_copy and purse.pay(costs[position]):
                 chosen.append(position)
+        if rtol is not None:
+            taken.add(content(position))
         left -= gain
     return torch.tensor(chosen, dtype=torch.int64)
 
@@ -88,8 +98,11 @@ def _pivot(
 ) -> Iterator[_Pivot]:
     """A cell's pivots, the given ones first, until R's mean diagonal is under ``floor``."""
     members, positions, size = points[cell] - points[cell[0]], cell.tolist(), len(cell)
+    # A tolerance may be finer than float32's rounding of the distance between two copies.
+    members = members.cpu().double() if floor else members
     matrix = kernel(squared_distances(members, members).fill_diagonal_(0), typical).cpu()
-    matrix, ridge = (matrix.double(), _NO_RIDGE) if floor else (matrix, _RIDGE)
+    spent = min(_SPENT, max(floor, _FINEST)) if floor else _SPENT
+    ridge = spent / 100 if floor else _RIDGE
     forced = [place for place, position in enumerate(positions) if position < given]
     factor = matrix.new_empty(size, size)
     weights = terms.weights[positions].to(matrix)
@@ -103,7 +116,7 @@ def _pivot(
             if not free.any():
                 return
         gains = appeal * energies.clip(0) / (diagonal + ridge)
-        scores = np.where(free & (diagonal > _NO_RIDGE), gains, free - 2.0)
+        scores = np.where(free & (diagonal > spent), gains, free - 2.0)
         pivot = forced[step] if step < len(forced) else int(scores.argmax())
         done = factor[:step]
         column = (matrix[pivot] - done[:, pivot] @ done) / math.sqrt(diagonal[pivot] + ridge)
@@ -116,5 +129,7 @@ def _pivot(
         energies += values * (gain * values - 2 * image)
         diagonal = np.maximum(diagonal - values**2, 0)
         free[pivot] = False
-        if step >= len(forced) - 1 and diagonal.mean() < floor:
+        if step >= len(forced) - 1 and (
+            diagonal.mean() < floor or (floor and diagonal.max() <= spent)
+        ):
             return

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._devices import on_host
 from ..._numerics.precision import full_precision
 from ..._ops.inputs import Indices, check_generator, check_stopping_rule, eager
 from ..._selectors import Selector, check_streams, resolve_method
@@ -26,6 +27,7 @@ OWN_METHODS = ("kernel", "matching")
 
 @eager
 @torch.no_grad()
+@on_host()
 def select(
     embeddings: Any,
     size: int | float | None = None,

@@ -10,11 +10,14 @@ from torch import Tensor, nn
 from ..._modeling.batches import collate
 from ..._modeling.examples import Example
 from ..._modeling.losses import Loss, compute_losses
+from ..._modeling.placement import offloaded_to
 from ..._modeling.taps import Taps, differentiable, hooked
 from ..._modeling.view import ModelView
 from ..._numerics.precision import full_precision
 from .layer_gradients import has_rule, is_linear, shares
 from .projection import Projection
+
+USUAL_ROWS = 16
 
 
 class _CannotSeparate(Exception):
@@ -41,6 +44,7 @@ class GradientPass:
         self.batched = True
         self.projections: dict[Tensor, Projection] = {}
         self.layers: list[nn.Module] = []
+        self.owned: dict[nn.Module, list[Any]] = {}
         self.batch_first: set[nn.Module] = set()
         # Parameters that need autograd's own gradient: no rule covers all their uses.
         self.general: set[Tensor] = set()
@@ -78,11 +82,19 @@ class GradientPass:
                 "The model has no trainable parameters. Load the adapter with is_trainable=True, "
                 "or pass parameters='last_layer'."
             )
+        offloaded = offloaded_to(model)
+        named = [(name, p) for name, p in model.named_parameters() if p in chosen]
+        for name in (name for name, p in named if p in offloaded and not self.last_layer):
+            raise ValueError(
+                f"{name} is trainable, but offloaded. Freeze the offloaded weights and add an "
+                "adapter, or pass parameters='last_layer'."
+            )
         self.projections = {
-            parameter: Projection(self.rename(name), parameter, self.dim, self.seed)
-            for name, parameter in model.named_parameters()
-            if parameter in chosen
+            p: Projection(self.rename(name), p, offloaded.get(p, p.device), self.dim, self.seed)
+            for name, p in named
         }
+        # Looked up now: while an offloaded layer runs, it has other parameter objects.
+        self.owned = {m: [getattr(m, n, None) for n in ("weight", "bias")] for m in self.layers}
 
     @torch.no_grad()
     def _last_linear(self, example: Example) -> nn.Module:
@@ -107,7 +119,7 @@ class GradientPass:
                 # Position embeddings are looked up once and broadcast over the batch.
                 inputs, output = inputs.expand(size, -1), output.expand(size, -1, -1)
             self._check_layout(module, output, size)
-            owned: list[Any] = [getattr(module, name, None) for name in ("weight", "bias")]
+            owned = self.owned[module]
             weight, bias = (None if p in self.general else self.projections.get(p) for p in owned)
             tapped.update(p for p in owned if p is not None)
             parts = list(shares(module, inputs, size, weight, bias))

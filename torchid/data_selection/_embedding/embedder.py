@@ -1,6 +1,5 @@
-"""Run an embedding function over records, in padded batches of similar length."""
+"""Run an embedding function over records, each distinct one once, in batches of like length."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
@@ -10,18 +9,22 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..._modeling.batches import group_by_length
+from ..._modeling.batches import Batching
 from ..._modeling.encoder import Encoder
 from ..._modeling.examples import Example
+from ..._modeling.fast_products import fast_products
 from ..._modeling.tally import Tally
 from ..._modeling.view import evaluating
 from ..._records.forms import Record
 from ..._records.reading import Records
-from ..._selectors.base import check_count
+from ..._warnings import warn
+from .fingerprints import fingerprint
 
 # Examples are sorted by length within windows of this many, which bounds memory.
 WINDOW = 4096
 _WINDOW_ENTRIES = 1 << 26
+# For an example's checksum: a batch of embeddings, and its row there.
+Known = dict[object, tuple[Tensor, int]]
 
 
 @dataclass
@@ -30,24 +33,24 @@ class Embedder:
 
     encoder: Encoder
     embed: Callable[[list[Example]], Tensor]
-    batch_size: int
+    batching: Batching
     normalize: bool
     progress: bool
     check: Callable[[Example], None] | None = None
     view: Any = None  # The model that runs, if it is not the encoder's.
 
     def __post_init__(self) -> None:
-        check_count("batch_size", self.batch_size)
         self.view = self.view or self.encoder.view
         self.tally = Tally(self.encoder.tokenizer, self.encoder.max_length)
 
     def run(self, records: Records) -> Tensor:
         self.check_all(records)
         parts: list[Tensor] = []
+        known: Known = {}
         with self.progress_bar(records.length) as bar:
             stream = iter(records)
             while window := list(islice(stream, self.window)):
-                parts.append(self.run_window(window, bar))
+                parts.append(self.run_window(window, bar, known))
                 if len(parts) == 1:
                     warn_if_zero(parts[0])
         self.report(records)
@@ -56,7 +59,7 @@ class Embedder:
     @property
     def window(self) -> int:
         """Decoded images and sounds are large, and gain nothing from sorting."""
-        return WINDOW if self.view.main_input == "input_ids" else max(256, self.batch_size)
+        return WINDOW if self.view.main_input == "input_ids" else max(256, self.batching.rows or 0)
 
     def check_all(self, records: Records) -> None:
         """Encoding costs little beside a gradient, so a bad row shows before the long pass."""
@@ -68,24 +71,41 @@ class Embedder:
     def progress_bar(self, total: int | None) -> tqdm:
         return tqdm(total=total, desc="Embedding", unit="row", disable=not self.progress)
 
-    def run_window(self, records: list[Record], bar: tqdm) -> Tensor:
+    def run_window(self, records: list[Record], bar: tqdm, known: Known) -> Tensor:
         parts, examples, entries = [], [], 0
         for number, record in enumerate(records, 1):
             examples.append(example := self.tally.add(self.encoder(record)))
             entries += sum(t.numel() for t in (example.tensors | example.whole).values())
             if entries > _WINDOW_ENTRIES or number == len(records):
-                parts.append(self.embed_examples(examples, bar))
+                parts.append(self._embed_new(examples, bar, known))
                 examples, entries = [], 0
         return torch.cat(parts)
+
+    def _embed_new(self, examples: list[Example], bar: tqdm, known: Known) -> Tensor:
+        """Identical examples run once, and so get identical rows."""
+        keys, fresh = list(map(_identity, examples)), dict[object, int]()
+        for position, key in enumerate(keys):
+            if key not in known:
+                fresh.setdefault(key, position)
+        if fresh:
+            rows = self.embed_examples([examples[position] for position in fresh.values()], bar)
+            known.update((key, (rows, row)) for row, key in enumerate(fresh))
+        bar.update(len(examples) - len(fresh))
+        if len(fresh) < len(examples):
+            rows = torch.stack([known[key][0][known[key][1]] for key in keys])
+            # Only what is returned is kept alive.
+            known.update((key, (rows, position)) for key, position in fresh.items())
+        return rows
 
     def embed_examples(self, examples: list[Example], bar: tqdm | None = None) -> Tensor:
         for example in examples if self.check is not None else []:
             self.check(example)  # type: ignore[misc]
         order, parts, view = [], [], self.view
-        size = self.batch_size if view.can_batch else 1
         with evaluating(view.model):
-            for positions in group_by_length(examples, size, view.can_pad):
-                part = self.embed([examples[position] for position in positions]).float().cpu()
+            routed = fast_products(view.model)
+            for positions in self.batching.groups(examples, view):
+                with routed:
+                    part = self.embed([examples[position] for position in positions]).float().cpu()
                 for bad in (~part.isfinite().all(1)).nonzero()[:1]:
                     raise ValueError(
                         f"The embedding of {examples[positions[int(bad)]].place} is NaN or "
@@ -102,12 +122,18 @@ class Embedder:
         self.tally.warn()
 
 
+def _identity(example: Example) -> object:
+    """Equal only if all that the model and the loss can see is equal."""
+    if any(values.layout != torch.strided for values in example.tensors.values()):
+        return object()
+    return fingerprint([example.tensors, example.whole, example.source])[0]
+
+
 def warn_if_zero(embeddings: Tensor) -> None:
     if not embeddings.any():
-        warnings.warn(
+        warn(
             "The embeddings are all zero. For gradients, check that the loss depends on the "
-            "trainable parameters: LoRA's A has no gradient while B is zero.",
-            stacklevel=4,
+            "trainable parameters: LoRA's A has no gradient while B is zero."
         )
 
 

@@ -5,6 +5,8 @@ from typing import Any, get_args
 
 from torch import nn
 
+from ..._devices import on_host
+from ..._modeling.batches import Batching
 from ..._modeling.encoder import Encoder
 from ..._modeling.view import ModelView
 from ..._records.reading import Records
@@ -15,6 +17,7 @@ from .hidden_states import FeaturePass, Pooling
 from .store import embed_to_store
 
 
+@on_host()
 def feature_embeddings(
     model: nn.Module | PathLike,
     data: Any,
@@ -25,7 +28,7 @@ def feature_embeddings(
     layer: str | None = None,
     pooling: Pooling | None = None,
     normalize: bool = True,
-    batch_size: int = 32,
+    batch_size: int | None = None,
     max_length: int | None = None,
     progress: bool = True,
     output: PathLike | None = None,
@@ -49,7 +52,8 @@ def feature_embeddings(
         pooling: Over the real tokens, or an image's patches: their mean, first or last.
             By default the model's own embedding (sentence-transformers, CLIP), else the mean.
         normalize: Scale rows to length 1, so that selection compares directions.
-        batch_size: Affects speed and memory only.
+        batch_size: Examples for each model call; affects speed and memory only. By default
+            a budget of tokens decides, of at most what 32 of the longest examples take.
         max_length: Longer examples are cut, with a warning: a text at its end, a prompt at
             its start. The model's limit by default.
         progress: Show a progress bar on standard error.
@@ -71,7 +75,7 @@ def feature_embeddings(
     records = Records.of(data, view.needs, column, completion)
     encoder = Encoder(view, tokenizer, max_length)
     embed = FeaturePass(encoder, layer, pooling)
-    embedder = Embedder(encoder, embed, batch_size, normalize, progress)
+    embedder = Embedder(encoder, embed, Batching(batch_size, 32), normalize, progress)
     settings = {"kind": "features", "layer": layer, "pooling": pooling or "mean"}
     # A pooler is often absent from a checkpoint, and then random at every load.
     body = view.backbone().model.named_parameters()

@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 from torch import nn
 
+from ..._devices import on_host
+from ..._modeling.batches import Batching
 from ..._modeling.encoder import Encoder
 from ..._modeling.losses import Loss, check_targets
 from ..._modeling.view import ModelView
@@ -14,7 +16,7 @@ from ..._records.reading import Records
 from ..._selectors.base import check_count
 from ..._storage.files import PathLike
 from .._origins import origin_of, sketch_of_weights, with_origin
-from .backward import GradientPass
+from .backward import USUAL_ROWS, GradientPass
 from .embedder import WINDOW, Embedder
 from .fingerprints import fingerprint
 from .store import embed_to_store
@@ -23,6 +25,7 @@ from .store import embed_to_store
 _HOLDER = re.compile(r"_[A-Za-z]")
 
 
+@on_host()
 def gradient_embeddings(
     model: nn.Module,
     data: Any,
@@ -36,7 +39,7 @@ def gradient_embeddings(
     loss: Loss | None = None,
     reduction: Literal["mean", "sum"] = "mean",
     normalize: bool | None = None,
-    batch_size: int = 16,
+    batch_size: int | None = None,
     max_length: int | None = None,
     progress: bool = True,
     output: PathLike | None = None,
@@ -90,7 +93,9 @@ def gradient_embeddings(
         reduction == "sum",
     )
     check = partial(check_targets, view) if loss is None else None
-    embedder = Embedder(encoder, embed, batch_size, normalize, progress, check)
+    embedder = Embedder(
+        encoder, embed, Batching(batch_size, USUAL_ROWS), normalize, progress, check
+    )
     settings = {
         "kind": "gradients",
         "dim": int(dim),

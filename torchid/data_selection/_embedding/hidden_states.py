@@ -11,6 +11,7 @@ from torch.nn import functional
 from ..._modeling.batches import collate
 from ..._modeling.encoder import Encoder
 from ..._modeling.examples import Batch, Example
+from ..._numerics.rows import gather_rows
 
 Pooling = Literal["mean", "first", "last"]
 
@@ -57,7 +58,7 @@ class FeaturePass:
                 model.max_seq_length = limit
             sources = [example.source for example in examples]
             options = {"convert_to_tensor": True, "show_progress_bar": False}
-            return model.encode(sources, batch_size=len(sources), **options).clone()
+            return view.call(model.encode, sources, batch_size=len(sources), **options).clone()
         finally:
             if differs:
                 model.max_seq_length = own_length
@@ -70,7 +71,7 @@ def _run_tower(encoder: Encoder, batch: Batch) -> Any:
         raise ValueError("The model embeds a text or an image, but a row has both. Drop one.")
     if "pixel_values" in inputs:
         inputs["pixel_values"] = inputs["pixel_values"].to(view.dtype)
-        return view.core.get_image_features(**inputs)
+        return view.call(view.core.get_image_features, **inputs)
     if view.config.model_type.startswith("siglip"):
         # SigLIP reads its last position, and was trained on texts padded to full length.
         tokens, mask = inputs["input_ids"], inputs["attention_mask"]
@@ -79,7 +80,7 @@ def _run_tower(encoder: Encoder, batch: Batch) -> Any:
         inputs = {
             "input_ids": functional.pad(tokens.where(mask == 1, filler), (0, gap), value=filler)
         }
-    return view.core.get_text_features(**inputs)
+    return view.call(view.core.get_text_features, **inputs)
 
 
 class _Reached(Exception):
@@ -129,7 +130,8 @@ def _pool(hidden: Tensor, mask: Tensor | None, pooling: Pooling) -> Tensor:
         return hidden.reshape(len(hidden), -1)
     if mask is None or mask.shape != hidden.shape[:2]:
         mask = hidden.new_ones(hidden.shape[:2], dtype=torch.int64)
+    mask = mask.to(hidden.device)
     lengths = mask.sum(1)
     if pooling == "mean":
         return hidden.masked_fill(mask[:, :, None] == 0, 0).sum(1) / lengths[:, None]
-    return hidden[:, 0] if pooling == "first" else hidden[range(len(hidden)), lengths - 1]
+    return hidden[:, 0] if pooling == "first" else gather_rows(hidden, lengths[:, None] - 1)[:, 0]

@@ -46,9 +46,11 @@ def _fold(values: Tensor, signs: Tensor, size: int) -> Tensor:
 
 
 class Side:
-    def __init__(self, length: int, size: int, generator: torch.Generator, like: Tensor) -> None:
+    def __init__(
+        self, length: int, size: int, generator: torch.Generator, device: torch.device
+    ) -> None:
         self.size = size
-        self.signs = _signs(length, generator).to(like.device)
+        self.signs = _signs(length, generator).to(device)
 
     def fold(self, values: Tensor) -> Tensor:
         return _fold(values, self.signs, self.size).float()
@@ -61,7 +63,9 @@ class Side:
 class Projection:
     """One parameter's share of the map. It depends on the seed and the parameter's name."""
 
-    def __init__(self, name: str, parameter: Tensor, dim: int, seed: int) -> None:
+    def __init__(
+        self, name: str, parameter: Tensor, device: torch.device, dim: int, seed: int
+    ) -> None:
         generator = torch.Generator().manual_seed(zlib.crc32(f"{seed}:{name}".encode()))
         self.dim = dim
         height = len(parameter) if parameter.ndim > 1 else 1
@@ -74,10 +78,10 @@ class Projection:
         # A width coprime to dim keeps a heavy column's entries from landing on each other.
         while math.gcd(columns, dim) != 1:
             columns += 1
-        self.rows = Side(self.shape[0], rows, generator, parameter)
-        self.columns = Side(self.shape[1], columns, generator, parameter)
+        self.rows = Side(self.shape[0], rows, generator, device)
+        self.columns = Side(self.shape[1], columns, generator, device)
         offset = int(torch.randint(_SIGN_OFFSETS, (), generator=generator))
-        self.signs = _entry_signs(seed, parameter.device)[offset : offset + rows * columns]
+        self.signs = _entry_signs(seed, device)[offset : offset + rows * columns]
         self.shift = int(torch.randint(dim, (), generator=generator))
 
     def from_sides(self, rows: Tensor, columns: Tensor) -> Tensor:

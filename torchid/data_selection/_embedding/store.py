@@ -175,7 +175,8 @@ def _fill(embedder: Embedder, data: Records, manifest: Manifest, folder: Path) -
             if name in manifest.shards:
                 bar.update(len(window))
                 continue
-            embeddings = embedder.run_window(window, bar)
+            # No copy is taken from another shard, so a resumed store equals an unbroken one.
+            embeddings = embedder.run_window(window, bar, {})
             if number == 0:
                 warn_if_zero(embeddings)
             manifest.shards[name] = _write(embeddings, folder / name)

@@ -9,11 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._modeling.batches import Batching
 from ..._modeling.encoder import Encoder
 from ..._modeling.examples import Example
 from ..._modeling.losses import check_targets, scored_count
 from ..._records.reading import Records
 from ..._storage.manifest import MANIFEST
+from .backward import USUAL_ROWS
 from .embedder import Embedder
 from .store import WARM_UP_FILE, check_folder, embed_to_store
 from .warm_up import BATCH, WarmAdapter, warm_up
@@ -49,7 +51,7 @@ class WarmGradients:
     encoder: Encoder
     steps: int
     dim: int
-    batch_size: int
+    batch_size: int | None
     progress: bool
     output: Path | None
     repair: bool
@@ -64,7 +66,7 @@ class WarmGradients:
             Embedder,
             self.encoder,
             adapter.embedding(self.encoder, self.dim),
-            self.batch_size,
+            Batching(self.batch_size, USUAL_ROWS),
             normalize=False,
             progress=self.progress,
             view=adapter.views[0],

@@ -1,0 +1,28 @@
+"""Bookkeeping stays on the CPU, whatever ``torch.set_default_device`` says."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+
+import torch
+
+_HAS_OWN_DEFAULT = ContextVar("has_own_default", default=False)
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """Make the CPU the default device. Decorates the tools' public functions."""
+    if torch.get_default_device().type == "cpu":
+        yield
+        return
+    token = _HAS_OWN_DEFAULT.set(True)
+    try:
+        with torch.device("cpu"):
+            yield
+    finally:
+        _HAS_OWN_DEFAULT.reset(token)
+
+
+def users_code_on(device: torch.device) -> AbstractContextManager[object]:
+    """Within `on_host`: a user who set a default device may rely on it in a model or a loss."""
+    return device if _HAS_OWN_DEFAULT.get() else nullcontext()
