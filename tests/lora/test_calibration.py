@@ -208,3 +208,11 @@ def test_batches_of_image_patches(as_loader):
     report = lora.initialize(model, data=loader if as_loader else list(loader))
     assert report.source == "gradient"
     assert [layer.skipped for layer in report.layers] == [None, None]
+
+
+def test_rows_without_a_label_are_reported():
+    base = models.bert()
+    rows = examples_for(base) + [{"input_ids": [4, 5, 6]}] * 2
+    with pytest.warns(UserWarning, match="2 of 9 sampled examples have no label") as caught:
+        lora.initialize(adapt(base), data=rows)
+    assert caught[0].filename == __file__

@@ -52,9 +52,10 @@ class Simulated(torch.Tensor):
 
 
 class Simulation(TorchDispatchMode):
-    def __init__(self):
+    def __init__(self, any_operator=False):
+        """A user's model may need operators that torchid itself avoids."""
         super().__init__()
-        self.synchronisations = 0
+        self.any_operator, self.synchronisations = any_operator, 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
@@ -66,7 +67,7 @@ class Simulation(TorchDispatchMode):
             with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False):
                 return func(*args, **kwargs)
         name = func.overloadpacket.__name__.rstrip("_")
-        if name not in ALLOWED:
+        if name not in ALLOWED and not self.any_operator:
             raise DeviceViolation(f"{func} is not known to run on every device")
         if name not in ("_to_copy", "copy") and any(t.ndim and t.device != DEVICE for t in tensors):
             raise DeviceViolation(f"{func} mixes devices")

@@ -53,7 +53,7 @@ def test_a_non_finite_entry_is_located(method, value, place):
 @pytest.mark.parametrize("method", FIXED_RANK)
 def test_a_method_without_a_tolerance_names_those_with_one(method):
     with pytest.raises(
-        ValueError, match=f"'{method}' cannot stop.*rbrp, brp, rbgp, bgp, srp, cpqr, gain"
+        ValueError, match=f"'{method}' cannot stop.*rbrp, brp, rbgp, bgp, srp, arp, cpqr, gain"
     ):
         torchid.interpolative(X, rtol=0.1, method=method)
 

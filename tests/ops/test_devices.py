@@ -6,6 +6,7 @@ import torch
 import torchid
 from tests.ops.simulated_device import DEVICE, DeviceViolation, Simulation
 from tests.reference import ADAPTIVE, METHODS, decaying, seeded
+from torchid._numerics.precision import full_precision
 
 
 def everything(X, method):
@@ -95,3 +96,17 @@ def test_the_count_exposes_a_sequential_method():
 def test_the_simulation_catches_faults(fault, message):
     with Simulation(), pytest.raises(DeviceViolation, match=message):
         fault(torch.ones(4, 4).to(DEVICE))
+
+
+@pytest.mark.parametrize("is_own", [False, True])
+def test_an_inherited_tf32_setting_stays_inherited(is_own):
+    matmul = torch.backends.cuda.matmul
+    try:
+        (matmul if is_own else torch.backends).fp32_precision = "tf32"
+        with full_precision(torch.device("cpu")):
+            assert matmul.fp32_precision == "ieee"
+        assert matmul.fp32_precision == "tf32"
+        torch.backends.fp32_precision = "ieee"
+        assert matmul.fp32_precision == ("tf32" if is_own else "ieee")
+    finally:
+        matmul.fp32_precision = torch.backends.fp32_precision = "none"

@@ -8,7 +8,7 @@ from torch import distributed
 import torchid
 from tests.processes import run_processes
 from tests.reference import decaying, least_squares_error, seeded
-from torchid._storage.distributed import ShardedRows
+from torchid._storage.distributed import ShardedRows, wire_device
 from torchid.data_selection import select
 
 
@@ -138,3 +138,14 @@ def test_bad_input_raises_everywhere_and_a_dead_rank_is_an_error(tmp_path):
     assert dead is None
     for message, cause in zip(messages, causes, strict=True):
         assert cause in message
+
+
+@pytest.mark.parametrize(
+    ("config", "device"),
+    [("cuda:nccl", "cuda:3"), ("cpu:gloo,cuda:nccl", "cpu"), ("cpu:gloo", "cpu")],
+)
+def test_messages_go_where_the_backend_takes_them(config, device, monkeypatch):
+    monkeypatch.setattr(distributed, "get_backend", lambda group: "undefined")
+    monkeypatch.setattr(distributed, "get_backend_config", lambda group: config)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 3)
+    assert wire_device(None) == torch.device(device)

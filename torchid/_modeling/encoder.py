@@ -1,6 +1,8 @@
 """Each form of record to the tensors that one model takes."""
 
 import difflib
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import singledispatchmethod
 from typing import Any
@@ -18,6 +20,7 @@ from .templates import Template
 from .texts import TextEncoder
 from .view import ModelView
 
+_AHEAD = 128
 _BLIND = "have images, sounds or videos that are ignored: the model or its tokenizer= takes text"
 _NO_CLASS = "have a label that is not in the model's label2id, and count as unlabelled"
 _UNTHOUGHT = "have thinking that the chat template leaves out, so that it is not scored"
@@ -42,6 +45,15 @@ class Encoder:
         self.texts = TextEncoder(view, self.tokenizer, self.max_length)
         has_own = getattr(processor, "chat_template", None)
         self.template = Template(processor if has_own else self.tokenizer)
+
+    def each(self, records: list[Record]) -> Iterator[Example]:
+        for start in range(0, len(records), _AHEAD):
+            coming = records[start : start + _AHEAD]
+            texts = [self.view.prompt + r.text for r in coming if isinstance(r, Text)]
+            # One at a time, the row at fault is named.
+            with suppress(TypeError, ValueError):
+                self.texts.look_ahead(texts)
+            yield from map(self, coming)
 
     def __call__(self, record: Record) -> Example:
         try:

@@ -1,4 +1,4 @@
-"""Send a running model's linear layers through the decomposition's route."""
+"""Send a running model's linear layers through oneDNN, as the decomposition's products go."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -10,32 +10,54 @@ from torch.autograd import Function
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from .._numerics.products import convolutions_beat_blas, linear, suits_linear
+from .._numerics.products import has_fast_linear, linear, linear_packed, pack, suits_linear
+
+# A packed weight is a second copy. Past this many bytes, a weight is laid out afresh each time.
+_PACKED_BYTES = 1 << 29
 
 
 def fast_products(model: nn.Module) -> AbstractContextManager[Any]:
     """Only for a plain float32 model: a compiled or quantised one has kernels of its own."""
     is_plain = (
-        convolutions_beat_blas()
+        has_fast_linear()
         and all(
             type(p) is nn.Parameter and p.is_cpu and p.dtype == torch.float32
             for p in model.parameters()
         )
         and not any(m._compiled_call_impl or "_orig_mod" in m._modules for m in model.modules())
     )
-    return _Routed() if is_plain else nullcontext()
+    return _Routed(model) if is_plain else nullcontext()
 
 
 class _Routed(TorchFunctionMode):
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        # An inference tensor does not count its changes, so a packed copy could go stale unseen.
+        self.packable = {p for p in model.parameters() if not p.is_inference()}
+        self.packed: dict[tuple[Tensor, bool, int, int], Tensor] = {}
+        self.room = _PACKED_BYTES
+
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         if len(args) == 3 and not kwargs and func in (functional.linear, torch.addmm):
-            # GPT-2's Conv1D calls addmm.
-            operands = args if func is functional.linear else (args[1], args[2].T, args[0])
-            if suits_linear(*operands) and _is_replaceable(*operands):
-                return _FrozenLinear.apply(*operands)
+            # GPT-2's Conv1D calls addmm, on a weight that is stored transposed.
+            flipped = func is torch.addmm
+            inputs, weight, bias = (*args[1:], args[0]) if flipped else args
+            suits = weight.ndim == 2 and suits_linear(inputs, weight.T if flipped else weight, bias)
+            if suits and _is_replaceable(inputs, weight, bias):
+                return _FrozenLinear.apply(inputs, weight, bias, flipped, self.multiply)
         return func(*args, **(kwargs or {}))
+
+    def multiply(self, inputs: Tensor, weight: Tensor, bias: Tensor | None, flip: bool) -> Tensor:
+        matrix = weight.detach().T if flip else weight.detach()
+        if weight in self.packable:
+            key = (weight, flip, weight._version, weight.data_ptr())
+            if key not in self.packed and weight.nbytes <= self.room:
+                self.packed[key], self.room = pack(matrix), self.room - weight.nbytes
+            if key in self.packed:
+                return linear_packed(inputs, self.packed[key], bias)
+        return linear(inputs, matrix, bias)
 
 
 def _is_replaceable(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
@@ -53,11 +75,14 @@ class _FrozenLinear(Function):
     """Unlike a convolution's own backward, this keeps no input alive."""
 
     @staticmethod
-    def forward(ctx: Any, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        ctx.weight = weight
+    def forward(
+        ctx: Any, inputs: Tensor, weight: Tensor, bias: Tensor | None, flip: bool, multiply: Any
+    ) -> Tensor:
+        ctx.operands = weight, flip, multiply
         # Detached, or autograd would take it for a view and forbid in-place updates.
-        return linear(inputs, weight, bias).detach()
+        return multiply(inputs, weight, bias, flip).detach()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return linear(grad, ctx.weight.T, None), None, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        weight, flip, multiply = ctx.operands
+        return _FrozenLinear.apply(grad, weight, None, not flip, multiply), None, None, None, None

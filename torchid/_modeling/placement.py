@@ -1,5 +1,8 @@
 """Where a model computes, and getting inputs there."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+
 import torch
 from torch import Tensor, nn
 
@@ -14,6 +17,30 @@ def offloaded_to(model: nn.Module) -> dict[Tensor, torch.device]:
                 absent = (p for p in module.parameters(each.place_submodules) if p.is_meta)
                 devices |= dict.fromkeys(absent, torch.device(each.execution_device))
     return devices
+
+
+def check_loaded(trainable: Iterable[tuple[str, Tensor]]) -> None:
+    """A product with a meta weight raises nothing on the CPU: it returns whatever memory held."""
+    for name, parameter in trainable:
+        if parameter.is_meta and type(parameter) is nn.Parameter:
+            raise ValueError(
+                f"{name} is trainable, but offloaded or never loaded. Keep what trains in memory, "
+                "and freeze the rest."
+            )
+
+
+@contextmanager
+def seeming_loaded(model: nn.Module) -> Iterator[None]:
+    """PEFT puts an adapter where its layer's weight is, and on the meta device it has no values."""
+    offloaded = offloaded_to(model)
+    with ExitStack() as stack:
+        for owned in (module._parameters for module in model.modules()):
+            for name, p in [(name, p) for name, p in owned.items() if p in offloaded]:
+                assert p is not None
+                stack.callback(owned.__setitem__, name, p)
+                hollow = torch.zeros((), dtype=p.dtype, device=offloaded[p]).expand(p.shape)
+                owned[name] = nn.Parameter(hollow, requires_grad=False)
+        yield
 
 
 def input_device(model: nn.Module) -> torch.device:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .placement import check_loaded, seeming_loaded
 from .view import ModelView
 
 _RANK = 8
@@ -19,6 +20,7 @@ def trainable_stand_in(view: ModelView) -> nn.Module:
     """
     own = _adapter_parameters(view.model)
     trained = set(own) | set(_head_parameters(view, bool(own)))
+    check_loaded(item for item in view.model.named_parameters() if item[1] in trained)
     shared: dict[int, Any] = {}
     for module in view.model.modules():
         for value in (*module._buffers.values(), *vars(module).values()):
@@ -82,7 +84,7 @@ def _add_adapter(model: nn.Module) -> None:
             "Use gradient_embeddings and select, or by='features'."
         )
     config = peft.LoraConfig(r=_RANK, lora_alpha=_RANK, target_modules=targets)
-    with warnings.catch_warnings(), torch.no_grad():
+    with warnings.catch_warnings(), torch.no_grad(), seeming_loaded(model):
         warnings.filterwarnings("ignore", "fan_in_fan_out")
         peft.inject_adapter_in_model(config, model)
 

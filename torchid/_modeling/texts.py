@@ -16,11 +16,21 @@ from .view import ModelView
 class TextEncoder:
     def __init__(self, view: ModelView, tokenizer: Any, limit: int | None) -> None:
         self.view, self.tokenizer, self.limit = view, tokenizer, limit
+        self._ahead: dict[str, Any] = {}
+
+    def look_ahead(self, texts: list[str]) -> None:
+        """Tokenise at once what `plain` will be asked for, which is several times faster."""
+        self._ahead = {}
+        if texts and getattr(self.tokenizer, "is_fast", False):
+            encoded = self.tokenizer(list(map(self._without_added, texts)), verbose=False)
+            for text, row in zip(texts, zip(*encoded.values(), strict=True), strict=True):
+                self._ahead[text] = dict(zip(encoded, row, strict=True))
 
     def plain(self, text: str, second: str | None = None) -> Example:
         """One text or a pair, cut as its tokenizer cuts. A causal model is scored on all of it."""
         texts = (self._without_added(text),) if second is None else (text, second)
-        encoded = self.tokenizer(*texts, verbose=False)
+        encoded = self._ahead.get(text) if second is None else None
+        encoded = encoded or self.tokenizer(*texts, verbose=False)
         uncut = len(encoded["input_ids"])
         if self._overflows(uncut):
             encoded = self.tokenizer(*texts, truncation=True, max_length=self.limit)

@@ -5,6 +5,7 @@ routes at run time would make a seed's pivots depend on the machine's load.
 """
 
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,8 +23,7 @@ _LARGE_RESULT = 1 << 23
 _STRETCH = 2048
 # A convolution first lays its weights out afresh, which few rows do not repay.
 _MANY_ROWS = 256
-_CAPABILITY = torch.backends.cpu.get_cpu_capability()
-_TUNED_PROCESSOR = _CAPABILITY in ("AVX2", "AVX512")
+_TUNED_PROCESSOR = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
 
 
 def inner_products(rows: Tensor, basis: Tensor) -> Tensor:
@@ -52,10 +52,11 @@ def multiply(left: Tensor, right: Tensor) -> Tensor:
     return inner_products(left, right.mH)
 
 
-def convolutions_beat_blas() -> bool:
-    """Widely enough to pay for rerouting a model's layers. With AVX2 alone the two are level."""
-    is_exact = torch.backends.mkldnn.conv.fp32_precision in ("none", "ieee")  # type: ignore[attr-defined]
-    return _CAPABILITY == "AVX512" and _has_convolutions() and is_exact
+def has_fast_linear() -> bool:
+    """Not where the user lets oneDNN round float32 operands to fewer bits."""
+    backend: Any = torch.backends.mkldnn
+    is_exact = {backend.conv.fp32_precision, backend.matmul.fp32_precision} <= {"none", "ieee"}
+    return _TUNED_PROCESSOR and _has_convolutions() and is_exact
 
 
 def suits_linear(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
@@ -75,6 +76,16 @@ def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """``functional.linear`` by the float32 route."""
     result = _by_convolution(inputs.reshape(-1, inputs.shape[-1]).contiguous(), weight, bias)
     return result.contiguous().view(*inputs.shape[:-1], len(weight))
+
+
+def pack(weight: Tensor) -> Tensor:
+    """A copy in the layout that oneDNN's kernels read."""
+    return torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), _MANY_ROWS)
+
+
+def linear_packed(inputs: Tensor, packed: Tensor, bias: Tensor | None) -> Tensor:
+    bias = None if bias is None else bias.contiguous()
+    return torch.ops.mkldnn._linear_pointwise(inputs.contiguous(), packed, bias, "none", [], "")
 
 
 def _tuned(rows: Tensor, basis: Tensor) -> Tensor:

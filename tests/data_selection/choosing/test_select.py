@@ -142,6 +142,14 @@ def test_a_tolerance_decides_the_size():
     assert error(chosen) <= 0.2 < error(chosen[:-1])
 
 
+@pytest.mark.parametrize("rtol", [1e-2, 1e-3, 1e-5])
+@pytest.mark.parametrize(("distinct", "copies"), [(40, 5), (700, 8)])
+def test_a_tight_tolerance_takes_no_copy(distinct, copies, rtol):
+    X = torch.randn(distinct, 16).repeat(copies, 1)
+    chosen = select(X, rtol=rtol).indices
+    assert len(set((chosen % distinct).tolist())) == len(chosen) > 0.9 * distinct
+
+
 def test_labels_keep_a_class_that_looks_like_the_others():
     labels = ["common"] * 890 + ["some"] * 109 + ["rare"]
     picked = [labels[row] for row in select(torch.randn(1000, 4), 20, labels=labels)]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..._modeling.batches import collate
 from ..._modeling.examples import Example
 from ..._modeling.losses import Loss, compute_losses
-from ..._modeling.placement import offloaded_to
+from ..._modeling.placement import check_loaded, offloaded_to
 from ..._modeling.taps import Taps, differentiable, hooked
 from ..._modeling.view import ModelView
 from ..._numerics.precision import full_precision
@@ -84,11 +84,7 @@ class GradientPass:
             )
         offloaded = offloaded_to(model)
         named = [(name, p) for name, p in model.named_parameters() if p in chosen]
-        for name in (name for name, p in named if p in offloaded and not self.last_layer):
-            raise ValueError(
-                f"{name} is trainable, but offloaded. Freeze the offloaded weights and add an "
-                "adapter, or pass parameters='last_layer'."
-            )
+        check_loaded((name, p) for name, p in named if not (self.last_layer and p in offloaded))
         self.projections = {
             p: Projection(self.rename(name), p, offloaded.get(p, p.device), self.dim, self.seed)
             for name, p in named

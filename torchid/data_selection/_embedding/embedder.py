@@ -73,8 +73,8 @@ class Embedder:
 
     def run_window(self, records: list[Record], bar: tqdm, known: Known) -> Tensor:
         parts, examples, entries = [], [], 0
-        for number, record in enumerate(records, 1):
-            examples.append(example := self.tally.add(self.encoder(record)))
+        for number, example in enumerate(self.encoder.each(records), 1):
+            examples.append(self.tally.add(example))
             entries += sum(t.numel() for t in (example.tensors | example.whole).values())
             if entries > _WINDOW_ENTRIES or number == len(records):
                 parts.append(self._embed_new(examples, bar, known))
