@@ -3,7 +3,7 @@ BIN := .venv/bin
 # These variables pin OpenBLAS to older kernels, which would slow NumPy and SciPy.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 .PRECIOUS: .venv/installed-%
 
 demo: .venv/installed-demo
@@ -11,6 +11,13 @@ demo: .venv/installed-demo
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+# The same tests, with each requirement at the lower bound that pyproject.toml declares.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	grep -oE '"[a-z0-9-]+>=[0-9.]+' pyproject.toml | tr -d '"' | sed 's/>=/==/' > .venv-lowest/bounds.txt
+	.venv-lowest/bin/python -m pip install -c .venv-lowest/bounds.txt -e ".[test]"
+	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -15,6 +15,8 @@ from .view import ModelView
 
 # Enough for a product to reach full speed, and few enough for its result to stay in cache.
 _CPU_TOKENS = 1536
+# A batch of this many is nearly as fast, so it ends there sooner than take much shorter rows.
+_CPU_ENOUGH, _CLOSE = 512, 0.92
 # Some memory, such as a gradient's, grows with the rows however short they are.
 _MOST_OVER_USUAL = 4
 
@@ -54,13 +56,18 @@ class Batching:
         if self.rows or not longest or not view.can_batch:
             rows = (self.rows or self.usual) if view.can_batch else 1
             return group_by_length(examples, rows, view.can_pad)
-        tokens = self.usual * longest
-        tokens = min(tokens, _CPU_TOKENS) if view.device.type == "cpu" else tokens
-        return group_by_length(examples, _MOST_OVER_USUAL * self.usual, view.can_pad, tokens)
+        rows, tokens = _MOST_OVER_USUAL * self.usual, self.usual * longest
+        if view.device.type != "cpu":
+            return group_by_length(examples, rows, view.can_pad, tokens)
+        return group_by_length(examples, rows, view.can_pad, min(tokens, _CPU_TOKENS), _CPU_ENOUGH)
 
 
 def group_by_length(
-    examples: list[Example], size: int, paddable: bool, tokens: float = math.inf
+    examples: list[Example],
+    size: int,
+    paddable: bool,
+    tokens: float = math.inf,
+    enough: float = math.inf,
 ) -> Iterator[list[int]]:
     """Positions that can share a batch. The longest come first, so that memory fails early."""
     groups = defaultdict(list)
@@ -75,7 +82,13 @@ def group_by_length(
         groups[frozenset(shapes), isinstance(example.source, tuple), alone].append(position)
     for positions in groups.values():
         positions.sort(key=lambda position: -examples[position].length)
-        start = 0
-        while start < len(positions):
-            fitting = max(tokens / max(examples[positions[start]].length, 1), 1)
-            yield positions[start : (start := start + int(min(size, fitting)))]
+        batch: list[int] = []
+        for position in positions:
+            width = examples[batch[0]].length if batch else 0
+            is_full = len(batch) == size or (len(batch) + 1) * width > tokens
+            would_pad = examples[position].length < _CLOSE * width
+            if is_full or (would_pad and len(batch) * width >= enough):
+                yield batch
+                batch = []
+            batch.append(position)
+        yield batch
