@@ -12,7 +12,8 @@ _HAS_OWN_DEFAULT = ContextVar("has_own_default", default=False)
 @contextmanager
 def on_host() -> Iterator[None]:
     """Make the CPU the default device. Decorates the tools' public functions."""
-    if torch.get_default_device().type == "cpu":
+    # Not get_default_device(), which in torch 2.9 raises once the default has been reset.
+    if torch.empty(0).is_cpu:
         yield
         return
     token = _HAS_OWN_DEFAULT.set(True)

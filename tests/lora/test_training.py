@@ -175,7 +175,9 @@ def test_load_continues_in_the_saved_mode(mode, tmp_path):
     loaded = lora.load(copy.deepcopy(base), tmp_path / "first")
     train(model, examples), train(loaded, examples)
     loaded.save_pretrained(tmp_path / "second")
-    assert_same(logits(reload(base, tmp_path / "second"), examples), logits(model, examples))
+    lora.save(loaded, tmp_path / "first")
+    for name in ("first", "second"):
+        assert_same(logits(reload(base, tmp_path / name), examples), logits(model, examples))
 
 
 def test_what_a_kill_left_in_a_checkpoint_is_ignored(tmp_path):

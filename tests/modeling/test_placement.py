@@ -37,13 +37,10 @@ def test_a_default_device_elsewhere_changes_nothing(build):
     twin = copy.deepcopy(model)
     lora.initialize(twin, data=examples)
     expected = every_tool(twin, examples)
-    torch.set_default_device("meta")
-    try:
+    with torch.device("meta"):
         lora.initialize(model, data=examples)
         results = every_tool(model, examples)
-        assert torch.get_default_device().type == "meta"
-    finally:
-        torch.set_default_device(None)
+        assert torch.empty(0).is_meta
     torch.testing.assert_close(results, expected)
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import trl
+from packaging.version import Version
 
 from tests import models
 from tests.records.helpers import TOOL, A, U, call
@@ -83,5 +84,6 @@ def test_against_the_training_twin(name):
         assert messages[-1]["content"].split("\n")[-1] in actual
 
 
+@pytest.mark.skipif(Version(trl.__version__) < Version("1.20"), reason="it ships fewer")
 def test_the_twins_were_found():
     assert len(NAMES) > 20

@@ -102,6 +102,7 @@ def test_the_simulation_catches_faults(fault, message):
 def test_an_inherited_tf32_setting_stays_inherited(is_own):
     matmul = torch.backends.cuda.matmul
     try:
+        matmul.fp32_precision = "none"
         (matmul if is_own else torch.backends).fp32_precision = "tf32"
         with full_precision(torch.device("cpu")):
             assert matmul.fp32_precision == "ieee"

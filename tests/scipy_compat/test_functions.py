@@ -31,8 +31,9 @@ def residual(A, idx, proj):
 
 
 def test_the_signatures_are_scipys():
-    assert ours.__all__ == theirs.__all__
-    for name in theirs.__all__:
+    # SciPy 1.15 still lists two that it had deprecated.
+    assert ours.__all__ == [name for name in theirs.__all__ if name not in ("rand", "seed")]
+    for name in ours.__all__:
         own, other = (inspect.signature(getattr(m, name)).parameters for m in (ours, theirs))
         assert [(p.name, p.default) for p in own.values()] == [
             (p.name, p.default) for p in other.values()

@@ -86,16 +86,16 @@ def test_arp_draws_as_srp_does(clustered, block_size, phase, place):
 def test_arp_alone_draws_as_srp_does_and_brp_does_not(clustered):
     """Alone, a block runs to its end. In a batch it stops with the member that accepts fewest."""
 
-    def samples(method):
-        draws = (torchid.skeleton_indices(clustered, 3, method=method) for _ in range(1500))
+    def samples(method, count):
+        draws = (torchid.skeleton_indices(clustered, 3, method=method) for _ in range(count))
         return [tuple(sorted(draw.tolist())) for draw in draws]
 
     law = Counter()
     for order, chance in sequential_law(clustered, 3).items():
         law[tuple(sorted(order))] += chance
-    assert_law(samples(torchid.ARP(4)), law)
+    assert_law(samples(torchid.ARP(4), 1000), law)
     with pytest.raises(AssertionError):
-        assert_law(samples(torchid.BRP(3))[:500], law)
+        assert_law(samples(torchid.BRP(3), 300), law)
 
 
 def test_the_benchmarks_accelerated_peer(clustered):

@@ -53,7 +53,8 @@ class StoredMatrix:
             raise TypeError("Index a StoredMatrix by row positions or a slice of rows.")
         if ((indices < -len(self)) | (indices >= len(self))).any():
             raise IndexError(f"A row is out of range: {self.path} has {len(self)} rows.")
-        found = self._rows.fetch(indices.long().reshape(1, -1) % max(len(self), 1))
+        # Through rows of its own, so that no file stays mapped: Windows could not replace it.
+        found = StoredRows.of(self, "X").fetch(indices.long().reshape(1, -1) % max(len(self), 1))
         return found.view(*indices.shape, self.shape[1])
 
     def __repr__(self) -> str:

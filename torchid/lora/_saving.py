@@ -92,7 +92,8 @@ def export(
         if not (path := adapter_folder(staging, adapter) / _PEFT_FILE).is_file():
             continue
         if any(COMPILED in key for key in state):
-            _write({without(k, COMPILED): v for k, v in load_file(path).items()}, path)
+            # Copies, because Windows cannot replace a file that is mapped.
+            _write(own_copies({without(k, COMPILED): v for k, v in load_file(path).items()}), path)
         if is_diffusers_model(host.base):
             _write_for_diffusers(host.base, config, path)
 

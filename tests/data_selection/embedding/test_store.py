@@ -128,6 +128,15 @@ def test_a_damaged_shard_is_named_and_repaired(damage, tmp_path):
     assert contents(embed(tmp_path, repair=True).path) == before
 
 
+def test_a_store_that_is_in_use_can_be_repaired(tmp_path):
+    store, shard = embed(tmp_path), tmp_path / "shard-000001.safetensors"
+    expected, _ = store[:], select(store, 3)
+    shard.write_bytes(shard.read_bytes()[:-1] + b"\x01")
+    assert not torch.equal(store[:], expected)
+    embed(tmp_path, repair=True)
+    assert torch.equal(store[:], expected)
+
+
 def test_folders_in_other_use_are_refused(tmp_path):
     with filelock.FileLock(tmp_path / ".lock"), pytest.raises(ValueError, match="Another process"):
         embed(tmp_path)
