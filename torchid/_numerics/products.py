@@ -24,6 +24,8 @@ _STRETCH = 2048
 # A convolution first lays its weights out afresh, which few rows do not repay.
 _MANY_ROWS = 256
 _TUNED_PROCESSOR = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+# NumPy's BLAS has kernels for small matrices only there. With AVX2, bmm is faster.
+_HAS_SMALL_KERNELS = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def inner_products(rows: Tensor, basis: Tensor) -> Tensor:
@@ -37,7 +39,8 @@ def inner_products(rows: Tensor, basis: Tensor) -> Tensor:
             return _tuned(rows[0], basis[0])[None]
         return torch.stack([_tuned(*pair) for pair in zip(rows, basis, strict=True)])
     is_thin = basis.stride(1) == 1 or count >= 4 * basis.shape[1]
-    if rows.dtype == torch.float64 and batch >= _LARGE_BATCH and work <= _ONE_THREAD and is_thin:
+    is_many_small = batch >= _LARGE_BATCH and work <= _ONE_THREAD and is_thin
+    if _HAS_SMALL_KERNELS and rows.dtype == torch.float64 and is_many_small:
         return _by_small_kernels(rows, basis)
     return plain_inner_products(rows, basis)
 

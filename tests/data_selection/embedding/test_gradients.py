@@ -26,9 +26,10 @@ def exact_gradients(model, examples, loss=lambda *given: output_and_loss(*given)
 
 
 def projected(gradients, dim=4096):
-    return sum(
-        Projection(name, g[0], g.device, dim, 0).from_gradients(g) for name, g in gradients.items()
-    )
+    embeddings = torch.zeros(len(next(iter(gradients.values()))), dim)
+    for name, rows in gradients.items():
+        Projection(name, rows[0], rows.device, dim, 0).add_gradients(rows, embeddings)
+    return embeddings
 
 
 def assert_rows_match(actual, expected):

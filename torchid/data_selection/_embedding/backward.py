@@ -105,7 +105,7 @@ class GradientPass:
 
     def _run(self, examples: list[Example]) -> Tensor:
         size, taps = len(examples), Taps()
-        embeddings = torch.zeros(size, self.dim, device=self.view.device)
+        embeddings = torch.zeros(size, self.dim, dtype=torch.float32, device=self.view.device)
         tapped: Counter[Tensor] = Counter()
 
         def observe(module: Any, inputs: Tensor, output: Tensor) -> Tensor | None:
@@ -123,7 +123,7 @@ class GradientPass:
             def receive(grad: Tensor) -> None:
                 with full_precision(grad.device):
                     for part in parts:
-                        embeddings.add_(part(grad).to(embeddings.device))
+                        part(grad, embeddings)
 
             return taps.tap(output, receive)
 
@@ -139,7 +139,7 @@ class GradientPass:
         general = [parameter for parameter in self.projections if parameter in self.general]
         for parameter, grad in zip(general, taps.backward(losses.sum(), general), strict=True):
             if grad is not None:
-                embeddings += self.projections[parameter].from_gradients(grad[None]).to(embeddings)
+                self.projections[parameter].add_gradients(grad[None], embeddings)
         return embeddings
 
     def _check_layout(self, module: nn.Module, output: Tensor, size: int) -> None:

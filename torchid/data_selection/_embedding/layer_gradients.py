@@ -9,8 +9,8 @@ from torch.nn import functional
 from ..._modeling.view import stores_transposed
 from .projection import Projection
 
-# From the gradient of a layer's output to a share of the embeddings, (B, dim).
-Share = Callable[[Tensor], Tensor]
+# Given the gradient of a layer's output, adds the layer's share to the embeddings, (B, dim).
+Share = Callable[[Tensor, Tensor], None]
 
 
 def is_linear(module: nn.Module) -> bool:
@@ -40,12 +40,12 @@ def shares(
         return values.reshape(size, -1, width)
 
     if bias is not None:
-        yield lambda grad: bias.from_gradients(by_token(grad).float().sum(1))
+        yield lambda grad, out: bias.add_gradients(by_token(grad).float().sum(1), out)
     if weight is None:
         return
     if isinstance(module, nn.LayerNorm):
         normalised = functional.layer_norm(inputs.float(), module.normalized_shape, eps=module.eps)
-        yield lambda grad: weight.from_gradients(by_token(grad * normalised).sum(1))
+        yield lambda grad, out: weight.add_gradients(by_token(grad * normalised).sum(1), out)
     elif stores_transposed(module):
         if isinstance(module, nn.Embedding):
             tokens = inputs.reshape(size, -1).long()
@@ -54,11 +54,11 @@ def shares(
                 rows[tokens == module.padding_idx] = 0
         else:
             rows = weight.rows.fold(by_token(inputs))
-        yield lambda grad: weight.from_sides(rows, weight.columns.fold(by_token(grad)))
+        yield lambda grad, out: weight.add_sides(rows, weight.columns.fold(by_token(grad)), out)
     else:
         if isinstance(module, nn.Conv2d):
             geometry: Any = (module.kernel_size, module.dilation, module.padding, module.stride)
             patches = functional.unfold(inputs.reshape(-1, *inputs.shape[-3:]), *geometry)
             inputs = patches.mT
         columns = weight.columns.fold(inputs.reshape(size, -1, inputs.shape[-1]))
-        yield lambda grad: weight.from_sides(weight.rows.fold(by_token(grad)), columns)
+        yield lambda grad, out: weight.add_sides(weight.rows.fold(by_token(grad)), columns, out)

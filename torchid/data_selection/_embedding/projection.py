@@ -17,6 +17,8 @@ from torch.nn import functional
 _WHOLE_SIDE = 128
 _LONGEST_SIDE = 1024
 _SIGN_OFFSETS = 1 << 18
+# A fold of more turns than this is one padded sum, not a loop.
+_MOST_TURNS = 8
 
 
 def _signs(count: int, generator: torch.Generator) -> Tensor:
@@ -33,9 +35,11 @@ def _entry_signs(seed: int, device: torch.device) -> Tensor:
 def _fold(values: Tensor, signs: Tensor, size: int) -> Tensor:
     """Entry i of the last dimension is added, with its sign, to entry i mod ``size``."""
     length = values.shape[-1]
-    if length <= size:
+    if length == size:
+        return values * signs
+    if length < size:
         return functional.pad(values * signs, (0, size - length))
-    if length > 8 * size:
+    if length > _MOST_TURNS * size:
         padded = functional.pad(values * signs, (0, -length % size))
         return padded.unflatten(-1, (-1, size)).sum(-2)
     folded = values[..., :size] * signs[:size]
@@ -84,14 +88,25 @@ class Projection:
         self.signs = _entry_signs(seed, device)[offset : offset + rows * columns]
         self.shift = int(torch.randint(dim, (), generator=generator))
 
-    def from_sides(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """Embed Σ_t rows[:, t] ⊗ columns[:, t], given both folded; (B, dim)."""
-        return self._from_blocks(torch.bmm(rows.mT, columns))
+    def add_sides(self, rows: Tensor, columns: Tensor, out: Tensor) -> None:
+        """Add the embedding of Σ_t rows[:, t] ⊗ columns[:, t], both folded, to ``out`` (B, dim)."""
+        # A batched product is several times faster with its thin side on the left.
+        is_tall = rows.shape[2] > columns.shape[2]
+        blocks = torch.bmm(columns.mT, rows).mT if is_tall else torch.bmm(rows.mT, columns)
+        self._add_blocks(blocks, out)
 
-    def from_gradients(self, gradients: Tensor) -> Tensor:
-        """Embed whole gradients (B, ...)."""
+    def add_gradients(self, gradients: Tensor, out: Tensor) -> None:
+        """The same for whole gradients (B, ...)."""
         matrices = gradients.to_dense().reshape(len(gradients), *self.shape)
-        return self._from_blocks(self.rows.fold(self.columns.fold(matrices).mT).mT)
+        self._add_blocks(self.rows.fold(self.columns.fold(matrices).mT).mT, out)
 
-    def _from_blocks(self, blocks: Tensor) -> Tensor:
-        return _fold(blocks.flatten(1), self.signs, self.dim).roll(self.shift, 1)
+    def _add_blocks(self, blocks: Tensor, out: Tensor) -> None:
+        """Entry i is added, with its sign, to entry (i + shift) mod dim."""
+        values = blocks.flatten(1)
+        if values.shape[1] > _MOST_TURNS * self.dim or values.device != out.device:
+            out += _fold(values, self.signs, self.dim).roll(self.shift, 1).to(out.device)
+            return
+        for origin in range(-self.shift, values.shape[1], self.dim):
+            start, stop = max(origin, 0), min(origin + self.dim, values.shape[1])
+            target = out[:, start - origin : stop - origin]
+            target.addcmul_(values[:, start:stop], self.signs[start:stop])
