@@ -149,7 +149,7 @@ def test_an_ill_conditioned_skeleton_still_reconstructs(dtype, place):
 @pytest.mark.parametrize("tuned", [True, False])
 def test_each_product_route_equals_the_plain_product(dtype, layout, tuned, monkeypatch):
     monkeypatch.setattr(products, "_TUNED_PROCESSOR", tuned)
-    monkeypatch.setattr(products, "_HAS_SMALL_KERNELS", tuned)
+    monkeypatch.setattr(products, "_HAS_AVX512", tuned)
     rows, basis = torch.randn(2, 900, 300, dtype=dtype), torch.randn(2, 33, 300, dtype=dtype)
     views = {
         "columns": rows.mT.contiguous().mT,

@@ -24,8 +24,8 @@ _STRETCH = 2048
 # A convolution first lays its weights out afresh, which few rows do not repay.
 _MANY_ROWS = 256
 _TUNED_PROCESSOR = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
-# NumPy's BLAS has kernels for small matrices only there. With AVX2, bmm is faster.
-_HAS_SMALL_KERNELS = torch.backends.cpu.get_cpu_capability() == "AVX512"
+# Without it, NumPy has no kernels for small matrices, and oneDNN's lead repays no transposing.
+_HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def inner_products(rows: Tensor, basis: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ def inner_products(rows: Tensor, basis: Tensor) -> Tensor:
         return torch.stack([_tuned(*pair) for pair in zip(rows, basis, strict=True)])
     is_thin = basis.stride(1) == 1 or count >= 4 * basis.shape[1]
     is_many_small = batch >= _LARGE_BATCH and work <= _ONE_THREAD and is_thin
-    if _HAS_SMALL_KERNELS and rows.dtype == torch.float64 and is_many_small:
+    if _HAS_AVX512 and rows.dtype == torch.float64 and is_many_small:
         return _by_small_kernels(rows, basis)
     return plain_inner_products(rows, basis)
 
@@ -94,7 +94,7 @@ def linear_packed(inputs: Tensor, packed: Tensor, bias: Tensor | None) -> Tensor
 def _tuned(rows: Tensor, basis: Tensor) -> Tensor:
     if rows.dtype == torch.float32 and _has_convolutions():
         if rows.stride(0) == basis.stride(0) == 1 and rows.shape[1] > 4 * _STRETCH:
-            return _by_stretches(rows, basis)
+            return _by_stretches(rows, basis) if _HAS_AVX512 else rows @ basis.T
         if len(rows) * len(basis) >= _LARGE_RESULT:
             return _by_chunks(rows, basis.contiguous())
         return _by_convolution(rows, basis)
