@@ -28,8 +28,9 @@ def test_the_demo(tmp_path, capsys):
 
 def test_the_trl_recipe(tmp_path):
     models.byte_gpt2().save_pretrained(tmp_path / "base")
-    template = (Path(trl.__file__).parent / "chat_templates/smollm2.jinja").read_text()
-    models.byte_tokenizer(template).save_pretrained(tmp_path / "base")
+    if not (template := Path(trl.__file__).parent / "chat_templates/smollm2.jinja").exists():
+        pytest.skip("this TRL does not ship SmolLM2's template")
+    models.byte_tokenizer(template.read_text()).save_pretrained(tmp_path / "base")
     before, after = finetune_chats_with_trl.main(
         finetune_chats_with_trl.SAMPLE, str(tmp_path / "base"), 8, 4, 1e-2, tmp_path / "adapter"
     )

@@ -56,7 +56,8 @@ def random_rows(shape, seed):
             "completion_mask": [0, 0, 1, 1],
         },
     }[shape]
-    return [{"id": number, **make()} for number in range(6)]
+    # An older Arrow sorts a struct's keys, and a tool's schema is rendered in its keys' order.
+    return [{"id": n, **json.loads(json.dumps(make(), sort_keys=True))} for n in range(6)]
 
 
 def containers(rows, folder):
@@ -134,6 +135,10 @@ def test_loaders_give_one_embedding_for_each_row():
         )
         loader = DataLoader(labelled, 4, collate_fn=collator)
         torch.testing.assert_close(embed(model, loader), expected)
+    packed = collator(labelled[:4])
+    packed["position_ids"][:, 16:] = 0  # As TRL 1.0 pads.
+    loader = DataLoader(labelled[:4], 4, collate_fn=lambda _: packed)
+    torch.testing.assert_close(embed(model, loader), expected[:4])
     blind = transformers.DataCollatorWithFlattening(return_position_ids=False)
     with pytest.raises(ValueError, match=r"made 1 example\(s\) of 4 rows"):
         embed(model, DataLoader(rows, 4, collate_fn=blind))

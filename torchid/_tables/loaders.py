@@ -78,6 +78,8 @@ def unpacked(row: dict[str, Any]) -> list[dict[str, Any]]:
     if "attention_mask" not in row and getattr(row.get("labels"), "shape", ()) == positions.shape:
         # TRL pads a packed sequence with one more, of pad tokens that are not scored.
         last = int((positions == 0).nonzero()[-1]) if (positions == 0).any() else 0
+        # Its earlier versions put all of those at position 0.
+        last = min(last, int(positions.nonzero()[-1]) + 1) if positions.any() else last
         tokens, labels = (torch.as_tensor(row[name][last:]) for name in ("input_ids", "labels"))
         if last and (tokens == tokens[0]).all() and (labels < 0).all():
             bounds = [*(start for start in bounds if start < last), last]
