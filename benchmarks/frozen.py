@@ -6,20 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchid._numerics.products import linear_packed, pack
+
 
 class _FrozenProduct(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, packed: list[Tensor], bias: Tensor | None, inputs: Tensor) -> Tensor:
         ctx.transposed = packed[1]
-        return _product(inputs, packed[0], bias)
+        return linear_packed(inputs, packed[0], bias)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[None, None, Tensor]:
-        return None, None, _product(grad, ctx.transposed, None)
-
-
-def _product(inputs: Tensor, packed: Tensor, bias: Tensor | None) -> Tensor:
-    return torch.ops.mkldnn._linear_pointwise(inputs.contiguous(), packed, bias, "none", [], "")
+        return None, None, linear_packed(grad, ctx.transposed, None)
 
 
 def pack_frozen_weights(model: nn.Module, cache: dict[str, list[Tensor]]) -> nn.Module:
@@ -32,7 +30,6 @@ def pack_frozen_weights(model: nn.Module, cache: dict[str, list[Tensor]]) -> nn.
         if is_linear and not module.weight.requires_grad:
             if name not in cache:
                 weight = module.weight.T if kind == "Conv1D" else module.weight
-                reorder = torch.ops.mkldnn._reorder_linear_weight
-                cache[name] = [reorder(each.contiguous(), 128) for each in (weight, weight.T)]
+                cache[name] = [pack(weight), pack(weight.T)]
             module.forward = partial(_FrozenProduct.apply, cache[name], module.bias)
     return model
