@@ -53,8 +53,10 @@ class StoredMatrix:
             raise TypeError("Index a StoredMatrix by row positions or a slice of rows.")
         if ((indices < -len(self)) | (indices >= len(self))).any():
             raise IndexError(f"A row is out of range: {self.path} has {len(self)} rows.")
-        # Through rows of its own, so that no file stays mapped: Windows could not replace it.
-        found = StoredRows.of(self, "X").fetch(indices.long().reshape(1, -1) % max(len(self), 1))
+        try:
+            found = self._rows.fetch(indices.long().reshape(1, -1) % max(len(self), 1))
+        finally:
+            self._rows.unmap()
         return found.view(*indices.shape, self.shape[1])
 
     def __repr__(self) -> str:
@@ -101,6 +103,10 @@ class StoredRows(Rows):
             part = self._part(number, wanted[places] - self.starts[number])
             as_signed(rows)[places] = as_signed(part)
         return rows[None].to(self.device)
+
+    def unmap(self) -> None:
+        """Windows cannot replace a file that stays mapped, and elsewhere the old one is read."""
+        self._open.cache_clear()
 
     def describe(self, index: int) -> str:
         number = self._holder(index)
