@@ -22,7 +22,7 @@ from torchid import data_selection
 from torchid._modeling.encoder import Encoder
 from torchid._modeling.view import ModelView
 from torchid._records.reading import Records
-from torchid.data_selection._embedding.warm_gradients import WarmGradients
+from torchid.data_selection._embedders.warm_gradients import WarmGradients
 from torchid.data_selection._examples import Gradients
 
 from . import generation, tasks

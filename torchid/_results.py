@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ._eager import eager
+from ._numerics.derivatives import product
 from ._numerics.precision import working_dtype
-from ._ops.autograd import product
-from ._ops.inputs import eager
 
 
 @eager

@@ -10,7 +10,7 @@ from tests.data_selection.embedding.test_store import contents
 from tests.lora.helpers import adapt
 from tests.reference import seeded
 from torchid.data_selection import gradient_embeddings, select_examples
-from torchid.data_selection._embedding import warm_gradients
+from torchid.data_selection._embedders import warm_gradients
 
 TOKENIZER = models.byte_tokenizer()
 DIGITS = [{"prompt": "n:", "completion": str(3**n)[:6]} for n in range(20, 50)]

@@ -138,7 +138,7 @@ def trained_values(model):
 
 
 @pytest.mark.parametrize("mode", ["residual", "cur"])
-def test_state_dicts_of_the_first_release_open(mode):
+def test_state_dicts_of_format_1_open(mode):
     state = load_file(STORED / f"state-dicts-1/{mode}.safetensors")
     expected = state.pop("output")
     base = torch.nn.Sequential(torch.nn.Embedding(7, 6), torch.nn.Linear(6, 5, bias=False))

@@ -11,7 +11,7 @@ from tests.reference import decaying, seeded
 from torchid._numerics import rows as rows_module
 from torchid._storage import matrix
 from torchid.data_selection import select
-from torchid.data_selection._choosing import pool as _pool
+from torchid.data_selection._pool import pool as _pool
 
 
 def store(X, kind, folder):

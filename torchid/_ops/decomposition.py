@@ -5,6 +5,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from .._eager import eager
 from .._numerics.factorization import factor_rows
 from .._numerics.precision import full_precision
 from .._numerics.rows import TensorRows, gather_rows
@@ -15,7 +16,7 @@ from .._storage.files import PathLike
 from .._storage.spill import spill_to, write_npy
 from .._warnings import warn
 from .fitting import OSID, Fit, fit_least_squares, resolve_construction, select_and_fit
-from .inputs import Indices, Matrix, Problem, as_problem, check_generator, eager
+from .inputs import Indices, Matrix, Problem, as_problem, check_generator
 
 
 @eager

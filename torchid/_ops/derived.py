@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from .._eager import eager
 from .._numerics.precision import full_precision, squared_norms
 from .._numerics.rows import gather_rows
 from .._results import CURDecomposition, PivotedQR, exact_product
 from .._selectors import Request, Selector
 from .._storage.arrays import Array, as_tensor
 from .decomposition import skeleton_indices, warn_if_unmet
-from .inputs import Problem, as_problem, check_stopping_rule, eager
+from .inputs import Problem, as_problem, check_stopping_rule
 
 
 @eager

@@ -7,6 +7,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from .._numerics.derivatives import product, track_error, track_weights
 from .._numerics.factorization import factor_rows
 from .._numerics.interpolation import interpolate, measure_error
 from .._numerics.memory import to_host
@@ -16,7 +17,6 @@ from .._numerics.rows import TensorRows
 from .._numerics.sketch import Sketch, sketch_rows
 from .._selectors import Request, Selection, Selector
 from .._selectors.blockwise import CPQR
-from .autograd import product, track_error, track_weights
 from .inputs import Problem
 
 _REFINEMENTS = 4

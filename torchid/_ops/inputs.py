@@ -1,13 +1,10 @@
 """Checks on the public functions' arguments, and their conversion to batches of rows."""
 
-import functools
 import math
 import os
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -25,22 +22,6 @@ from .._storage.matrix import StoredRows
 # In memory or on disk; None is a rank without rows.
 Matrix = Array | PathLike | None
 Indices = Tensor | np.ndarray | Sequence[int]
-P = ParamSpec("P")
-R = TypeVar("R")
-
-
-def eager(function: Callable[P, R]) -> Callable[P, R]:
-    """Keep ``torch.compile`` out: control flow here depends on the data."""
-    shielded = functools.cache(lambda: torch.compiler.disable(function))
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(function)(*args, **kwargs)
-        # Shielding imports the compiler, which takes seconds; until then nothing is compiling.
-        return (shielded() if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
-
-    return call
 
 
 @dataclass(frozen=True)

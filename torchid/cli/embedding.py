@@ -12,7 +12,7 @@ from .._modeling.encoder import Encoder
 from .._modeling.loading import add_lora, is_adapter
 from .._modeling.view import ModelView
 from .._records.reading import Records
-from ..data_selection._origins import origin_of
+from ..data_selection._provenance import provenance_of
 from . import models
 from .console import say
 from .data import Data
@@ -26,7 +26,7 @@ class Embedding:
 
     def __init__(self, options: Any, kind: str) -> None:
         self.options, self.kind = options, kind
-        stored = origin_of(options.cache)
+        stored = provenance_of(options.cache)
         # A cache keeps the length that it was begun with, whatever the model's default is now.
         self.max_length = options.max_length or stored.get("max_length")
 

@@ -22,7 +22,7 @@ def holds_matrix(path: Path) -> bool:
 
 def open_matrix(path: Path, key: str | None) -> Any:
     from .._storage.matrix import StoredMatrix
-    from ..data_selection._choosing.inputs import as_matrix
+    from ..data_selection._pool.inputs import as_matrix
 
     return (
         as_matrix(path, str(path)) if path.suffix.lower() == ".npz" else StoredMatrix(path, key=key)

@@ -21,7 +21,7 @@ def run(options: Any) -> Outcome:
     if aim is not None and not paths.holds_matrix(aim):
         aim = read_data(aim, options)
 
-    from ..data_selection._choosing import select as choosing
+    from ..data_selection import _select as choosing
 
     method = _method(options, aim)
     has = {name: getattr(options, name) is not None for name in ("target", "scores", "costs")}
@@ -72,8 +72,8 @@ def _counts_tokens(source: Source) -> bool:
 def _method(options: Any, aim: Any) -> str:
     from .._ops.inputs import check_stopping_rule
     from .._selectors import resolve_method
-    from ..data_selection._choosing.select import OWN_METHODS
-    from ..data_selection._origins import origin_of
+    from ..data_selection._provenance import provenance_of
+    from ..data_selection._select import OWN_METHODS
 
     if options.rtol is not None:
         check_stopping_rule(None, options.rtol)
@@ -81,7 +81,7 @@ def _method(options: Any, aim: Any) -> str:
         resolve_method(options.method, options.rtol, OWN_METHODS)
     if options.method is not None or not options.gradients:
         return str(options.method or "kernel")
-    is_cold = origin_of(options.cache).get("kind") == "gradients"
+    is_cold = provenance_of(options.cache).get("kind") == "gradients"
     if is_cold or options.rtol or options.budget or not (aim is None or isinstance(aim, Data)):
         say("Covering a cold adapter's gradients. Matching needs --size and a cache of its own.")
         return "kernel"
@@ -93,7 +93,7 @@ def _select(source: Source, size: Any, method: str, aim: Any, known: dict[str, A
 
     from .._selectors import resolve_method
     from ..data_selection import select
-    from ..data_selection._choosing.select import OWN_METHODS
+    from ..data_selection._select import OWN_METHODS
 
     options = source.options
     generator = torch.Generator().manual_seed(options.seed)

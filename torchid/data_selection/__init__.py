@@ -1,11 +1,11 @@
 """Pick the rows of a pool that are worth labelling or finetuning on."""
 
-from ._choosing.batch import select_batch
-from ._choosing.duplicates import deduplicate
-from ._choosing.select import select
-from ._embedding.features import feature_embeddings
-from ._embedding.gradients import gradient_embeddings
+from ._batch import select_batch
+from ._duplicates.embeddings import deduplicate
+from ._embedders.features import feature_embeddings
+from ._embedders.gradients import gradient_embeddings
 from ._examples import select_examples
+from ._select import select
 from ._subset import Subset
 
 __all__ = [

@@ -12,16 +12,16 @@ from torch import Tensor, nn
 
 from .._devices import on_host
 from .._modeling.encoder import Encoder
-from .._modeling.taps import differentiable
+from .._modeling.gradient_hooks import differentiable
 from .._modeling.view import ModelView
 from .._ops.inputs import as_problem, check_generator
 from .._records.reading import Records
 from .._selectors.base import check_count
 from .._storage.files import PathLike
-from ._choosing.amounts import as_amounts
-from ._choosing.select import check_request, select
-from ._embedding.features import feature_embeddings
-from ._embedding.warm_gradients import Checked, WarmGradients
+from ._embedders.features import feature_embeddings
+from ._embedders.warm_gradients import Checked, WarmGradients
+from ._pool.amounts import as_amounts
+from ._select import check_request, select
 from ._subset import Subset
 
 _LENGTH_BANDS = 5

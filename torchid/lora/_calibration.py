@@ -14,9 +14,9 @@ from torch.utils._pytree import tree_map_only
 from .._modeling.batches import collate, group_by_length
 from .._modeling.encoder import Encoder
 from .._modeling.examples import Example
+from .._modeling.gradient_hooks import GradientHooks, differentiable, hooked
 from .._modeling.losses import Loss, check_targets, compute_losses, scored_count
 from .._modeling.tally import Tally
-from .._modeling.taps import Taps, differentiable, hooked
 from .._modeling.view import ModelView, evaluating, is_diffusers_model
 from .._modeling.whole_batches import rows_if_whole, with_labels
 from .._records.sampling import sample_records
@@ -38,11 +38,11 @@ class Calibration:
     def watch(self, observers: Mapping[Any, Observer]) -> None:
         """One pass. A layer's observer gets its input, and its output or that's gradient."""
         with differentiable():
-            taps = Taps()
+            hooks = GradientHooks()
 
             def observe(module: Any, inputs: Tensor, output: Tensor) -> Tensor | None:
                 if self.source == "gradient":
-                    return taps.tap(output, partial(observers[module], inputs.clone()))
+                    return hooks.watch(output, partial(observers[module], inputs.clone()))
                 base = module.get_base_layer()
                 if (bias := getattr(base, "bias", None)) is not None:
                     output = output - bias.view(-1, *[1] * len(getattr(base, "stride", ())))
@@ -53,7 +53,7 @@ class Calibration:
             with evaluating(model), _run_plainly(model), hooked(observers, observe):
                 for batch in self.batches:
                     if self.source == "gradient":
-                        taps.backward(self._total_loss(batch))
+                        hooks.backward(self._total_loss(batch))
                     else:
                         self._forward(self._on_device(batch))
 

@@ -21,9 +21,9 @@ from torch.nn.modules.module import _IncompatibleKeys
 from .._devices import on_host
 from .._storage.files import PathLike, is_unfinished
 from ._computed import expecting_shards, is_sharded
-from ._first_release import accept_old_state
 from ._hosts import COMPILED, Host, without
 from ._layers import REMOVED_A, Layer, Parts
+from ._migration import accept_old_state
 from ._saving import (
     STATE_FILE,
     adapter_folder,

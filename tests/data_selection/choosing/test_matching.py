@@ -7,7 +7,7 @@ from torch.nn.functional import cosine_similarity
 
 from tests.reference import seeded
 from torchid.data_selection import select
-from torchid.data_selection._choosing import matching
+from torchid.data_selection._strategies import matching
 
 
 def gradients(count=1500, width=200):

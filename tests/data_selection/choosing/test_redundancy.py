@@ -5,7 +5,7 @@ from torch.nn.functional import normalize
 
 from tests.reference import seeded
 from torchid.data_selection import deduplicate, select
-from torchid.data_selection._choosing import duplicates
+from torchid.data_selection._duplicates import embeddings as duplicates
 
 
 def topics(count=2000, classes=40, width=64):

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 import torchid
 from tests.reference import METHODS, low_rank, seeded
 from torchid.data_selection import select
-from torchid.data_selection._choosing import cover as _cover
-from torchid.data_selection._choosing import kernel_pivots as _kernel_pivots
-from torchid.data_selection._choosing.geometry import nearest
-from torchid.data_selection._choosing.kernel_pivots import kernel_pivots
-from torchid.data_selection._choosing.swaps import refine
+from torchid.data_selection._pool.geometry import nearest
+from torchid.data_selection._strategies import cover as _cover
+from torchid.data_selection._strategies import kernel_pivots as _kernel_pivots
+from torchid.data_selection._strategies.kernel_pivots import kernel_pivots
+from torchid.data_selection._strategies.swaps import refine
 
 
 def blobs(counts, width=16, spread=0.05):

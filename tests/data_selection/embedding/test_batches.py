@@ -40,7 +40,7 @@ def test_short_rows_share_larger_batches_unless_a_size_is_given(embed):
 
 @BOTH
 def test_identical_rows_run_once(embed, monkeypatch):
-    monkeypatch.setattr("torchid.data_selection._embedding.embedder.WINDOW", 16)
+    monkeypatch.setattr("torchid._modeling.runner.WINDOW", 16)
     model, rows = adapt(models.llama()), rows_of(range(5, 25))
     picks = torch.randint(20, (90,))
     expected, shapes = embed(model, rows)[picks], batch_shapes(model)

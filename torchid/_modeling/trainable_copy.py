@@ -1,0 +1,97 @@
+"""A trainable copy of a model that shares its frozen weights. The original is never touched."""
+
+import copy
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .placement import check_loaded, seeming_loaded
+from .view import ModelView
+
+_RANK = 8
+
+
+def trainable_copy(view: ModelView) -> nn.Module:
+    """With its own copy of the active adapter, or else a new one, and of a classifier's head.
+
+    A new adapter is drawn from torch's global generator.
+    """
+    own = _adapter_parameters(view.model)
+    trained = set(own) | set(_head_parameters(view, bool(own)))
+    check_loaded(item for item in view.model.named_parameters() if item[1] in trained)
+    shared: dict[int, Any] = {}
+    for module in view.model.modules():
+        for value in (*module._buffers.values(), *vars(module).values()):
+            if isinstance(value, Tensor):
+                shared[id(value)] = value
+    for parameter in view.model.parameters():
+        if parameter in trained:
+            shared[id(parameter)] = nn.Parameter(parameter.detach().clone())
+        elif type(parameter) is nn.Parameter:
+            shared[id(parameter)] = nn.Parameter(parameter.detach(), requires_grad=False)
+        else:
+            shared[id(parameter)] = parameter  # Quantised, and so frozen already.
+    model = copy.deepcopy(view.model, shared)
+    if not own:
+        _add_adapter(model)
+        for parameter in trained:
+            shared[id(parameter)].requires_grad_()
+    for name, parameter in model.named_parameters():
+        if parameter.requires_grad and "lora_" in name and parameter.dtype.itemsize < 4:
+            parameter.data = parameter.data.float()
+    return model
+
+
+def _adapter_parameters(model: nn.Module) -> list[Tensor]:
+    if not any(hasattr(module, "peft_config") for module in model.modules()):
+        return []
+    if trainable := [parameter for parameter in model.parameters() if parameter.requires_grad]:
+        return list(trainable)
+    # An adapter that was loaded for inference is frozen.
+    layers: list[Any] = [module for module in model.modules() if hasattr(module, "lora_B")]
+    return [
+        parameter
+        for layer in layers
+        for factors in (layer.lora_A, layer.lora_B)
+        for name in set(layer.active_adapters) & set(factors)
+        for parameter in factors[name].parameters()
+    ]
+
+
+def _head_parameters(view: ModelView, has_adapter: bool) -> list[Tensor]:
+    if has_adapter or view.generates or not view.is_transformers:
+        return []
+    body = set(view.core.base_model.parameters())
+    return [parameter for parameter in view.core.parameters() if parameter not in body]
+
+
+def _add_adapter(model: nn.Module) -> None:
+    import peft
+
+    view = ModelView(model)
+    head = view.core.get_output_embeddings() if view.generates else None
+    targets = [
+        name
+        for name, module in model.named_modules()
+        if name and module is not head and _takes_lora(module)
+        if not any(parameter.requires_grad for parameter in module.parameters())
+    ]
+    if not targets:
+        raise ValueError(
+            f"{type(view.core).__name__} has no linear layer inside it to put an adapter on. "
+            "Use gradient_embeddings and select, or by='features'."
+        )
+    config = peft.LoraConfig(r=_RANK, lora_alpha=_RANK, target_modules=targets)
+    with warnings.catch_warnings(), torch.no_grad(), seeming_loaded(model):
+        warnings.filterwarnings("ignore", "fan_in_fan_out")
+        peft.inject_adapter_in_model(config, model)
+
+
+def _takes_lora(module: nn.Module) -> bool:
+    """Not attention's output projection, whose weight its parent reads without calling it."""
+    if isinstance(module, nn.Conv2d):
+        return module.groups == 1
+    is_read = isinstance(module, nn.modules.linear.NonDynamicallyQuantizableLinear)
+    return (isinstance(module, nn.Linear) and not is_read) or type(module).__name__ == "Conv1D"

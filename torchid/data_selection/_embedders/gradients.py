@@ -1,0 +1,134 @@
+"""Embeddings from per-example gradients."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
+
+from torch import nn
+
+from ..._devices import on_host
+from ..._modeling.batches import Batching
+from ..._modeling.encoder import Encoder
+from ..._modeling.losses import Loss, check_targets
+from ..._modeling.runner import WINDOW, Runner
+from ..._modeling.view import ModelView
+from ..._records.reading import Records
+from ..._selectors.base import check_count
+from ..._storage.checksums import fingerprint
+from ..._storage.files import PathLike
+from .._provenance import provenance_of, sketch_of_weights, with_provenance
+from .._store.store import embed_to_store
+from .backward import USUAL_ROWS, GradientPass
+
+# PEFT keeps each adapter's parameters in a dict such as lora_A or modules_to_save.
+_HOLDER = re.compile(r"_[A-Za-z]")
+
+
+@on_host()
+def gradient_embeddings(
+    model: nn.Module,
+    data: Any,
+    *,
+    tokenizer: Any = None,
+    column: str | None = None,
+    completion: str | None = None,
+    dim: int = 4096,
+    seed: int = 0,
+    parameters: Literal["trainable", "last_layer"] = "trainable",
+    loss: Loss | None = None,
+    reduction: Literal["mean", "sum"] = "mean",
+    normalize: bool | None = None,
+    batch_size: int | None = None,
+    max_length: int | None = None,
+    progress: bool = True,
+    output: PathLike | None = None,
+    shard_size: int = WINDOW,
+    repair: bool = False,
+    like: Any = None,
+) -> Any:
+    """One float32 row on the CPU for each example: a random projection of its loss's gradient.
+
+    Args:
+        model, data, tokenizer, column, completion, batch_size, max_length, progress,
+            output, shard_size, repair: As for `feature_embeddings`.
+        dim: The width. Cosines are off by about ``1 / sqrt(dim)``.
+        seed: Fixes the projection. Embeddings are comparable if they share the model's
+            weights, ``dim`` and ``seed``.
+        parameters: Those that require a gradient, or the last linear layer's. While a LoRA
+            adapter's B is zero only B has a gradient, and it depends on A: keep the same A.
+        loss: ``loss(model, batch)``, one value for each example. A scalar works too, one
+            example at a time. By default, the mean cross-entropy over the example's label
+            tokens: an assistant's turns, a completion, or else the whole text. A
+            classifier's unlabelled example is scored against its predicted class.
+        reduction: ``"sum"`` adds up the label tokens' losses, so that a row counts by its
+            tokens as it does in training.
+        normalize: Scale rows to length 1. By default only under ``"mean"``, since it would
+            undo the sum.
+        like: A store that these rows will be compared with. Only a store of the first
+            release's, from an adapter not named "default", needs it.
+    """
+    check_count("dim", dim)
+    check_count("seed", seed, least=0)
+    if parameters not in ("trainable", "last_layer"):
+        raise ValueError(f"parameters must be 'trainable' or 'last_layer', got {parameters!r}.")
+    if reduction not in ("mean", "sum"):
+        raise ValueError(f"reduction must be 'mean' or 'sum', got {reduction!r}.")
+    if reduction == "sum" and loss is not None:
+        raise ValueError("reduction='sum' changes the default loss. With loss=, sum inside it.")
+    normalize = reduction == "mean" if normalize is None else normalize
+    view = ModelView(model)
+    records = Records.of(data, view.needs, column, completion)
+    encoder = Encoder(view, tokenizer, max_length)
+    trainable = {name: p for name, p in view.model.named_parameters() if p.requires_grad}
+    rename = _naming(view, list(trainable), provenance_of(output if like is None else like))
+    embed = GradientPass(
+        view,
+        encoder.tokenizer,
+        loss,
+        parameters == "last_layer",
+        dim,
+        seed,
+        rename,
+        reduction == "sum",
+    )
+    check = partial(check_targets, view) if loss is None else None
+    runner = Runner(encoder, embed, Batching(batch_size, USUAL_ROWS), normalize, progress, check)
+    settings = {
+        "kind": "gradients",
+        "dim": int(dim),
+        "seed": int(seed),
+        "parameters": parameters,
+        "trainable": fingerprint(map(rename, trainable))[0] if parameters == "trainable" else None,
+        "loss": None if loss is None else "custom",
+        "reduction": reduction,
+    }
+    sketch = sketch_of_weights(trainable.values() if parameters == "trainable" else [])
+    sketch += sketch_of_weights([next(view.model.parameters(), nn.Parameter())])
+    if output is None:
+        return with_provenance(runner.run(records), settings | {"sketch": sketch})
+    return embed_to_store(runner, records, output, shard_size, repair, settings, sketch)
+
+
+def _naming(view: ModelView, trainable: list[str], other: dict[str, Any]) -> Callable[[str], str]:
+    """A parameter's name seeds its projection, so a lone adapter always counts as "default"."""
+    configs = (getattr(module, "peft_config", None) for module in view.model.modules())
+    known = {name for config in configs if isinstance(config, dict) for name in config}
+    paths = {name: match for name in trainable if (match := _adapter_in(name, known))}
+    adapters = {path.rpartition(".")[2] for path in paths.values()}
+    if len(adapters) != 1 or other.get("trainable") == fingerprint(trainable)[0]:
+        return str
+    renamed = {
+        name: f"{path.rpartition('.')[0]}.default{name[len(path) :]}"
+        for name, path in paths.items()
+    }
+    return lambda name: renamed.get(name, name)
+
+
+def _adapter_in(name: str, adapters: set[str]) -> str | None:
+    """The start of a parameter's name, up to and with its adapter's."""
+    parts = name.split(".")
+    for end in range(len(parts) - 1, 0, -1):
+        if parts[end] in adapters and _HOLDER.search(parts[end - 1]):
+            return ".".join(parts[: end + 1])
+    return None

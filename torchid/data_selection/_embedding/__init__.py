@@ -1,1 +1,0 @@
-"""From a model and records to rows: features, gradients and the store."""

@@ -1,0 +1,1 @@
+"""Embeddings in any container as a pool: passes over it, samples of it, and distances."""

@@ -1,0 +1,1 @@
+"""Embeddings on disk: fingerprints, resuming and migration."""

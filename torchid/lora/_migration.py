@@ -1,0 +1,45 @@
+"""State dicts of format 1, in which ``residual`` had changed the base weight."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._modeling.view import stores_transposed
+from ._layers import REMOVED_A, REMOVED_B, Layer
+
+
+def accept_old_state(layer: Layer) -> None:
+    if not vars(layer.module).get("torchid_migrates"):
+        layer.module.register_load_state_dict_pre_hook(_migrate)
+        layer.module.torchid_migrates = True
+
+
+def _migrate(module: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    for layer in (Layer("", prefix[:-1], module, adapter) for adapter in module.r):
+        if layer.mode == "cur":
+            _from_parametrised(layer, state)
+        elif layer.mode == "residual" and prefix + REMOVED_A in state:
+            _from_changed_base(layer, state, prefix)
+
+
+def _from_parametrised(layer: Layer, state: dict[str, Tensor]) -> None:
+    A, B = (".parametrizations.".join(layer.key(which).rsplit(".", 1)) for which in "AB")
+    if f"{A}.original" in state:
+        state[layer.key("A")] = state.pop(f"{A}.original")
+    if f"{B}.original" in state:
+        columns = state.pop(f"{B}.0.columns")
+        kernel = getattr(layer.place("B")[0], "kernel_size", ())
+        state[layer.inner_key("B", "frozen")] = columns.reshape(*columns.shape, *kernel)
+        state[layer.inner_key("B", "trained")] = state.pop(f"{B}.original")
+
+
+def _from_changed_base(layer: Layer, state: dict[str, Tensor], prefix: str) -> None:
+    A, B = (state[layer.key(which)] for which in "AB")
+    removed_A, removed_B = (state.pop(prefix + name) for name in (REMOVED_A, REMOVED_B))
+    state[layer.key("A")] = torch.cat([A, removed_A.view_as(A).to(A)])
+    state[layer.key("B")] = torch.cat([B, (removed_B / -layer.scaling).view_as(B).to(B)], 1)
+    if (weight := state.get(key := f"{prefix}base_layer.weight")) is not None:
+        product = removed_B @ removed_A
+        product = product.T if stores_transposed(layer.base) else product
+        state[key] = (product.reshape(weight.shape) + weight).to(weight.dtype)
