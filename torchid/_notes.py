@@ -7,3 +7,8 @@ LOGGER = logging.getLogger("torchid")
 
 def note(message: str) -> None:
     LOGGER.warning(message)
+
+
+def printable(text: str) -> str:
+    """With no control characters from a file's content."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

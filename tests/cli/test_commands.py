@@ -19,7 +19,7 @@ from tests import models
 from tests.records.helpers import A, U
 from tests.reference import decaying
 from torchid import lora
-from torchid.cli import embedding
+from torchid._modeling.runner import Runner
 from torchid.cli.app import app
 
 TOPICS = {
@@ -234,7 +234,7 @@ def assert_fails(command, message, code=1):
         ("select data.csv --size 2 --output link.csv", "would overwrite the input"),
         ("select data.csv --size 2 --output o.pkl", ".jsonl"),
         ("select data.csv --size 2 --output data.csv/o.csv", "overwrite"),
-        ("select data.csv --size 10 --output o.csv", "9 usable rows"),
+        ("select data.csv --size 10 --output o.csv", "only 9 rows can be used"),
         ("select data.csv --size 2 --output o.csv --labels topic", "3 classes"),
         ("select data.csv --size 2 --output o.csv --column body", "'Text', 'topic'"),
         ("select data.csv --size 2 --output o.csv --method best", "kernel, matching, rbrp"),
@@ -273,7 +273,7 @@ def test_an_interruption(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(embedding.Embedding, "__call__", interrupt)
+    monkeypatch.setattr(Runner, "run", interrupt)
     assert_fails("select data.csv --size 2 --output o.csv", "Interrupted", 130)
 
 

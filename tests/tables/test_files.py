@@ -6,7 +6,6 @@ import gzip
 import json
 import sys
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -19,7 +18,8 @@ from torchid._tables import json_files
 from torchid._tables.numeric import read_matrix
 from torchid._tables.table import MAX_RECORD
 from torchid._tables.writing import Writer
-from torchid.cli.data import read_data
+from torchid.cli.files import read_data
+from torchid.data_selection import DataFile
 
 CLEAN = 'id,text\n007,"Café, für zwei"\nNA,"two\nlines, ""quoted"""\n1.50,plain; €5\n'
 ROWS = [["007", "Café, für zwei"], ["NA", 'two\nlines, "quoted"'], ["1.50", "plain; €5"]]
@@ -32,8 +32,8 @@ def read(folder, content, name="data.csv", **options):
 
 
 def opened(path, **options):
-    names = ["column", "completion", "encoding", "delimiter", "header", "sheet", "model"]
-    return read_data(path, SimpleNamespace(**dict.fromkeys(names) | options))
+    named = {name: options.pop(name) for name in ("column", "completion") if name in options}
+    return read_data(DataFile(path, **options), **named)
 
 
 def cells(data):

@@ -1,7 +1,9 @@
 """Where a model computes, and getting inputs there."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +19,20 @@ def offloaded_to(model: nn.Module) -> dict[Tensor, torch.device]:
                 absent = (p for p in module.parameters(each.place_submodules) if p.is_meta)
                 devices |= dict.fromkeys(absent, torch.device(each.execution_device))
     return devices
+
+
+def offloaded_values(model: nn.Module) -> dict[str, Callable[[], Tensor]]:
+    """For each name in the state dict that accelerate keeps elsewhere, what reads its values."""
+    readers: dict[str, Callable[[], Tensor]] = {}
+    for prefix, module in model.named_modules(remove_duplicate=False):
+        hook = getattr(module, "_hf_hook", None)
+        for each in (h for h in getattr(hook, "hooks", [hook]) if getattr(h, "offload", False)):
+            own = {"recurse": each.place_submodules, "remove_duplicate": False}
+            for name, tensor in chain(module.named_parameters(**own), module.named_buffers(**own)):
+                if tensor.is_meta:
+                    read = partial(each.weights_map.__getitem__, name)
+                    readers[f"{prefix}.{name}".removeprefix(".")] = read
+    return readers
 
 
 def check_loaded(trainable: Iterable[tuple[str, Tensor]]) -> None:

@@ -21,19 +21,7 @@ def trainable_copy(view: ModelView) -> nn.Module:
     own = _adapter_parameters(view.model)
     trained = set(own) | set(_head_parameters(view, bool(own)))
     check_loaded(item for item in view.model.named_parameters() if item[1] in trained)
-    shared: dict[int, Any] = {}
-    for module in view.model.modules():
-        for value in (*module._buffers.values(), *vars(module).values()):
-            if isinstance(value, Tensor):
-                shared[id(value)] = value
-    for parameter in view.model.parameters():
-        if parameter in trained:
-            shared[id(parameter)] = nn.Parameter(parameter.detach().clone())
-        elif type(parameter) is nn.Parameter:
-            shared[id(parameter)] = nn.Parameter(parameter.detach(), requires_grad=False)
-        else:
-            shared[id(parameter)] = parameter  # Quantised, and so frozen already.
-    model = copy.deepcopy(view.model, shared)
+    model, shared = sharing_copy(view.model, trained)
     if not own:
         _add_adapter(model)
         for parameter in trained:
@@ -42,6 +30,23 @@ def trainable_copy(view: ModelView) -> nn.Module:
         if parameter.requires_grad and "lora_" in name and parameter.dtype.itemsize < 4:
             parameter.data = parameter.data.float()
     return model
+
+
+def sharing_copy(model: nn.Module, trained: set[Tensor]) -> tuple[nn.Module, dict[int, Any]]:
+    """A copy that is frozen but for ``trained``, and each original tensor's twin, by its id."""
+    shared: dict[int, Any] = {}
+    for module in model.modules():
+        for value in (*module._buffers.values(), *vars(module).values()):
+            if isinstance(value, Tensor):
+                shared[id(value)] = value
+    for parameter in model.parameters():
+        if parameter in trained:
+            shared[id(parameter)] = nn.Parameter(parameter.detach().clone())
+        elif type(parameter) is nn.Parameter:
+            shared[id(parameter)] = nn.Parameter(parameter.detach(), requires_grad=False)
+        else:
+            shared[id(parameter)] = parameter  # Quantised, and so frozen already.
+    return copy.deepcopy(model, shared), shared
 
 
 def _adapter_parameters(model: nn.Module) -> list[Tensor]:

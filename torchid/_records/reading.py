@@ -2,19 +2,19 @@
 
 import copy
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import Any
 
 from .._notes import note
 from .._tables.containers import as_table, spooled
 from .._tables.table import Place, ReadOptions, Row, Table
 from . import conversion, guessing
-from .forms import Needs, Record
-from .shapes import Layout, Names, known_layouts, listed, name_test
-from .values import is_blank, is_numeric
+from .forms import Chat, Completion, Needs, Pair, Record, Text
+from .shapes import VECTORS, Layout, Names, known_layouts, listed, name_test
+from .values import as_text, from_cell, is_blank, is_numeric, media_kind, plain_name
 
 _SAMPLE = 200
 _MOST_LAYOUTS = 4096
@@ -35,6 +35,9 @@ class Records:
         self.length = table.length
         self.used: Counter[Any] = Counter()  # For each column, the rows that had a value read.
         self._layouts: dict[tuple[Any, ...], list[Layout]] = {}
+        self.edit: Callable[[Record], Record] | None = None
+        self.span = slice(None)  # Of the usable rows.
+        self._text_columns: dict[tuple[Any, ...], Any] = {}
         self._stream = None if table.repeatable else iter(table)
 
     @classmethod
@@ -48,7 +51,8 @@ class Records:
     ) -> "Records":
         if isinstance(data, Records):
             records = copy.copy(data)
-            records.needs, records._layouts = replace(needs, extras=data.needs.extras), {}
+            records.needs = replace(needs, extras=data.needs.extras)
+            records._layouts, records._text_columns = {}, {}
             return records
         options = ReadOptions(is_name=name_test(column, completion))
         return cls(as_table(data, options, name), needs, column, completion)
@@ -58,10 +62,42 @@ class Records:
             return self
         return Records(spooled(self.table), self.needs, self.column, self.completion)
 
+    def edited(self, edit: Callable[[Record], Record]) -> "Records":
+        records = copy.copy(self)
+        records.edit = edit
+        return records
+
+    def part(self, number: int, parts: int) -> "Records":
+        """One of so many consecutive stretches."""
+        assert self.length is not None
+        records = copy.copy(self)
+        start, stop = (self.length * end // parts for end in (number, number + 1))
+        records.span, records.length = slice(start, stop), stop - start
+        return records
+
     def __iter__(self) -> Iterator[Record]:
         return map(self.read, self.rows())
 
+    def take(self, positions: list[int]) -> list[Record]:
+        """In one pass, which converts no other row."""
+        wanted = set(positions)
+        numbered = enumerate(islice(self.rows(), max(wanted, default=-1) + 1))
+        found = {position: self.read(row) for position, row in numbered if position in wanted}
+        return [found[position] for position in positions]
+
+    def first_texts(self, count: int) -> list[Record]:
+        """A look at the start, if that takes nothing from a stream and decodes no image."""
+        if not self.table.repeatable or "text" not in self.needs.kinds:
+            return []
+        records = takewhile(
+            lambda record: isinstance(record, Text | Pair | Completion | Chat), self
+        )
+        return list(islice(records, count))
+
     def rows(self) -> Iterator[Row]:
+        return islice(self._usable_rows(), self.span.start, self.span.stop)
+
+    def _usable_rows(self) -> Iterator[Row]:
         rows = self.table if self._stream is None else chain(self._sample, self._stream)
         empty = True
         for position, row in enumerate(rows):
@@ -74,16 +110,46 @@ class Records:
     def read(self, row: Row) -> Record:
         self._guess  # noqa: B018  Its errors are about the table, and not this row.
         try:
-            record = self._convert(row.value, row.place)
+            record = self._as_plain_text(row) or self._convert(row.value, row.place)
         except ValueError as error:
             kind = EmptyRow if isinstance(error, EmptyRow) else ValueError
             raise kind(f"Cannot use {row.place}: {error}") from None
-        return record if record.place == row.place else replace(record, place=row.place)
+        record = record if record.place == row.place else replace(record, place=row.place)
+        return record if self.edit is None else self.edit(record)
+
+    def _as_plain_text(self, row: Row) -> Text | None:
+        """A short cut for the commonest row, once a row with the same names was a lone text."""
+        value = row.value
+        if type(value) is str:
+            is_bare = self.column is None and self.completion is None and not media_kind(value)
+            return Text(as_text(value), place=row.place) if is_bare else None
+        columns = self._text_columns.get(tuple(value)) if type(value) is dict else None
+        if columns is None:
+            return None
+        text, label = value[columns[0]], None if columns[1] is None else value[columns[1]]
+        if type(text) is not str or text.lstrip()[:1] in "[" or media_kind(text):
+            return None
+        self.used[columns[0]] += 1
+        label = None if columns[1] is None or is_blank(label) else from_cell(label)
+        return Text(as_text(text), place=row.place, label=label)
+
+    def _remember_if_plain(self, row: Mapping[Any, Any], layout: Layout) -> None:
+        main, keys = layout.columns["main"], tuple(row)
+        labels = [name for name in keys if name != main and plain_name(name) in ("label", "labels")]
+        is_alone = layout.shape == "exchange" and len(layout.columns) == 1 and main in row
+        is_first = self._candidates(keys, self._guess)[:1] == [layout]
+        # Other columns may hold numbers for a custom loss.
+        has_extras = self.needs.extras and len(keys) > 1 + len(labels)
+        is_plain = is_alone and is_first and not has_extras and plain_name(main) not in VECTORS
+        if is_plain and len(labels) < 2 and len(self._text_columns) < _MOST_LAYOUTS:
+            self._text_columns[keys] = (main, labels[0] if labels else None)
 
     def _convert(self, value: Any, place: Place) -> Record:
         if isinstance(value, Mapping):
             layout = self.layout_of(value)
             self.used.update(layout.columns.values())
+            if len(layout.columns) == 1 and not layout.doubt:
+                self._remember_if_plain(value, layout)
             return conversion.from_row(value, layout, self.needs, place)
         if self.column is not None or self.completion is not None:
             raise ValueError(f"it is {value!r:.40}, which has no columns. Leave column= out.")
@@ -183,11 +249,8 @@ class Records:
 
 
 def _required(names: Names, wanted: Any, option: str) -> Any:
-    if (name := names.find(wanted)) is not None:
+    if (name := names.path(wanted)) is not None:
         return name
-    outer, *inner = str(wanted).split(".")
-    if inner and (name := names.find(outer)) is not None:
-        return (name, *inner)
     raise ValueError(
         f"there is no column {wanted!r}. Set {option}= or --{option} to one of "
         f"{listed(names.names)}."

@@ -91,6 +91,13 @@ class Names:
                 return matches[0]
         return None
 
+    def path(self, wanted: Any) -> Any:
+        """A column; or for "outer.inner", the names that lead into one; or None."""
+        if (name := self.find(wanted)) is not None:
+            return name
+        outer, *inner = str(wanted).split(".")
+        return (name, *inner) if inner and (name := self.find(outer)) is not None else None
+
     def layout(self, shape: str, doubt: str | None = None, /, **parts: Sequence[Any]) -> Layout:
         found: dict[str, Any] = {}
         for part, wanted in parts.items():

@@ -13,6 +13,8 @@ from .._numerics.rows import Rows
 from .files import PathLike, atomic_file, explaining_full_disk
 from .matrix import StoredRows
 
+_MOST_IN_HEAP = 1 << 27
+
 
 def spill_to(output: PathLike, rows: Rows) -> Path:
     """Check ``output``, and put the rows' n × k arrays in unnamed files beside it."""
@@ -27,18 +29,29 @@ def spill_to(output: PathLike, rows: Rows) -> Path:
     tempfile.TemporaryFile(dir=path.parent).close()
 
     def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-        size = math.prod(shape) * dtype.itemsize
-        if size == 0:
+        if not math.prod(shape):
             return torch.empty(shape, dtype=dtype, device=device)
-        with tempfile.TemporaryFile(dir=path.parent) as file, explaining_full_disk(path):
-            # Reserved now: a full disk under a mapping kills the process instead of raising.
-            if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(file.fileno(), 0, size)
-            mapped = np.memmap(file, np.uint8, "r+", shape=(size,))
-        return torch.from_numpy(mapped).view(dtype).view(shape)
+        return _in_a_file(shape, dtype, path.parent)
 
     rows.allocator = allocate
     return path
+
+
+def scratch(count: int, width: int) -> Tensor:
+    """An uninitialised float32 matrix, in an unnamed temporary file if it is large."""
+    if count * width <= _MOST_IN_HEAP:
+        return torch.empty(count, width)
+    return _in_a_file((count, width), torch.float32, Path(tempfile.gettempdir()))
+
+
+def _in_a_file(shape: tuple[int, ...], dtype: torch.dtype, folder: Path) -> Tensor:
+    size = math.prod(shape) * dtype.itemsize
+    with tempfile.TemporaryFile(dir=folder) as file, explaining_full_disk(folder):
+        # Reserved now: a full disk under a mapping kills the process instead of raising.
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+        mapped = np.memmap(file, np.uint8, "r+", shape=(size,))
+    return torch.from_numpy(mapped).view(dtype).view(shape)
 
 
 def write_npy(path: Path, matrix: Tensor, dtype: torch.dtype) -> Tensor:

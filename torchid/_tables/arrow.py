@@ -1,10 +1,12 @@
 """Parquet and Arrow files, a batch at a time."""
 
+import json
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow
 from pyarrow import ipc, parquet
 
@@ -22,11 +24,17 @@ class ArrowTable(FileTable):
         self.format = "Parquet" if format_suffix(path) in (".parquet", ".pq") else "Arrow"
 
     def __iter__(self) -> Iterator[Row]:
-        values = (value for batch in self.batches() for value in as_rows(batch))
+        values = (value for batch in self._checked() for value in as_rows(batch))
         for number, value in enumerate(values, 1):
             yield Row(Place(self.path, "record", number), value)
 
-    def batches(self) -> Iterator[Any]:
+    def batches(self, with_any_index: bool = False) -> Iterator[Any]:
+        start = 0
+        for batch in self._checked():
+            yield _with_index(batch, start, with_any_index)
+            start += len(batch)
+
+    def _checked(self) -> Iterator[Any]:
         try:
             unpacked = 0
             for batch in self._read():
@@ -52,6 +60,25 @@ class ArrowTable(FileTable):
                 yield from map(reader.get_batch, range(reader.num_record_batches))
             else:
                 yield from ipc.open_stream(source)
+
+
+def _with_index(batch: Any, start: int, is_needed: bool) -> Any:
+    """pandas keeps a range index in the metadata alone, where it fits no subset of the rows."""
+    try:
+        described = batch.schema.pandas_metadata
+        (index,) = described["index_columns"]
+        first, step, label = index["start"], index["step"], index["name"]
+    except (TypeError, ValueError, KeyError):
+        return batch
+    if (first, step, label) == (0, 1, None) and not is_needed:
+        return batch  # It only counts the rows, and other readers would see a new column.
+    name = "__index_level_0__" if label is None or label in batch.schema.names else str(label)
+    types = {"pandas_type": "int64", "numpy_type": "int64", "metadata": None}
+    described["columns"].append({"name": label, "field_name": name} | types)
+    described["index_columns"] = [name]
+    values = pyarrow.array(first + step * np.arange(start, start + len(batch), dtype=np.int64))
+    metadata = batch.schema.metadata | {b"pandas": json.dumps(described).encode()}
+    return batch.append_column(name, values).replace_schema_metadata(metadata)
 
 
 def as_rows(batch: Any) -> list[dict[str, Any]]:

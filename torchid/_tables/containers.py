@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .compression import format_suffix
-from .opening import SUFFIXES, open_table
+from .opening import SUFFIXES, DataFile, open_table
 from .table import Place, ReadOptions, Row, Table, check_distinct
 
 _SLICE = 1024
@@ -28,6 +28,8 @@ class Container(Table):
 def as_table(data: Any, options: ReadOptions, name: str = "data") -> Table:
     if isinstance(data, Table):
         return data
+    if isinstance(data, DataFile):
+        return data.open(options.is_name)
     if isinstance(data, os.PathLike) or (isinstance(data, str) and names_files(data)):
         return open_table(Path(data), options)
     if isinstance(data, Mapping) and type(data).__name__.endswith("DatasetDict"):

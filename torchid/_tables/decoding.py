@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import TextIO
 
 from .._notes import note
-from .compression import open_bytes
+from .compression import format_suffix, open_bytes
+from .fences import fenced_text
 from .table import MAX_RECORD
 
 _MARKS = (
@@ -39,6 +40,7 @@ class TextFile:
 
     def __init__(self, path: Path, encoding: str | None, fallback: str | None = None) -> None:
         self.path = path
+        self._fenced: str | None = None
         head = next(self._chunks(), b"")
         for signature, kind in _SIGNATURES.items():
             if head.startswith(signature):
@@ -57,9 +59,16 @@ class TextFile:
                 note(f"{path} is not UTF-8, and was read as cp1252. --encoding overrides that.")
             self.encoding = fallback or "cp1252"
             self._check("replace")
+        # In a plain text, a fence may be one of the examples.
+        if format_suffix(path) != ".txt":
+            with self.open() as stream:
+                self._fenced = fenced_text(path, iter(lambda: stream.readline(MAX_RECORD), ""))
 
     @contextmanager
     def open(self) -> Iterator[TextIO]:
+        if self._fenced is not None:
+            yield io.StringIO(self._fenced, newline="")
+            return
         with open_bytes(self.path) as stream:
             yield io.TextIOWrapper(stream, self.encoding, "replace", newline="")
 

@@ -72,7 +72,7 @@ class _BadQuotes(ValueError):
 def _parse(path: Path, lines: Lines, delimiter: str, **dialect: Any) -> Iterator[Cells]:
     spaced = delimiter == " "
     # A space after each delimiter of a quoted first row shows the writer's habit.
-    padded = f'{delimiter} "' in next(lines(), "")
+    padded = f'{delimiter} "' in next(filter(str.strip, lines()), "")
     source = (line.strip() for line in lines()) if spaced else lines()
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=spaced or padded, **dialect)
     start = 1

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Collection, Iterator
 from itertools import chain
+from operator import eq
 from pathlib import Path
 from typing import Any
 
@@ -31,13 +32,23 @@ class Shards(Table):
                 self.bare = part.bare
                 yield row
 
-    def batches(self) -> Iterator[Any] | None:
-        typed = [batches for part in self.parts if (batches := part.batches()) is not None]
-        return chain(*typed) if len(typed) == len(self.parts) else None
+    def batches(self, with_any_index: bool = False) -> Iterator[Any] | None:
+        if any(part.batches() is None for part in self.parts):
+            return None
+        # The first shard of a frame counts from 0, and the others go on from there.
+        plain, indexed = (
+            [_names(part.batches(flag)) for part in self.parts] for flag in (False, True)
+        )
+        is_needed = with_any_index or (plain != indexed and any(map(eq, plain, indexed)))
+        return chain(*(part.batches(is_needed) or () for part in self.parts))
 
     @property
     def files(self) -> list[Path]:
         return [file for part in self.parts for file in part.files]
+
+
+def _names(batches: Any) -> list[str]:
+    return next((batch.schema.names for batch in batches), [])
 
 
 class MediaFiles(Table):

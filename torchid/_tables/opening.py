@@ -3,6 +3,8 @@
 import glob
 import os
 import re
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +17,39 @@ from .table import ReadOptions, Table
 ARROW_SUFFIXES = (".parquet", ".pq", ".arrow", ".feather")
 TEXT_SUFFIXES = (*delimited.SUFFIXES, *json_files.SUFFIXES, ".txt")
 SUFFIXES = (*TEXT_SUFFIXES, *ARROW_SUFFIXES, *workbook.SUFFIXES)
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """A path, with the options that settle how it is read. It serves wherever a path does.
+
+    Attributes:
+        path: A file, a folder or a glob.
+        encoding: Of a text file, such as ``"cp1251"``. By default it is found.
+        delimiter: Of a CSV file, or ``"tab"``. By default it is found.
+        header: Whether a CSV file's first row names its columns.
+        sheet: The sheet of a workbook that has several.
+        key: The tensor's name in a safetensors file that holds several matrices.
+
+    Example:
+        >>> from torchid.data_selection import DataFile, inspect_data
+        >>> inspect_data(DataFile("queries.csv", encoding="utf-8")).summary["rows"]
+        60
+    """
+
+    path: str | os.PathLike[str]
+    encoding: str | None = None
+    delimiter: str | None = None
+    header: bool | None = None
+    sheet: str | None = None
+    key: str | None = None
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+    def open(self, is_name: Callable[[str], bool]) -> Table:
+        options = ReadOptions(self.encoding, self.delimiter, self.header, self.sheet, is_name)
+        return open_table(Path(self.path), options)
 
 
 def is_glob(path: Path) -> bool:

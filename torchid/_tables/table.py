@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -51,8 +51,11 @@ class Table(ABC):
     @abstractmethod
     def __iter__(self) -> Iterator[Row]: ...
 
-    def batches(self) -> Iterator[Any] | None:
-        """The rows as Arrow record batches, if the file has types of its own to keep."""
+    def batches(self, with_any_index: bool = False) -> Iterator[Any] | None:
+        """The rows as Arrow record batches, if the file has types of its own to keep.
+
+        An index that pandas gave them becomes a column, unless it only counts from 0.
+        """
         return None
 
     @property
@@ -64,7 +67,7 @@ class Table(ABC):
         """How many rows there are, and every column that any has."""
         count, columns = 0, dict[str, Any]()
         for row in self:
-            columns.update(row.value)
+            columns.update(row.value if isinstance(row.value, Mapping) else ())
             count += 1
         if not count:
             raise ValueError(f"{self.name} holds no examples. Pass a file with at least one.")

@@ -5,20 +5,11 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
-from .._notes import LOGGER
-
-
-class Outcome(NamedTuple):
-    text: str
-    summary: dict[str, Any]
-
-
-def printable(text: str) -> str:
-    """With no control characters from a file's content."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+from .._notes import LOGGER, printable
 
 
 def say(message: object, prefix: str = "Note") -> None:
@@ -31,12 +22,14 @@ def _print_note(record: logging.LogRecord) -> bool:
     return False
 
 
-def run(command: Callable[[], Outcome], as_json: bool) -> None:
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Notes, warnings and an error become one line each."""
     LOGGER.addFilter(_print_note)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(message, "Warning")
-            outcome = command()
+            yield
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         raise SystemExit(130) from None
@@ -49,6 +42,16 @@ def run(command: Callable[[], Outcome], as_json: bool) -> None:
         raise SystemExit(1) from None
     finally:
         LOGGER.removeFilter(_print_note)
-    text = json.dumps(outcome.summary) if as_json else outcome.text
+
+
+def quiet_models() -> None:
+    import transformers
+
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+
+
+def show(text: str, summary: dict[str, Any], as_json: bool) -> None:
+    text = json.dumps(summary) if as_json else text
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))

@@ -2,25 +2,118 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, cast
+
+from typer import Argument, Option
 
 from .._storage.files import atomic_file, write_bytes
-from . import paths
-from .console import Outcome
-from .data import Data, read_data
+from .._tables.opening import DataFile
+from .._tables.outputs import PICTURE_SUFFIXES, check_inputs, check_output, check_writable
+from . import console
+from .files import read_data
+from .options import (
+    AsJson,
+    Column,
+    Completion,
+    Delimiter,
+    Device,
+    Encoding,
+    Header,
+    Seed,
+    Sheet,
+    Trust,
+)
 
 _FORMAT: dict[str, Any] = {"format": "torchid-lora-report", "version": 1}
 
 
-def run(options: Any) -> Outcome:
-    _check_options(options)
-    inputs = paths.check_inputs(options.data)
-    if options.plot:
-        paths.check_output(options.plot, "--plot", (".png", ".svg", ".pdf"), inputs)
-    _check_output(options.output, options.data)
-    report = _initialise(options, options.data and read_data(options.data, options))
-    if options.plot:
-        _draw(report, options.plot)
+def lora(
+    model: Annotated[str, Argument(help="A Hugging Face model's name or folder.")],
+    rank: Annotated[int, Option(min=1, help="The adapter's rank.")],
+    output: Annotated[Path, Option(help="A folder for the PEFT adapter and report.json.")],
+    seed: Seed = 0,
+    alpha: Annotated[int | None, Option(min=1, help="LoRA's alpha. [default: the rank]")] = None,
+    target_modules: Annotated[str, Option(help="Layer names, between commas.")] = "all-linear",
+    mode: Annotated[str, Option(help="basis, residual or cur.")] = "basis",
+    source: Annotated[
+        str | None,
+        Option(help="weight, activation or gradient. [default: the best that --data allows]"),
+    ] = None,
+    data: Annotated[Path | None, Option(help="Calibration examples, in any format.")] = None,
+    share_ranks: Annotated[
+        bool, Option("--share-ranks", help="Share the same parameters among layers by need.")
+    ] = False,
+    budget: Annotated[int | None, Option(min=1, help="Share this many parameters instead.")] = None,
+    rtol: Annotated[float | None, Option(help="Give each layer the rank for this error.")] = None,
+    max_rank: Annotated[int | None, Option(min=1, help="Cap the ranks that are given.")] = None,
+    max_examples: Annotated[int, Option(min=1, help="How many rows of --data to draw.")] = 128,
+    plot: Annotated[Path | None, Option(help="Draw the report, as .png, .svg or .pdf.")] = None,
+    method: Annotated[str, Option(help="The selector.")] = "rbrp",
+    column: Column = None,
+    completion: Completion = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    header: Header = None,
+    sheet: Sheet = None,
+    device: Device = "auto",
+    trust_remote_code: Trust = False,
+    as_json: AsJson = False,
+) -> None:
+    """Write a PEFT LoRA adapter that is initialised from skeletons, ready to train."""
+    with console.reporting():
+        _check_choices(mode, source, data)
+        if share_ranks + (budget is not None) + (rtol is not None) > 1:
+            raise ValueError("--share-ranks, --budget and --rtol each set the ranks. Give one.")
+        inputs = check_inputs(data)
+        if plot:
+            check_output(plot, "--plot", PICTURE_SUFFIXES, inputs)
+        _check_output(output, data)
+        file = data and DataFile(data, encoding, delimiter, header, sheet)
+        examples = file and read_data(file, column, completion, None, wants_model=True)
+
+        import torch
+
+        from .. import lora as adapters
+        from .._modeling.loading import Loader, add_lora, is_adapter
+        from .._selectors import resolve_method
+
+        resolve_method(method)
+        if is_adapter(model):
+            raise ValueError(f"{model} is an adapter. Name its base model.")
+        console.quiet_models()
+        loader = Loader(device, trust_remote_code)
+        base = loader.model(model, with_head=True)
+        names = [name.strip() for name in target_modules.split(",")]
+        torch.manual_seed(seed)
+        adapted = add_lora(
+            base, rank, alpha or rank, names[0] if names == ["all-linear"] else names
+        )
+        report = adapters.initialize(
+            adapted,
+            mode=cast(Any, mode),
+            source=cast(Any, source),
+            generator=torch.Generator().manual_seed(seed),
+            method=method,
+            data=examples and examples.records,
+            tokenizer=examples and loader.processor(model),
+            max_examples=max_examples,
+            budget="same" if share_ranks else budget,
+            rtol=rtol,
+            max_rank=max_rank,
+        )
+        if mode == "basis":
+            adapters.save(adapted, output)
+        else:
+            adapted.save_pretrained(output)
+        if plot:
+            _draw(report, plot)
+        summary = _summary(report, model)
+        write_bytes(output / "report.json", json.dumps(summary).encode())
+    advice = "" if mode == "basis" else " Open it with torchid.lora.load to keep its mode."
+    console.show(f"{report}\nWrote {output}.{advice}", summary | {"output": str(output)}, as_json)
+
+
+def _summary(report: Any, model: str) -> dict[str, Any]:
     layers = [
         {
             "name": layer.name,
@@ -32,23 +125,21 @@ def run(options: Any) -> Outcome:
         }
         for layer in report.layers
     ]
-    summary = _FORMAT | {"model": options.model, "mode": report.mode, "source": report.source}
-    summary["layers"] = layers
-    write_bytes(options.output / "report.json", json.dumps(summary).encode())
-    advice = "" if report.mode == "basis" else " Open it with torchid.lora.load to keep its mode."
-    text = f"{report}\nWrote {options.output}.{advice}"
-    return Outcome(text, summary | {"output": str(options.output)})
+    return _FORMAT | {
+        "model": model,
+        "mode": report.mode,
+        "source": report.source,
+        "layers": layers,
+    }
 
 
-def _check_options(options: Any) -> None:
-    if options.mode not in ("basis", "residual", "cur"):
-        raise ValueError(f"--mode must be basis, residual or cur, not {options.mode}.")
-    if options.source not in (None, "weight", "activation", "gradient"):
-        raise ValueError(f"--source must be weight, activation or gradient, not {options.source}.")
-    if options.source and (options.source == "weight") != (options.data is None):
+def _check_choices(mode: str, source: str | None, data: Path | None) -> None:
+    if mode not in ("basis", "residual", "cur"):
+        raise ValueError(f"--mode must be basis, residual or cur, not {mode}.")
+    if source not in (None, "weight", "activation", "gradient"):
+        raise ValueError(f"--source must be weight, activation or gradient, not {source}.")
+    if source and (source == "weight") != (data is None):
         raise ValueError("--data goes with --source activation or gradient. Give both or neither.")
-    if options.share_ranks + (options.budget is not None) + (options.rtol is not None) > 1:
-        raise ValueError("--share-ranks, --budget and --rtol each set the ranks. Give one of them.")
 
 
 def _draw(report: Any, path: Path) -> None:
@@ -60,7 +151,7 @@ def _draw(report: Any, path: Path) -> None:
 
 
 def _check_output(folder: Path, data: Path | None) -> None:
-    paths.check_writable(folder, "--output")
+    check_writable(folder, "--output")
     if (folder / "config.json").exists() or (
         data and data.resolve() == (folder / "report.json").resolve()
     ):
@@ -82,40 +173,3 @@ def _is_untrained(folder: Path) -> bool:
         if not (A[:half].equal(A[half:]) and B[:, :half].equal(-B[:, half:])):
             return False
     return True
-
-
-def _initialise(options: Any, examples: Data | None) -> Any:
-    import torch
-
-    from .. import lora
-    from .._modeling.loading import add_lora, is_adapter
-    from .._selectors import resolve_method
-    from . import models
-
-    resolve_method(options.method)
-    if is_adapter(options.model):
-        raise ValueError(f"{options.model} is an adapter. Name its base model.")
-    loader = models.loader(options)
-    base = loader.model(options.model, with_head=True)
-    names = [name.strip() for name in options.target_modules.split(",")]
-    targets = "all-linear" if names == ["all-linear"] else names
-    torch.manual_seed(options.seed)
-    model = add_lora(base, options.rank, options.alpha or options.rank, targets)
-    report = lora.initialize(
-        model,
-        mode=options.mode,
-        source=options.source,
-        generator=torch.Generator().manual_seed(options.seed),
-        method=options.method,
-        data=examples and examples.records,
-        tokenizer=examples and loader.processor(options.model),
-        max_examples=options.max_examples,
-        budget="same" if options.share_ranks else options.budget,
-        rtol=options.rtol,
-        max_rank=options.max_rank,
-    )
-    if options.mode == "basis":
-        lora.save(model, options.output)
-    else:
-        model.save_pretrained(options.output)
-    return report

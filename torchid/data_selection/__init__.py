@@ -1,19 +1,26 @@
 """Pick the rows of a pool that are worth labelling or finetuning on."""
 
+from .._tables.opening import DataFile
 from ._batch import select_batch
 from ._duplicates.embeddings import deduplicate
-from ._embedders.features import feature_embeddings
+from ._embedders.feature_embeddings import feature_embeddings
 from ._embedders.gradients import gradient_embeddings
 from ._examples import select_examples
+from ._inspection import Inspection, inspect_data
 from ._select import select
 from ._subset import Subset
+from ._writing import write_subset
 
 __all__ = [
+    "DataFile",
+    "Inspection",
     "Subset",
     "deduplicate",
     "feature_embeddings",
     "gradient_embeddings",
+    "inspect_data",
     "select",
     "select_batch",
     "select_examples",
+    "write_subset",
 ]

@@ -1,37 +1,35 @@
-"""From a model and records to a subset, in one call."""
+"""From a model and data to a subset, in one call."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .._devices import on_host
-from .._modeling.encoder import Encoder
-from .._modeling.gradient_hooks import differentiable
-from .._modeling.view import ModelView
-from .._ops.inputs import as_problem, check_generator
-from .._records.reading import Records
+from .._modeling.source import ModelSource
+from .._ops.inputs import Indices, check_generator
 from .._selectors.base import check_count
+from .._storage.distributed import Group
 from .._storage.files import PathLike
-from ._embedders.features import feature_embeddings
-from ._embedders.warm_gradients import Checked, WarmGradients
-from ._pool.amounts import as_amounts
-from ._select import check_request, select
+from .._storage.matrix_files import holds_matrix
+from ._embedders import defaults
+from ._embedders.base import Embedder, Options
+from ._embedders.given import GivenColumn, GivenMatrix
+from ._inputs import examples_in, open_matrix, rows_beside
+from ._pipeline import Wanted, check_early, choose, own_random_state
+from ._select import Quotas
+from ._strategies import Method
 from ._subset import Subset
-
-_LENGTH_BANDS = 5
 
 
 @on_host()
 def select_examples(
-    model: nn.Module | PathLike,
+    model: nn.Module | PathLike | None,
     data: Any,
-    size: int | float,
+    size: int | float | None = None,
     *,
     by: Literal["gradients", "features"] = "gradients",
     tokenizer: Any = None,
@@ -48,99 +46,136 @@ def select_examples(
     progress: bool = True,
     output: PathLike | None = None,
     repair: bool = False,
+    skeleton: int | Literal["auto", "all"] | None = "auto",
+    method: Method | None = None,
+    costs: Any = None,
+    budget: float | None = None,
+    rtol: float | None = None,
+    initial: Indices | None = None,
+    quotas: Quotas = "proportional",
+    embeddings: Any = None,
+    skip_unusable: bool = False,
+    device: str = "auto",
+    trust_remote_code: bool = False,
+    group: Group = None,
 ) -> Subset:
-    """Choose the examples to finetune on. The model and torch's random state are not touched.
+    """Choose the examples to label or finetune on.
+
+    The model and torch's random state are left as they were.
 
     Args:
-        model, data, tokenizer, column, completion, batch_size, max_length, progress, repair:
-            As for `feature_embeddings`.
-        size, labels, scores, generator: As for `select`.
-        by: ``"gradients"`` warms up a copy of the model's adapter, or a temporary one, and
+        model: A module, or a model's name or folder. None takes the default for the kind of
+            data, such as MiniLM for the features of text and distilgpt2 for its gradients.
+        data: The pool, in any form that `feature_embeddings` takes.
+        size: How many rows to choose, or as a float, what share of them.
+        by: ``"features"`` covers the model's hidden states, which takes one forward pass.
+            ``"gradients"`` warms up a copy of the model's adapter, or a temporary one, and
             matches the summed gradient. It needs answers, and costs about two epochs.
-            ``"features"`` covers the hidden states, in one forward pass.
-        target: Examples of what the model should get good at, read as ``data`` is.
-        warmup_steps: Of 4 examples each, and at most one epoch.
+        tokenizer: The model's tokenizer or processor. A model given by name brings its own.
+        target: Examples of what the model should get good at, read as ``data`` is, or the
+            path of their embeddings.
+        generator: The source of randomness. By default it is torch's global state.
+        column: The column that holds the example. By default it is found by its name.
+        completion: The column that answers it.
+        labels: A class for each row, or a column's name, such as ``"meta.source"``. Every
+            class is represented.
+        scores: Each row's quality, or a column's name. Higher is better.
+        warmup_steps: How many steps of 4 examples the adapter trains, at most one epoch.
         dim: The width of a gradient's projection.
-        output: A folder for the embeddings and the warmed adapter. The same call resumes from
-            it, and one with another size or target needs no second pass.
+        batch_size: Examples for each model call. By default a budget of tokens decides.
+        max_length: Longer examples are cut, with a warning. By default it is the model's limit.
+        progress: Whether to say what was read, and show progress bars.
+        output: A folder that keeps the embeddings. The same call resumes from it, and one
+            with another size or target needs no second pass.
+        repair: Whether to embed a damaged shard of ``output`` again.
+        skeleton: With ``by="features"``, how many rows the model sees. The others are
+            interpolated. None and ``"all"`` embed every row. ``"auto"`` takes a skeleton where
+            that saves minutes, and otherwise follows what ``output`` holds.
+        method: As for `select`. By default features are covered and gradients are matched.
+        costs: Each row's cost, a column's name, or ``"tokens"`` to count the model's tokens.
+        budget: The most that the chosen rows may cost in all.
+        rtol: A relative error that decides the size, as for `select`.
+        initial: Positions of rows that are chosen already.
+        quotas: With ``labels``, ``"proportional"`` or ``"equal"`` shares for the classes.
+        embeddings: Ready embeddings, one for each row. No model is then used.
+        skip_unusable: Whether to leave out, with a note, rows that are empty or have nothing
+            to score. Otherwise they are an error.
+        device: Where a model that is given by name runs.
+        trust_remote_code: Whether such a model may run its own code.
+        group: A ``torch.distributed`` group that shares the work of ``by="features"``. Every
+            rank passes the same arguments, and gets the same subset.
+
+    Returns:
+        A `Subset`. Its indices count all rows of ``data``, the skipped ones too.
+
+    Raises:
+        ValueError: If the arguments contradict each other or the data, a row cannot be used,
+            or ``output`` was made by another call. The model has not run by then.
+
+    Example:
+        >>> from torchid import data_selection
+        >>> subset = data_selection.select_examples(
+        ...     None, "queries.csv", 12, by="features", labels="category", progress=False
+        ... )
+        >>> len(subset)
+        12
     """
+    _check_options(by, skeleton, warmup_steps, dim, batch_size, generator)
+    wanted = Wanted(size, method, rtol, budget, initial, labels, scores, costs, quotas)
+    wanted.strategy("kernel", target is not None)
+    source = ModelSource(model, tokenizer, by == "gradients", device, trust_remote_code)
+    embedder: Embedder | None = None
+    with own_random_state(generator) as seed:
+        if embeddings is not None or holds_matrix(data):
+            matrix = open_matrix(data if embeddings is None else embeddings)
+            rows, embedder = rows_beside(data, matrix, labels), GivenMatrix(matrix)
+            if isinstance(target, str | os.PathLike) and not holds_matrix(target):
+                raise ValueError("With ready embeddings, the target must be embeddings too.")
+            target = None if target is None else open_matrix(target, "target")
+        else:
+            rows = examples = examples_in(data, source, column, completion, skip_unusable, labels)
+            if examples.kind == "vector" and examples.records.needs.vectors:
+                embedder = GivenColumn()
+            elif source.model is None:
+                source = replace(source, kind=examples.kind)
+            if holds_matrix(target):
+                target = open_matrix(target, "target")
+            elif target is not None:
+                target = examples_in(
+                    target, source, column, completion, skip_unusable, name="target"
+                )
+        wanted = check_early(rows, wanted)
+        if group is not None and (embedder is not None or by != "features"):
+            raise ValueError(
+                "group= shares the work of by='features'. Leave it out, or use select."
+            )
+        if group is not None and output is not None:
+            output = Path(output, f"rank-{group.rank()}")
+        options = Options(batch_size, max_length, progress, output, None, repair)
+        if embedder is None and by == "features":
+            embedder = defaults.for_features(source, options, examples, skeleton, group)
+        elif embedder is None:
+            is_ready = target is not None and not hasattr(target, "records")
+            embedder = defaults.for_gradients(source, options, method, is_ready, warmup_steps, dim)
+        return choose(rows, embedder, target, wanted, skip_unusable, seed, group)
+
+
+def _check_options(
+    by: str, skeleton: Any, warmup_steps: int, dim: int, batch_size: int | None, generator: Any
+) -> None:
     if by not in ("gradients", "features"):
         raise ValueError(f"by must be 'gradients' or 'features', got {by!r}.")
-    if size is None:
-        raise ValueError("Give size: a number of rows, or a share of them such as 0.1.")
+    if isinstance(skeleton, str) and skeleton not in ("auto", "all"):
+        raise ValueError(f"skeleton must be a number of rows, 'auto' or 'all', got {skeleton!r}.")
+    if skeleton not in ("auto", "all", None):
+        check_count("skeleton", skeleton)
+        if by == "gradients":
+            raise ValueError(
+                "Gradients cannot be interpolated well enough to choose by. Leave skeleton out, "
+                "or choose by features."
+            )
     check_generator(generator)
     check_count("warmup_steps", warmup_steps, least=0)
     check_count("dim", dim, least=2)
     if batch_size is not None:
         check_count("batch_size", batch_size)
-    with _own_random_state(generator) as seed:
-        if isinstance(model, str | os.PathLike):
-            model, tokenizer = _loaded(os.fspath(model), by, tokenizer)
-        view = ModelView(model)
-        records = Records.of(data, view.needs, column, completion).repeatable()
-        aim = (
-            None if target is None else Records.of(target, view.needs, column, completion, "target")
-        )
-        check_request(records.length or sum(1 for _ in records), size, labels, scores)
-        shared: dict[str, Any] = {"batch_size": batch_size, "progress": progress}
-        if by == "features":
-            shared |= {"tokenizer": tokenizer, "max_length": max_length}
-            aim = aim and feature_embeddings(model, aim, **shared)
-            pool = feature_embeddings(model, records, output=output, repair=repair, **shared)
-            return select(pool, size, labels=labels, target=aim, scores=scores)
-        folder = None if output is None else Path(output)
-        encoder = Encoder(view, tokenizer, max_length)
-        embed = WarmGradients(encoder, warmup_steps, dim, output=folder, repair=repair, **shared)
-        return Gradients.of(embed, records, aim, seed).select(size, labels, scores)
-
-
-@dataclass(frozen=True)
-class Gradients:
-    pool: Any
-    target: Tensor | None
-    trust: Tensor
-
-    @classmethod
-    def of(
-        cls, embed: WarmGradients, records: Records, target: Records | None, seed: int
-    ) -> "Gradients":
-        aim = None if target is None else Checked.of(target, embed.encoder, 0, seed)
-        checked = Checked.of(records, embed.encoder, embed.sample_size, seed)
-        with differentiable():
-            pool, wanted = embed(checked, aim)
-        return cls(pool, wanted, _trust(as_problem(pool).rows.norms[0].cpu(), checked.tokens))
-
-    def select(self, size: int | float, labels: Any = None, scores: Any = None) -> Subset:
-        given = 1 if scores is None else as_amounts(scores, "scores", len(self.trust))
-        options = {"labels": labels, "target": self.target, "scores": self.trust * given}
-        return select(self.pool, size, method="matching", **options)
-
-
-def _trust(squared_lengths: Tensor, tokens: Tensor) -> Tensor:
-    """A wrong answer's gradient is long for its tokens. Rows are compared with ones as long."""
-    surprise, trust = squared_lengths / tokens, torch.ones(len(tokens))
-    edges = tokens.sort().values[torch.arange(1, _LENGTH_BANDS) * len(tokens) // _LENGTH_BANDS]
-    bands = torch.bucketize(tokens, edges)
-    for band in (bands == number for number in bands.unique()):
-        trust[band] = (surprise[band].median() / surprise[band]).nan_to_num(1.0).clamp(1e-3, 1)
-    return trust
-
-
-@contextmanager
-def _own_random_state(generator: torch.Generator | None) -> Iterator[int]:
-    """Adapters are drawn on the CPU, and nothing here runs dropout on a device."""
-    with torch.random.fork_rng(devices=[]):
-        device = "cpu" if generator is None else generator.device
-        seed = int(torch.randint(2**62, (), generator=generator, device=device))
-        torch.default_generator.manual_seed(seed)
-        yield seed
-
-
-def _loaded(name: str, by: str, tokenizer: Any) -> tuple[nn.Module, Any]:
-    from .._modeling.loading import Loader
-
-    if by == "features":
-        model, own = Loader().for_features(name)
-        return model, own if tokenizer is None else tokenizer
-    model = Loader().model(name, with_head=True)
-    return model, Loader().processor(name) if tokenizer is None else tokenizer

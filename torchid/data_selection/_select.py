@@ -1,8 +1,11 @@
 """Subsets from embeddings: the arguments, checked."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -11,19 +14,19 @@ from .._devices import on_host
 from .._eager import eager
 from .._numerics.precision import full_precision
 from .._ops.inputs import Indices, check_generator, check_stopping_rule
-from .._selectors import Selector, check_streams, resolve_method
 from .._storage.distributed import Group, check_same, gather, together
-from ._pool.amounts import as_amounts, as_size
+from ._pool.amounts import as_costs, as_factors, as_numbers, as_size
 from ._pool.inputs import as_pool, as_target
 from ._pool.pool import Pool
-from ._provenance import check_comparable, provenance_of
-from ._strategies.choosers import Chooser, reserves_for
+from ._provenance import check_comparable, provenance_of, skeleton_of
+from ._strategies import Method, Request, Strategy, constrained, resolve_strategy
 from ._strategies.constraints import Constraints
+from ._strategies.cover import Cover
 from ._strategies.labels import Classes, as_labels, check_room, group_by_class
-from ._strategies.matching import matching_subset
+from ._strategies.quotas import reserves_for
 from ._subset import Subset
 
-OWN_METHODS = ("kernel", "matching")
+Quotas = Literal["proportional", "equal"]
 
 
 @eager
@@ -33,7 +36,7 @@ def select(
     embeddings: Any,
     size: int | float | None = None,
     *,
-    method: str | Selector = "kernel",
+    method: Method = "kernel",
     labels: Any = None,
     target: Any = None,
     generator: torch.Generator | None = None,
@@ -43,6 +46,7 @@ def select(
     scores: Any = None,
     costs: Any = None,
     budget: float | None = None,
+    quotas: Quotas = "proportional",
 ) -> Subset:
     """Choose rows that stand for the pool, or that serve a target.
 
@@ -63,92 +67,111 @@ def select(
         initial: Rows already chosen. They come first, and count in ``size`` and ``budget``.
         group: As for `torchid.interpolative`. ``labels``, ``scores``, ``costs`` and the result's
             ``assignments`` are then each rank's own; the rest is the same on every rank.
-        scores: Each row's quality, not negative. It multiplies the gain of choosing the row.
+        scores: Each row's quality; higher is better. It multiplies the gain of choosing the row.
+            If any is negative, as log-probabilities are, their ranks are used.
         costs, budget: Each row's cost, and the most that the chosen rows may cost in all.
             ``size`` then caps their number.
+        quotas: With ``labels``, whether a class's share follows its size or is equal.
     """
     problem, width = as_pool(embeddings, "embeddings", group)
     rows = problem.rows
     together(group, lambda: check_generator(generator))
-    is_given = {"scores": scores, "costs": costs}
-    present = {name: _on_any_rank(value, group) for name, value in is_given.items()}
-    together(
-        group,
-        lambda: check_arguments(method, size, rtol, target is not None, budget=budget, **present),
+    has_scores, has_costs = (_on_any_rank(values, group) for values in (scores, costs))
+    given_values = (target is not None, has_scores, has_costs)
+    strategy = together(
+        group, lambda: checked_strategy(method, size, rtol, budget, quotas, *given_values)
     )
     aim = together(group, lambda: as_target(target, width, rows.width))
     together(group, lambda: check_comparable(provenance_of(embeddings), provenance_of(target)))
-    check_same(
-        group, size=size, rtol=rtol, method=method, initial=initial, target=aim, budget=budget
-    )
+    rules = {"size": size, "rtol": rtol, "budget": budget, "quotas": quotas}
+    check_same(group, method=method, initial=initial, target=aim, **rules)
     count = as_size(size, rows.count)
     limit = rows.count if count is None and budget is not None else count
-    request = problem.request(limit, rtol, initial, generator, "size")
-    selector = None if method in OWN_METHODS else resolve_method(method, rtol, also=OWN_METHODS)
-    if selector is not None:
-        check_streams(selector, rows, request)
-    given = torch.arange(0) if request.initial is None else request.initial[0].cpu()
+    checked = problem.request(limit, rtol, initial, generator, "size")
+    given = torch.arange(0) if checked.initial is None else checked.initial[0].cpu()
     classes = _classes(labels, rows.held, group)
     if classes is not None and count is not None:
         check_room(classes, [int(torch.isin(given, m).sum()) for m in classes.members], count)
-    amounts = [
-        _amounts(v, n, rows.held, group) if present[n] else None for n, v in is_given.items()
-    ]
-    constraints = _constraints(amounts[0], amounts[1], budget, given, classes)
+    if classes is not None and quotas == "equal":
+        classes = replace(classes, weights=[1.0] * len(classes.members))
+
+    def of_all_ranks(values: Any, convert: Callable[[Any], Tensor]) -> Tensor:
+        own = together(group, lambda: convert([] if values is None else values))
+        return own if group is None else torch.cat(gather(group, own))
+
+    if has_scores:
+        scores = of_all_ranks(scores, partial(as_numbers, name="scores", count=rows.held))
+    if has_costs:
+        costs = of_all_ranks(costs, partial(as_costs, count=rows.held))
+    constraints = _constraints(scores, costs, budget, given, classes)
+    seen = together(group, lambda: skeleton_of(embeddings))
+    if _on_any_rank(seen, group) and isinstance(strategy, Cover) and not has_costs:
+        is_seen = torch.zeros(rows.held).index_fill_(0, given[:0] if seen is None else seen, 1)
+        constraints = constraints.preferring(of_all_ranks(is_seen, Tensor.bool), count, aim)
+    request = Request(limit, checked.rtol, given, constraints, classes=classes, target=aim)
 
     with full_precision(rows.device):
         pool = Pool(rows, generator)
-        if method == "matching":
-            return matching_subset(pool, count, aim, given, classes, constraints.scores)
-        chooser = Chooser(pool, selector, request.rtol, constraints)
-        if aim is not None:
-            indices = chooser.for_target(aim, count, given, classes)
-        elif classes is not None:
-            indices = chooser.by_class(classes, count, given)
-        else:
-            indices = chooser.among(None, count, given)
-        return pool.summarise(pool.agreed(indices))
+        choice = constrained(strategy, request).choose(pool, request)
+        subset = pool.summarise(pool.agreed(choice.indices))
+    weights = subset.weights if choice.weights is None else choice.weights
+    return replace(subset, weights=weights, match=choice.match)
 
 
-def check_arguments(
-    method: Any, size: Any, rtol: Any, target: bool, scores: bool, costs: bool, budget: Any
-) -> None:
-    """Those that contradict each other."""
-    if costs != (budget is not None):
+def checked_strategy(
+    method: Method,
+    size: Any,
+    rtol: Any,
+    budget: Any,
+    quotas: str,
+    has_target: bool,
+    has_scores: bool,
+    has_costs: bool,
+) -> Strategy:
+    """The strategy that ``method`` names, unless the arguments contradict each other."""
+    if has_costs != (budget is not None):
         raise ValueError("costs and budget go together. Give both, or size for a number of rows.")
     if budget is not None and not (isinstance(budget, Real) and 0 < float(budget) < math.inf):
         raise ValueError(f"budget must be a finite number above 0, got {budget!r}.")
     if budget is not None and rtol is not None:
         raise ValueError("budget and rtol each decide the size. Give one of them.")
-    if target and (rtol is not None or (size is None and budget is None)):
+    if has_target and (rtol is not None or (size is None and budget is None)):
         raise ValueError("target= needs size=, and cannot stop at a tolerance. Leave rtol out.")
-    if method == "matching" and (rtol is not None or costs):
-        raise ValueError("method='matching' needs size=. Leave rtol, costs and budget out.")
-    if method not in OWN_METHODS and (scores or costs):
+    if quotas not in get_args(Quotas):
+        raise ValueError(f"quotas must be 'proportional' or 'equal', got {quotas!r}.")
+    if rtol is not None:
+        check_stopping_rule(None, rtol)
+    strategy = resolve_strategy(method, rtol)
+    if (has_scores or has_costs) and not strategy.reads_constraints:
         raise ValueError(f"method={method!r} takes no scores or costs. Leave method out.")
+    return strategy
 
 
 def check_request(
-    count: int, size: Any, labels: Any, scores: Any, costs: Any = None, budget: Any = None
+    count: int, size: Any, given: Tensor, labels: Any, scores: Any, costs: Any, budget: Any
 ) -> None:
     """What `select` would refuse, before the rows are embedded."""
     classes = _classes(labels, count, None)
     if size is not None:
         check_stopping_rule(size := as_size(size, count), None, "size")
         if size > count:
-            raise ValueError(f"size is {size}, but data has only {count} rows. Use at most that.")
+            raise ValueError(
+                f"size is {size}, but only {count} rows can be used. Use at most that."
+            )
+        if len(given) > size:
+            raise ValueError(f"initial holds {len(given)} rows, more than size={size}. Raise size.")
         if classes is not None:
-            check_room(classes, [0] * len(classes.members), size)
-    scores = None if scores is None else as_amounts(scores, "scores", count)
-    costs = None if costs is None else as_amounts(costs, "costs", count)
-    _constraints(scores, costs, budget, torch.arange(0), classes)
+            check_room(classes, [int(torch.isin(given, m).sum()) for m in classes.members], size)
+    scores = None if scores is None else as_numbers(scores, "scores", count)
+    _constraints(scores, None if costs is None else as_costs(costs, count), budget, given, classes)
 
 
 def _constraints(
     scores: Tensor | None, costs: Tensor | None, budget: Any, given: Tensor, classes: Classes | None
 ) -> Constraints:
     if scores is not None and not scores.any():
-        raise ValueError("scores are all zero. Give better rows a score above 0.")
+        raise ValueError("scores are all zero. Give better rows a higher score.")
+    scores = None if scores is None else as_factors(scores)
     if costs is None:
         return Constraints(scores)
     constraints = Constraints(scores, costs, float(budget) - float(costs[given].sum()))
@@ -164,11 +187,6 @@ def _constraints(
 
 def _on_any_rank(value: Any, group: Group) -> bool:
     return value is not None if group is None else any(gather(group, value is not None))
-
-
-def _amounts(values: Any, name: str, held: int, group: Group) -> Tensor:
-    own = together(group, lambda: as_amounts([] if values is None else values, name, held))
-    return own if group is None else torch.cat(gather(group, own))
 
 
 def _classes(labels: Any, held: int, group: Group) -> Classes | None:

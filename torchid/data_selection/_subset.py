@@ -19,9 +19,12 @@ class Subset(Sequence[int]):
         coverage: From 0 to 1: the mean over the pool of exp(−2 d² / m), where d is the
             distance to the nearest chosen row and m the pool's median squared distance.
         match: After matching, the cosine between the subset's plain sum and the sum aimed at.
-        assignments: (n,), for each row, the position in ``indices`` of the one that stands for it.
+        assignments: (n,), for each row, the position in ``indices`` of the one that stands for it;
+            −1 for a row that was skipped.
         curve: (size,), the coverage of the first 1, 2, … rows; from a sample in a large pool.
         recall: After `deduplicate`, the estimated share of the duplicates that was found.
+        fidelity: If rows were interpolated from a skeleton, the mean cosine between held-out
+            rows' interpolated and true embeddings, both taken from the mean embedding.
     """
 
     indices: Tensor
@@ -33,6 +36,7 @@ class Subset(Sequence[int]):
     assignments: Tensor | None = None
     curve: Tensor | None = None
     recall: float | None = None
+    fidelity: float | None = None
 
     def __len__(self) -> int:
         return len(self.indices)

@@ -86,7 +86,7 @@ ONES = [1.0] * 10
     [
         ({"size": 1.5}, "fraction"),
         ({"size": 2, "scores": ONES[1:]}, r"scores has shape \(9,\) for 10 rows"),
-        ({"size": 2, "scores": [*ONES[1:], -1]}, r"scores\[9\] is -1"),
+        ({"budget": 2, "costs": [*ONES[1:], -1]}, r"costs\[9\] is -1"),
         ({"size": 2, "scores": [0] * 10}, "all zero"),
         ({"size": 2, "scores": ONES, "method": "rbrp"}, "takes no scores"),
         ({"budget": 2, "costs": [float("inf"), *ONES[1:]]}, r"costs\[0\] is inf"),
@@ -94,7 +94,7 @@ ONES = [1.0] * 10
         ({"budget": 2, "costs": ONES, "labels": range(10)}, "each class"),
         ({"budget": 2, "costs": ONES, "initial": [0, 1, 2]}, "initial rows"),
         ({"budget": 2, "costs": ONES, "rtol": 0.1}, "Give one of them"),
-        ({"budget": 2, "costs": ONES, "method": "matching"}, "needs size"),
+        ({"size": 2, "quotas": "fair"}, "'proportional' or 'equal'"),
         ({"budget": float("nan"), "costs": ONES}, "finite"),
         ({"budget": 2}, "go together"),
         ({"size": 2, "costs": ONES}, "go together"),

@@ -14,15 +14,17 @@ from ..._devices import on_host
 from ..._eager import eager
 from ..._numerics.precision import full_precision
 from ..._numerics.products import inner_products
-from .._pool.amounts import as_amounts
+from .._pool.amounts import as_numbers
+from .._pool.cells import by_cell, k_means
 from .._pool.geometry import nearest
 from .._pool.inputs import as_pool
 from .._pool.pool import Pool
+from .._provenance import is_interpolated
 from .._subset import Subset
 
 _BLOCK = 4096
 _EXACT_UP_TO = 30_000
-_LLOYD_STEPS, _ROWS_FOR_A_CELL = 4, 24
+_ROWS_FOR_A_CELL = 24
 # The share of pairs exactly at the threshold that the search is set to find.
 _AIM = 0.995
 _TRIALS, _AUDITED = 2048, 1024
@@ -51,10 +53,15 @@ def deduplicate(
     """
     if isinstance(threshold, bool) or not (isinstance(threshold, Real) and 0 < threshold <= 1):
         raise ValueError(f"threshold is a cosine above 0 and up to 1, got {threshold!r}. Try 0.95.")
+    if is_interpolated(embeddings):
+        raise ValueError(
+            "embeddings were interpolated from a skeleton, and distinct rows may look alike in "
+            "them. Embed every row: leave skeleton out, or name another cache."
+        )
     rows = as_pool(embeddings, "embeddings")[0].rows
     order = torch.arange(rows.count)
     if scores is not None:
-        order = as_amounts(scores, "scores", rows.count).argsort(descending=True, stable=True)
+        order = as_numbers(scores, "scores", rows.count).argsort(descending=True, stable=True)
     with full_precision(rows.device):
         pool = Pool(rows, torch.Generator().manual_seed(0))
         is_exact = exact or rows.count <= _EXACT_UP_TO
@@ -76,12 +83,8 @@ class _Index:
     def __init__(self, pool: Pool, bar: float, cells: int) -> None:
         self.pool, self.bar = pool, bar
         sample = self._directions(pool.sample(None, _ROWS_FOR_A_CELL * cells))
-        self.centres = sample[torch.randperm(len(sample), generator=pool.generator)[:cells]]
-        for _ in range(_LLOYD_STEPS):
-            homes = nearest(sample, self.centres)[1][:, 0]
-            # The old centre is added in, so that an empty cell keeps it.
-            sums = self.centres.index_add(0, homes, sample)
-            self.centres = sums / (1 + torch.bincount(homes, minlength=cells))[:, None]
+        order = torch.randperm(len(sample), generator=pool.generator)
+        self.centres = k_means(sample[order.to(sample.device)], cells)
         self.probes = self._probes_needed(sample) if cells > 1 else 1
         self.vectors = [sample[:0]] * cells
         self.members = [torch.arange(0, device=sample.device)] * cells
@@ -107,7 +110,7 @@ class _Index:
         block = block.to(rows.device)
         cells = nearest(rows, self.centres, self.probes)[1]
         best, owners = torch.full_like(rows[:, 0], -1), block.clone()
-        for cell, asking in _by_cell(cells.flatten(), len(self.centres)):
+        for cell, asking in by_cell(cells.flatten(), len(self.centres)):
             asking = asking // self.probes
             for start in range(0, len(self.members[cell]), _BLOCK):
                 span = slice(start, start + _BLOCK)
@@ -118,7 +121,7 @@ class _Index:
         fresh = (owners == block).nonzero()[:, 0]
         owners[fresh] = block[fresh[_first_of_each(rows[fresh], self.bar)]]
         new = (owners == block).nonzero()[:, 0]
-        for cell, places in _by_cell(cells[new, 0], len(self.centres)):
+        for cell, places in by_cell(cells[new, 0], len(self.centres)):
             self.vectors[cell] = torch.cat([self.vectors[cell], rows[new[places]]])
             self.members[cell] = torch.cat([self.members[cell], block[new[places]]])
         return owners.cpu()
@@ -135,11 +138,6 @@ class _Index:
 
 def _cosines(left: Tensor, right: Tensor) -> Tensor:
     return inner_products(left[None], right[None])[0]
-
-
-def _by_cell(cells: Tensor, count: int) -> list[tuple[int, Tensor]]:
-    groups = cells.argsort(stable=True).split(torch.bincount(cells, minlength=count).tolist())
-    return [(cell, places) for cell, places in enumerate(groups) if len(places)]
 
 
 def _first_of_each(rows: Tensor, bar: float) -> Tensor:

@@ -1,1 +1,1 @@
-"""From a model and records to rows."""
+"""From a model and records to rows: one module for each embedder."""

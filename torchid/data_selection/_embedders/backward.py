@@ -41,7 +41,9 @@ class GradientPass:
         self.view, self.tokenizer, self.loss = view, tokenizer, loss
         self.last_layer, self.dim, self.seed = last_layer, dim, seed
         self.rename, self.summed = rename, summed
-        self.batched = True
+        # PEFT repeats a learnt prompt over the batch itself, so its lookup cannot be widened.
+        configs = getattr(view.model, "peft_config", {}).values()
+        self.batched = not any(config.is_prompt_learning for config in configs)
         self.projections: dict[Tensor, Projection] = {}
         self.layers: list[nn.Module] = []
         self.owned: dict[nn.Module, list[Any]] = {}

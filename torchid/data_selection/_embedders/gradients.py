@@ -18,7 +18,7 @@ from ..._selectors.base import check_count
 from ..._storage.checksums import fingerprint
 from ..._storage.files import PathLike
 from .._provenance import provenance_of, sketch_of_weights, with_provenance
-from .._store.store import embed_to_store
+from .._store.store import Destination, embed_to_store
 from .backward import USUAL_ROWS, GradientPass
 
 # PEFT keeps each adapter's parameters in a dict such as lora_A or modules_to_save.
@@ -65,8 +65,8 @@ def gradient_embeddings(
             tokens as it does in training.
         normalize: Scale rows to length 1. By default only under ``"mean"``, since it would
             undo the sum.
-        like: A store that these rows will be compared with. Only a store of the first
-            release's, from an adapter not named "default", needs it.
+        like: A store that these rows will be compared with. Only a store with no
+            encoding version, from an adapter not named "default", needs it.
     """
     check_count("dim", dim)
     check_count("seed", seed, least=0)
@@ -105,9 +105,10 @@ def gradient_embeddings(
     }
     sketch = sketch_of_weights(trainable.values() if parameters == "trainable" else [])
     sketch += sketch_of_weights([next(view.model.parameters(), nn.Parameter())])
+    provenance = settings | {"sketch": sketch}
     if output is None:
-        return with_provenance(runner.run(records), settings | {"sketch": sketch})
-    return embed_to_store(runner, records, output, shard_size, repair, settings, sketch)
+        return with_provenance(runner.run(records), provenance)
+    return embed_to_store(runner, records, Destination.of(output, shard_size, repair), provenance)
 
 
 def _naming(view: ModelView, trainable: list[str], other: dict[str, Any]) -> Callable[[str], str]:

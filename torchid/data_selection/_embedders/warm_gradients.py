@@ -3,7 +3,6 @@
 import random
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,15 +11,18 @@ from torch import Tensor
 from ..._modeling.batches import Batching
 from ..._modeling.encoder import Encoder
 from ..._modeling.examples import Example
+from ..._modeling.gradient_hooks import differentiable
 from ..._modeling.losses import check_targets, scored_count
 from ..._modeling.runner import Runner
+from ..._ops.inputs import as_problem
 from ..._records.reading import Records
-from ..._storage.manifest import MANIFEST
-from .._store.store import WARM_UP_FILE, check_folder, embed_to_store
+from .._store.store import WARM_UP_FILE, Destination, embed_to_store
 from .backward import USUAL_ROWS
+from .base import Embedded, ModelEmbedder
 from .warm_up import BATCH, WarmAdapter, warm_up
 
 _SHARD_SIZE = 256
+_LENGTH_BANDS = 5
 
 
 @dataclass
@@ -47,50 +49,60 @@ class Checked:
 
 
 @dataclass(frozen=True)
-class WarmGradients:
-    encoder: Encoder
-    steps: int
-    dim: int
-    batch_size: int | None
-    progress: bool
-    output: Path | None
-    repair: bool
+class WarmGradients(ModelEmbedder):
+    steps: int = 64
+    dim: int = 4096
+    method = "matching"
 
-    @property
-    def sample_size(self) -> int:
-        return BATCH * max(self.steps, 4)
+    def embed(self, pool: Records, target: Any, seed: int) -> Embedded:
+        if not (target is None or isinstance(target, Records)):
+            raise ValueError("To match gradients, the target must hold examples, not embeddings.")
+        encoder, destination = self.encoder, self.options.destination(_SHARD_SIZE)
+        aim = target and Checked.of(self.read(target), encoder, 0, seed)
+        checked = Checked.of(self.read(pool), encoder, BATCH * max(self.steps, 4), seed)
+        with differentiable():
+            adapter = self._adapter(checked, destination)
+            runner = partial(
+                Runner,
+                encoder,
+                adapter.embedding(encoder, self.dim),
+                Batching(self.options.batch_size, USUAL_ROWS),
+                normalize=False,
+                progress=self.options.progress,
+                view=adapter.views[0],
+            )
+            # The target comes first: it is small, and a fault in it should show early.
+            wanted = aim and runner().run(aim.records)
+            rows: Any
+            if destination is None:
+                rows = runner().run(checked.records)
+            else:
+                settings = {"kind": "warm gradients", "dim": self.dim, "warmup_steps": self.steps}
+                provenance = settings | {"sketch": []}
+                rows = embed_to_store(
+                    runner(), checked.records, destination, provenance, adapter.as_bytes()
+                )
+        squared_lengths = as_problem(rows).rows.norms[0].cpu()
+        return Embedded(rows, wanted, _trust(squared_lengths, checked.tokens))
 
-    def __call__(self, pool: Checked, target: Checked | None) -> tuple[Any, Tensor | None]:
-        adapter = self._adapter(pool)
-        runner = partial(
-            Runner,
-            self.encoder,
-            adapter.embedding(self.encoder, self.dim),
-            Batching(self.batch_size, USUAL_ROWS),
-            normalize=False,
-            progress=self.progress,
-            view=adapter.views[0],
-        )
-        # The target comes first: it is small, and a fault in it should show early.
-        aim = None if target is None else runner().run(target.records)
-        if self.output is None:
-            return runner().run(pool.records), aim
-        settings = {"kind": "warm gradients", "dim": self.dim, "warmup_steps": self.steps}
-        store = embed_to_store(
-            runner(), pool.records, self.output, _SHARD_SIZE, self.repair, settings, [],
-            adapter.as_bytes(),
-        )  # fmt: skip
-        return store, aim
-
-    def _adapter(self, pool: Checked) -> WarmAdapter:
-        folder = self.output and check_folder(self.output)
-        if folder is None or not (folder / MANIFEST).exists():
+    def _adapter(self, pool: Checked, destination: Destination | None) -> WarmAdapter:
+        if destination is None or destination.stored() is None:
             # At most one epoch: rows that the adapter has learnt by heart have no gradient.
             steps = min(self.steps, max(len(pool.tokens) // BATCH, 4))
-            return warm_up(self.encoder, pool.sample, steps, self.progress)
-        if not (folder / WARM_UP_FILE).exists():
+            return warm_up(self.encoder, pool.sample, steps, self.options.progress)
+        if not (path := destination.folder / WARM_UP_FILE).exists():
             raise ValueError(
-                f"{folder} holds embeddings without a warmed adapter. Its shards are untouched: "
-                "pass it to select, or name a new output folder."
+                f"{path.parent} holds embeddings without a warmed adapter. Its shards are "
+                "untouched: pass it to select, or name a new output folder."
             )
-        return WarmAdapter.read(folder / WARM_UP_FILE, self.encoder.view)
+        return WarmAdapter.read(path, self.encoder.view)
+
+
+def _trust(squared_lengths: Tensor, tokens: Tensor) -> Tensor:
+    """A wrong answer's gradient is long for its tokens. Rows are compared with ones as long."""
+    surprise, trust = squared_lengths / tokens, torch.ones(len(tokens))
+    edges = tokens.sort().values[torch.arange(1, _LENGTH_BANDS) * len(tokens) // _LENGTH_BANDS]
+    bands = torch.bucketize(tokens, edges)
+    for band in (bands == number for number in bands.unique()):
+        trust[band] = (surprise[band].median() / surprise[band]).nan_to_num(1.0).clamp(1e-3, 1)
+    return trust

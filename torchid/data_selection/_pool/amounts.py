@@ -17,8 +17,8 @@ def as_size(size: Any, count: int) -> Any:
     return max(1, round(float(size) * count))
 
 
-def as_amounts(values: Any, name: str, count: int) -> Tensor:
-    """One finite number for each row, none negative, in float64 on the CPU."""
+def as_numbers(values: Any, name: str, count: int) -> Tensor:
+    """One finite number for each row, in float64 on the CPU."""
     try:
         if isinstance(values, Tensor):
             amounts = values.detach().cpu().double()
@@ -31,8 +31,21 @@ def as_amounts(values: Any, name: str, count: int) -> Tensor:
         raise ValueError(
             f"{name} has shape {tuple(amounts.shape)} for {count} rows. Give one for each."
         )
-    for row in (~amounts.isfinite() | (amounts < 0)).nonzero()[:1, 0].tolist():
-        raise ValueError(
-            f"{name}[{row}] is {float(amounts[row])}. Make each finite and not negative."
-        )
+    for row in (~amounts.isfinite()).nonzero()[:1, 0].tolist():
+        raise ValueError(f"{name}[{row}] is {float(amounts[row])}. Make each a finite number.")
     return amounts
+
+
+def as_costs(values: Any, count: int) -> Tensor:
+    costs = as_numbers(values, "costs", count)
+    for row in (costs < 0).nonzero()[:1, 0].tolist():
+        raise ValueError(f"costs[{row}] is {float(costs[row])}. Make each not negative.")
+    return costs
+
+
+def as_factors(scores: Tensor) -> Tensor:
+    """Scores that can multiply a gain. With a negative one, ratios mean nothing: ranks serve."""
+    if not (scores < 0).any():
+        return scores
+    _, places, counts = scores.unique(return_inverse=True, return_counts=True)
+    return (counts.cumsum(0) - counts / 2).double()[places] / len(scores)

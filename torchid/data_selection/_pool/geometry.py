@@ -1,4 +1,4 @@
-"""Distances, cells and neighbours of a set of points in memory, never all pairs at once."""
+"""Distances and neighbours of a set of points in memory, never all pairs at once."""
 
 import math
 
@@ -8,11 +8,8 @@ from torch import Tensor
 from ..._numerics.largest import largest_keys
 from ..._numerics.precision import squared_norms
 from ..._numerics.products import inner_products
-from ..._numerics.randomness import draw
 
 _BLOCK_ENTRIES = 1 << 22
-_SPLITS = 16
-_LLOYD_STEPS = 4
 
 
 def squared_distances(left: Tensor, right: Tensor) -> Tensor:
@@ -38,10 +35,6 @@ def nearest(points: Tensor, others: Tensor, count: int = 1) -> tuple[Tensor, Ten
     return values.mul_(-2).add_(squared_norms(points)[:, None]).clamp_min_(0), places
 
 
-def random_order(count: int, generator: torch.Generator | None) -> Tensor:
-    return draw(torch.rand, (count,), torch.float32, torch.device("cpu"), generator).argsort()
-
-
 def median_squared_distance(points: Tensor) -> float:
     """The median over pairs of distinct points, among at most 512 evenly spaced ones."""
     sample = points[:: math.ceil(len(points) / 512)]
@@ -51,29 +44,3 @@ def median_squared_distance(points: Tensor) -> float:
     if len(distinct):
         return float(distinct.median())
     return float(squared_norms(points - points[0]).max()) or 1.0
-
-
-def split_into_cells(points: Tensor, size: int, generator: torch.Generator | None) -> list[Tensor]:
-    """Positions of groups of nearby points, by repeated k-means; at most ``2 * size`` in each."""
-    waiting, cells = [torch.arange(len(points), device=points.device)], []
-    while waiting:
-        members = waiting.pop()
-        if len(members) <= 2 * size:
-            cells.append(members)
-            continue
-        count = min(_SPLITS, math.ceil(len(members) / size))
-        order = random_order(len(members), generator).to(points.device)
-        sample = points[members[order[: 256 * count]]]
-        centres = sample[:count]
-        for _ in range(_LLOYD_STEPS):
-            owners = torch.nn.functional.one_hot(nearest(sample, centres)[1][:, 0], count)
-            centres = owners.T.to(sample.dtype) @ sample / owners.sum(0).clamp_min(1)[:, None]
-        owners = torch.cat(
-            [nearest(points[part], centres)[1][:, 0] for part in members.split(8192)]
-        )
-        parts = [members[owners == cell] for cell in range(count)]
-        if max(map(len, parts)) > 0.95 * len(members):
-            # Copies of one point cannot be told apart, and any split of them serves.
-            parts = list(members[owners.argsort(stable=True)].chunk(2))
-        waiting += [part for part in parts if len(part)]
-    return cells

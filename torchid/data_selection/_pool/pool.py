@@ -1,6 +1,7 @@
 """A pool of embeddings, wherever it lives: samples of it, and passes over it."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -13,11 +14,15 @@ from ..._numerics.randomness import draw
 from ..._numerics.rows import Rows, TensorRows
 from ..._storage.distributed import gather
 from .._subset import Subset
+from .cells import CellSearch
 from .geometry import kernel, median_squared_distance, nearest, squared_distances
 
 _OVERVIEW_ROWS = 3000
 _CHUNK_ENTRIES = 1 << 22
 _MOST_LOADED = 1 << 27
+_COPY = 0.02
+# Past this many multiply-adds, and this many chosen rows, rows are assigned by cells.
+_EXACT_WORK, _EXACT_SIZE = 1 << 40, 8192
 
 
 class Pool:
@@ -96,9 +101,33 @@ class Pool:
         drawn = torch.from_numpy(np.sort(self.random.choice(total, count, replace=False)))
         return drawn if members is None else members[drawn]
 
-    def closeness(self, targets: Tensor) -> Tensor:
-        """For every row, minus the squared distance to the nearest target."""
-        return self.per_row(lambda rows: -nearest(self.centred(rows), targets)[0][:, 0])
+    def closest_to_each(self, points: Tensor, count: int, allowed: Tensor) -> Tensor:
+        """(m, count): each point's nearest rows, of those that are allowed if there are enough."""
+        gaps, rows = torch.empty(len(points), 0), torch.empty(len(points), 0, dtype=torch.int64)
+
+        def keep_best(gaps: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+            gaps, places = gaps.topk(min(count, gaps.shape[1]), largest=False)
+            return gaps, rows.gather(1, places)
+
+        for span, chunk in self.rows.chunks(len(points)):
+            found = squared_distances(points, self.centred(chunk[0])).cpu()
+            found.masked_fill_(~self.own(allowed)[span], torch.inf)
+            numbers = torch.arange(span.start, span.stop).add_(self.offset).expand_as(found)
+            gaps, rows = keep_best(torch.cat([gaps, found], 1), torch.cat([rows, numbers], 1))
+        return keep_best(self.gathered(gaps.T).T, self.gathered(rows.T).T)[1]
+
+    @cached_property
+    def copy_distance(self) -> float:
+        """The squared distance within which two rows are copies.
+
+        It is small beside the bandwidth, and beside the distance between neighbours too, or in
+        few dimensions distinct rows would count.
+        """
+        rounding = 1e-5 * float(squared_norms(self.overview).median())
+        sample = self.overview[:: len(self.overview) // 256 + 1]
+        gaps = squared_distances(sample, self.overview)
+        gaps = gaps.masked_fill_(gaps <= rounding, torch.inf).amin(1)
+        return max(min(_COPY * self.bandwidth, float(gaps.median()) / 5), rounding)
 
     def summarise(self, indices: Tensor, assignments: Tensor | None = None) -> Subset:
         """Each row is assigned to its nearest chosen one, unless ``assignments`` say otherwise."""
@@ -106,8 +135,13 @@ class Pool:
         distances, owners = rows.new_per_row(), rows.new_per_row().long()
         if assignments is None:
             chosen = self.points(indices)
+            is_large = len(chosen) > _EXACT_SIZE and rows.count * chosen.numel() > _EXACT_WORK
+            search = (
+                CellSearch(chosen, self.generator) if is_large else partial(nearest, others=chosen)
+            )
+            del chosen
             for span, chunk in self.own_points():
-                distances[0, span], owners[0, span] = (p[:, 0] for p in nearest(chunk, chosen))
+                distances[0, span], owners[0, span] = (part[:, 0] for part in search(chunk))
         else:
             owners[0] = assignments
             for span, chunk in self.own_points():

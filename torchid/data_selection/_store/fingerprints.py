@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from torch import nn
-
+from ..._modeling.placement import offloaded_values
+from ..._modeling.view import ModelView
 from ..._records.forms import Record
 from ..._storage.checksums import fingerprint
 
@@ -38,10 +38,16 @@ def _is_unset(value: Any) -> bool:
     return value is None or (isinstance(value, str | tuple | dict | bool) and not value)
 
 
-def of_weights(model: nn.Module, with_pooler: bool) -> str:
+def of_weights(view: ModelView, settings: dict[str, Any], with_offloaded: bool = True) -> str:
     """A pooler is often absent from a checkpoint, and then random at every load."""
-    state = model.state_dict().items()
-    return fingerprint(item for item in state if with_pooler or "pooler." not in item[0])[0]
+    with_pooler = settings["kind"] != "features" or settings["layer"] is not None
+    model = (view if with_pooler else view.backbone()).model
+    readers = offloaded_values(model) if with_offloaded else {}
+    return fingerprint(
+        (name, readers[name]().to(tensor.dtype) if name in readers else tensor)
+        for name, tensor in model.state_dict().items()
+        if with_pooler or "pooler." not in name
+    )[0]
 
 
 def of_tokenizer(tokenizer: Any) -> str | None:

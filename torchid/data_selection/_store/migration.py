@@ -1,7 +1,8 @@
-"""Stores that record no encoding version, and so may hold rows that were read differently.
+"""Stores whose manifests do not say enough to be continued on trust.
 
-Such a store is continued only if its finished rows are what they would be today. Plain rows
-are known to be; the first of each shard, and every other kind of row, is embedded again.
+One with no encoding version may hold rows that were read differently. It is continued only if
+its finished rows are what they would be today. Plain rows are known to be; the first of each
+shard, and every other kind of row, is embedded again.
 """
 
 from collections.abc import Iterator, Mapping
@@ -10,20 +11,23 @@ from pathlib import Path
 from typing import Any
 
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from ..._modeling.examples import Example
+from ..._modeling.placement import offloaded_to
 from ..._modeling.runner import Runner
 from ..._records.forms import Array, Chat, Completion, Record, Tensors, Text
 from ..._records.reading import Records
 from ..._storage.checksums import fingerprint
 from ..._storage.manifest import Manifest
+from .fingerprints import of_weights
 
 # Raise this whenever some record's tokens or labels change.
 ENCODING_VERSION = 2
 _PLAIN_INPUTS = {"input_ids", "attention_mask", "token_type_ids", "labels", "pixel_values"}
 # Above another device's rounding, and below what a changed token does.
-_TOLERANCE = 0.01
+_TOLERANCE, _FLOAT32_TOLERANCE = 0.01, 1e-4
 _CHECKED_AT_ONCE = 64
 
 
@@ -38,7 +42,39 @@ def refusal(folder: Path, cause: str) -> ValueError:
     )
 
 
-def verify(runner: Runner, records: Records, stored: Manifest, folder: Path) -> bool:
+def migrated(
+    runner: Runner, records: Records, stored: Manifest, wanted: Manifest, folder: Path
+) -> Manifest:
+    was_costly = _verify(runner, records, stored, folder)
+    wanted.shards = stored.shards
+    if was_costly:
+        wanted.write(folder)
+    return wanted
+
+
+def accept_partial_checksum(
+    runner: Runner, records: Records, stored: Manifest, wanted: Manifest, folder: Path
+) -> None:
+    """A checksum that left out offloaded weights holds if the first rows come out the same."""
+    view = runner.encoder.view
+    if stored.model["weights"] == wanted.model["weights"] or not offloaded_to(view.model):
+        return
+    if stored.model["weights"] != of_weights(view, wanted.settings, with_offloaded=False):
+        return
+    first = stored.names[0]
+    if first in stored.shards and not stored.damage(folder, first):
+        then = safetensors.torch.load((folder / first).read_bytes())["embeddings"]
+        examples = list(map(runner.encoder, islice(records, min(len(then), _CHECKED_AT_ONCE))))
+        tolerance = _TOLERANCE if view.dtype != torch.float32 else _FLOAT32_TOLERANCE
+        if any(
+            _differ(*pair, tolerance)
+            for pair in zip(then, runner.embed_examples(examples), strict=False)
+        ):
+            return
+    stored.model["weights"] = wanted.model["weights"]
+
+
+def _verify(runner: Runner, records: Records, stored: Manifest, folder: Path) -> bool:
     """Raises if any finished row differs. Returns whether doubtful rows had to be embedded."""
     for as_stored in (_as_given, _as_on_the_command_line):
         if fingerprint(value for value, _ in as_stored(records))[0] == stored.data_fingerprint:
@@ -63,8 +99,8 @@ def verify(runner: Runner, records: Records, stored: Manifest, folder: Path) -> 
     return doubted
 
 
-def _differ(then: Tensor, now: Tensor) -> bool:
-    return then.shape != now.shape or bool((then - now).norm() > _TOLERANCE * then.norm())
+def _differ(then: Tensor, now: Tensor, tolerance: float = _TOLERANCE) -> bool:
+    return then.shape != now.shape or bool((then - now).norm() > tolerance * then.norm())
 
 
 def _as_given(records: Records) -> Iterator[tuple[Any, Record]]:

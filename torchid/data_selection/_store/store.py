@@ -6,6 +6,7 @@ A shard counts once the manifest lists it, and both are written atomically.
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import datetime
 from itertools import islice
 from pathlib import Path
@@ -16,12 +17,15 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from ..._modeling.encoder import Encoder
 from ..._modeling.runner import Runner, warn_if_zero
+from ..._records.forms import Record
 from ..._records.reading import Records
 from ..._selectors.base import check_count
 from ..._storage.files import PathLike, atomic_file, explaining_full_disk, write_bytes
 from ..._storage.manifest import MANIFEST, Manifest, damaged
 from ..._storage.matrix import StoredMatrix
+from ..._warnings import warn
 from . import fingerprints, migration
 
 WARM_UP_FILE = "warm_up.safetensors"
@@ -30,35 +34,92 @@ _PROBE_VALUES = 32
 _PROBE_TOLERANCE = 0.03
 
 
+@dataclass(frozen=True)
+class Destination:
+    folder: Path
+    shard_size: int
+    repair: bool
+
+    @classmethod
+    def of(cls, output: PathLike, shard_size: int, repair: bool) -> "Destination":
+        check_count("shard_size", shard_size)
+        return cls(check_folder(output), int(shard_size), repair)
+
+    def stored(self) -> Manifest | None:
+        return Manifest.read(self.folder) if (self.folder / MANIFEST).exists() else None
+
+    def keep_date(self, encoder: Encoder) -> None:
+        """A chat template that prints the date goes on printing the store's."""
+        if (stored := self.stored()) and (date := stored.model.get("date")):
+            encoder.template.now = datetime.fromisoformat(date)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        folder = self.folder
+        with explaining_full_disk(folder, "Finished shards are kept. "):
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                lock = filelock.FileLock(folder / ".lock").acquire(blocking=False)
+            except filelock.Timeout:
+                raise ValueError(
+                    f"Another process is writing to {folder}. Give each process its own folder."
+                ) from None
+            with lock:
+                for leftover in folder.glob(".*.partial"):
+                    leftover.unlink()
+                yield
+
+    def continued(self, stored: Manifest, wanted: Manifest) -> Manifest:
+        """``stored``, without the shards that need repair. Raises if it is of another call."""
+        if change := next(_changes(stored, wanted), None):
+            raise ValueError(
+                f"{self.folder} was made with {change}. Its shards are untouched: "
+                "repeat the original call, or name a new output folder."
+            )
+        for name in [name for name in stored.names if name in stored.shards]:
+            path, damage = self.folder / name, stored.damage(self.folder, name)
+            if not damage and _checksum(path.read_bytes()) != stored.shards[name]["sha256"]:
+                damage = "does not match its checksum"
+            if damage and not self.repair:
+                raise damaged(path, damage)
+            if damage:
+                del stored.shards[name]
+        return stored
+
+    def add(self, manifest: Manifest, name: str, embeddings: Tensor) -> None:
+        content = safetensors.torch.save({"embeddings": embeddings.contiguous()})
+        with atomic_file(self.folder / name) as temporary:
+            temporary.write_bytes(content)
+        manifest.shards[name] = {"bytes": len(content), "sha256": _checksum(content)}
+        manifest.write(self.folder)
+
+
 def embed_to_store(
     runner: Runner,
     records: Records,
-    output: PathLike,
-    shard_size: int,
-    repair: bool,
-    settings: dict[str, Any],
-    sketch: list[float],
+    destination: Destination,
+    provenance: dict[str, Any],
     warm_up: bytes | None = None,
 ) -> StoredMatrix:
-    check_count("shard_size", shard_size)
-    folder = check_folder(output)
-    records = records.repeatable()
-    if (folder / MANIFEST).exists() and (date := Manifest.read(folder).model.get("date")):
-        runner.encoder.template.now = datetime.fromisoformat(date)
-    wanted = _describe(runner, records, int(shard_size), settings)
-    wanted.model["sketch"] = sketch
-    with explaining_full_disk(folder, "Finished shards are kept. "), _exclusive(folder):
-        if (folder / MANIFEST).exists():
-            manifest = _continued(Manifest.read(folder), wanted, folder, repair)
-            if migration.lacks_encoding_version(manifest):
-                manifest = _migrated(runner, records, manifest, wanted, folder)
-        else:
+    records, folder = records.repeatable(), destination.folder
+    destination.keep_date(runner.encoder)
+    checksum, rows = fingerprints.of_records(records)
+    wanted = describe(runner, next(iter(records)), checksum, rows, destination, provenance)
+    with destination.locked():
+        if (manifest := destination.stored()) is None:
             runner.check_all(records)
             if warm_up is not None:
                 write_bytes(folder / WARM_UP_FILE, warm_up)
             (manifest := wanted).write(folder)
-        _fill(runner, records, manifest, folder)
-    runner.report(records)
+        else:
+            migration.accept_partial_checksum(runner, records, manifest, wanted, folder)
+            manifest = destination.continued(manifest, wanted)
+            if migration.lacks_encoding_version(manifest):
+                manifest = migration.migrated(runner, records, manifest, wanted, folder)
+        warnings = _fill(runner, records, manifest, destination)
+    records.note_unused_prose()
+    for message in warnings:
+        warn(message)
     return StoredMatrix(folder)
 
 
@@ -72,74 +133,41 @@ def check_folder(output: PathLike) -> Path:
     return folder
 
 
-def _describe(
-    runner: Runner, records: Records, shard_size: int, settings: dict[str, Any]
+def describe(
+    runner: Runner,
+    first: Record,
+    data_fingerprint: str,
+    rows: int,
+    destination: Destination,
+    provenance: dict[str, Any],
 ) -> Manifest:
-    data_fingerprint, rows = fingerprints.of_records(records)
-    view, encoder = runner.encoder.view, runner.encoder
-    final_states = settings["kind"] == "features" and settings["layer"] is None
+    settings, encoder = dict(provenance), runner.encoder
+    view = encoder.view
     model = {
         "name": getattr(view.config, "name_or_path", "") or type(view.core).__name__,
-        "weights": fingerprints.of_weights(
-            (view.backbone() if final_states else view).model, with_pooler=not final_states
-        ),
+        "weights": fingerprints.of_weights(view, settings),
         "tokenizer": fingerprints.of_tokenizer(encoder.processor),
+        "sketch": settings.pop("sketch"),
     }
     if "strftime_now" in str(encoder.template.source):
         model["date"] = encoder.template.now.isoformat()
-    limit = runner.encoder.max_length
+    limit = encoder.max_length
     settings |= {"normalize": bool(runner.normalize), "max_length": limit and int(limit)}
     settings["reading"] = migration.ENCODING_VERSION
     # One example's embedding stands in for what has no checksum, such as a loss's code.
-    probe = runner.embed_examples([encoder(next(iter(records)))])[0]
-    probe = torch.stack([part.sum() for part in probe.tensor_split(_PROBE_VALUES)])
-    return Manifest(model, settings, data_fingerprint, rows, shard_size, probe.tolist())
-
-
-@contextmanager
-def _exclusive(folder: Path) -> Iterator[None]:
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(folder / ".lock").acquire(blocking=False)
-    except filelock.Timeout:
-        raise ValueError(
-            f"Another process is writing to {folder}. Give each process a folder of its own."
-        ) from None
-    with lock:
-        for leftover in folder.glob(".*.partial"):
-            leftover.unlink()
-        yield
-
-
-def _continued(stored: Manifest, wanted: Manifest, folder: Path, repair: bool) -> Manifest:
-    if change := next(_changes(stored, wanted), None):
-        raise ValueError(
-            f"{folder} was made with {change}. Its shards are untouched: "
-            "repeat the original call, or name a new output folder."
-        )
-    for name in [name for name in stored.names if name in stored.shards]:
-        damage = stored.damage(folder, name)
-        if not damage and _checksum((folder / name).read_bytes()) != stored.shards[name]["sha256"]:
-            damage = "does not match its checksum"
-        if damage and not repair:
-            raise damaged(folder / name, damage)
-        if damage:
-            del stored.shards[name]
-    return stored
-
-
-def _migrated(
-    runner: Runner, records: Records, stored: Manifest, wanted: Manifest, folder: Path
-) -> Manifest:
-    was_costly = migration.verify(runner, records, stored, folder)
-    wanted.shards = stored.shards
-    if was_costly:
-        wanted.write(folder)
-    return wanted
+    probe = runner.embed_examples([encoder(first)])[0]
+    sums = torch.stack([part.sum() for part in probe.tensor_split(_PROBE_VALUES)]).tolist()
+    return Manifest(model, settings, data_fingerprint, rows, destination.shard_size, sums)
 
 
 def _changes(stored: Manifest, wanted: Manifest) -> Iterator[str]:
     is_current = not migration.lacks_encoding_version(stored)
+    skeletons = [each.settings.get("skeleton") for each in (stored, wanted)]
+    if skeletons[0] != skeletons[1]:
+        before, after = (f"a skeleton of {n:,} rows" if n else "every row" for n in skeletons)
+        yield f"the model on {before}, now on {after}"
+    if stored.settings.get("shared_text") != wanted.settings.get("shared_text"):
+        yield "another choice of the shared text to leave out"
     if is_current and stored.data_fingerprint != wanted.data_fingerprint:
         yield f"other data ({stored.rows} rows then, {wanted.rows} now)"
     old, new = (m.settings | {"shard_size": m.shard_size} for m in (stored, wanted))
@@ -160,34 +188,32 @@ def _changes(stored: Manifest, wanted: Manifest) -> Iterator[str]:
         yield f"{cause} that embeds the first example differently"
 
 
-def _fill(runner: Runner, data: Records, manifest: Manifest, folder: Path) -> None:
-    if len(manifest.shards) == len(manifest.names):
-        return
+def _fill(runner: Runner, data: Records, manifest: Manifest, destination: Destination) -> list[str]:
+    """Returns the warnings about all rows, those that an earlier call embedded too."""
+    missing = [name for name in manifest.names if name not in manifest.shards]
+    if not missing and "warnings" in manifest.model:
+        return list(manifest.model["warnings"])
     records = iter(data)
     with runner.progress_bar(manifest.rows) as bar:
         for number, name in enumerate(manifest.names):
-            first_row, window = (
-                number * manifest.shard_size,
-                list(islice(records, manifest.shard_size)),
-            )
-            if len(window) != min(manifest.shard_size, manifest.rows - first_row):
+            window = list(islice(records, manifest.shard_size))
+            if len(window) != min(
+                manifest.shard_size, manifest.rows - number * manifest.shard_size
+            ):
                 raise ValueError("data changed length on a second reading. Pass a sequence.")
             if name in manifest.shards:
+                for example in runner.encoder.each(window):
+                    runner.tally.add(example)
                 bar.update(len(window))
                 continue
             # No copy is taken from another shard, so a resumed store equals an unbroken one.
             embeddings = runner.run_window(window, bar, {})
             if number == 0:
                 warn_if_zero(embeddings)
-            manifest.shards[name] = _write(embeddings, folder / name)
-            manifest.write(folder)
-
-
-def _write(embeddings: Tensor, path: Path) -> dict[str, Any]:
-    content = safetensors.torch.save({"embeddings": embeddings.contiguous()})
-    with atomic_file(path) as temporary:
-        temporary.write_bytes(content)
-    return {"bytes": len(content), "sha256": _checksum(content)}
+            if name == manifest.names[-1]:
+                manifest.model["warnings"] = runner.tally.messages()
+            destination.add(manifest, name, embeddings)
+    return runner.tally.messages()
 
 
 def _checksum(content: bytes) -> str:

@@ -1,1 +1,32 @@
-"""From rows to a subset."""
+"""From rows to a subset: one module for each strategy, and their names."""
+
+from ..._selectors import Selector, resolve_method
+from .base import Request, Strategy
+from .by_class import ByClass
+from .by_selector import BySelector
+from .cover import Cover
+from .matching import Matching
+from .targeted import Targeted
+
+__all__ = ["STRATEGIES", "Method", "Request", "Strategy", "constrained", "resolve_strategy"]
+
+Method = str | Selector | Strategy
+STRATEGIES: dict[str, Strategy] = {"kernel": Cover(), "matching": Matching()}
+
+
+def resolve_strategy(method: Method, rtol: float | None = None) -> Strategy:
+    if isinstance(method, Strategy):
+        return method
+    if isinstance(method, str) and method in STRATEGIES:
+        return STRATEGIES[method]
+    return BySelector(resolve_method(method, rtol, also=tuple(STRATEGIES)))
+
+
+def constrained(strategy: Strategy, request: Request) -> Strategy:
+    """The strategy, made to respect the request's target and classes."""
+    if request.target is not None and not strategy.reads_target:
+        # Targeting keeps its rows apart as a cover would, so it needs no cover after it.
+        strategy = Targeted(None if isinstance(strategy, Cover) else strategy)
+    if request.classes is not None and not strategy.reads_classes:
+        strategy = ByClass(strategy)
+    return strategy

@@ -9,6 +9,8 @@ from torch import Tensor
 
 # A score or cost of zero counts as this share of the largest, so that ratios stay finite.
 _LEAST = 1e-9
+# The worth of all interpolated rows beside the skeleton's, and of one near a target beside one.
+_UNSEEN, _UNSEEN_NEAR_TARGET = 0.05, 0.3
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,17 @@ class Constraints:
         constraints = replace(self, budget=budget)
         vars(constraints)["_relative"] = self._relative
         return constraints
+
+    def preferring(self, seen: Tensor, size: int | None, target: Tensor | None) -> "Constraints":
+        """Rows that the model has seen are what they seem, where interpolated ones may not be."""
+        if target is not None:
+            factor = _UNSEEN_NEAR_TARGET
+        elif self.scores is None and size is not None and 2 * size <= seen.sum():
+            factor = _UNSEEN * float(seen.float().mean())
+        else:
+            return self
+        factors = torch.where(seen, 1.0, factor).double()
+        return replace(self, scores=factors if self.scores is None else factors * self.scores)
 
     def likely_size(self, members: Tensor | None, size: int | None, given: int) -> int:
         """Enough rows for the budget, given that cheaper ones are preferred."""

@@ -1,21 +1,79 @@
 """The default selection: pivot in a kernel's feature space, then refine by swaps."""
 
+import math
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._pool.geometry import median_squared_distance, split_into_cells
-from .candidate_sampling import Candidates
+from .._pool.cells import k_means, split_by, split_into_cells
+from .._pool.copies import count_distinct
+from .._pool.geometry import median_squared_distance, nearest
+from .._pool.pool import Pool
+from .base import Choice, Request, Strategy, after
+from .by_class import ByClass
+from .candidate_sampling import Candidates, draw_candidates, sample_size
 from .constraints import Constraints
 from .kernel_pivots import Terms, kernel_pivots
+from .labels import Classes
 from .swaps import refine
 
 _CELL = 500
 # Swaps compare all pairs within a region of up to twice this many points.
 _REGION = 8192
+# Past this many entries of candidates, the pool is split before any is drawn.
+_MOST_HELD = 1 << 25
+_COUNTED = 1024
 
 
-def cover(
+@dataclass(frozen=True)
+class Cover(Strategy):
+    def choose(self, pool: Pool, request: Request) -> Choice:
+        members, given, constraints = request.members, request.given, request.constraints
+        size = request.size
+        if constraints.costs is not None:
+            members = _affordable(members, constraints, given)
+        total = pool.rows.count if members is None else len(members)
+        if size == len(given) or not total:
+            return Choice(given)
+        if request.rtol is not None:
+            pool.check_fits(members, "the default method with rtol=")
+            indices = after(given, pool.sample(members, None))
+            ones, merit = torch.ones(len(indices)), constraints.merit(indices)
+            found = Candidates(indices, pool.points(indices), ones, ones, merit)
+        elif size == total and constraints.costs is None:
+            return Choice(after(given, pool.sample(members, None)))
+        else:
+            likely = constraints.likely_size(members, size, len(given))
+            held = min(total, sample_size(likely))
+            if held > 2 * _REGION and held * pool.rows.width > _MOST_HELD:
+                regions = _regions(pool, pool.sample(members, None))
+                return ByClass(self).choose(pool, replace(request, classes=regions))
+            found = draw_candidates(pool, members, likely, given, constraints)
+        chosen = _cover(found, size, request.rtol, len(given), constraints, pool.generator)
+        return Choice(pool.agreed(found.indices[chosen]))
+
+
+def _affordable(members: Tensor | None, constraints: Constraints, given: Tensor) -> Tensor:
+    assert constraints.costs is not None
+    members = torch.arange(len(constraints.costs)) if members is None else members
+    return members[(constraints.costs[members] <= constraints.budget) | torch.isin(members, given)]
+
+
+def _regions(pool: Pool, members: Tensor) -> Classes:
+    """Parts of a pool that are covered one by one, each for its share of the distinct rows."""
+    count = math.ceil(len(members) / _REGION)
+    sample = pool.points(pool.sample(members, 128 * count))
+    order = torch.randperm(len(sample), generator=pool.generator)
+    centres = k_means(sample[order.to(sample.device)], count)
+    homes = [nearest(pool.points(part), centres)[1][:, 0].cpu() for part in members.split(_REGION)]
+    regions = split_by(members, pool.agreed(torch.cat(homes)))
+    distinct = [count_distinct(pool, region, _COUNTED) for region in regions]
+    return Classes(regions, [0] * len(regions), len(regions), distinct)
+
+
+def _cover(
     found: Candidates,
     size: int | None,
     rtol: float | None,

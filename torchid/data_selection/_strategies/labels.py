@@ -1,8 +1,8 @@
-"""Classes from labels, and each class's share of a subset."""
+"""Classes from labels."""
 
 import heapq
 from collections import Counter
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ class Classes:
     # For each, 1 if it must have a row. With several labels a row, others may stand in for it.
     floors: list[int]
     count: int  # Of distinct labels.
+    weights: Sequence[float] | None = None  # What quotas are in proportion to; by default, size.
 
 
 def as_labels(labels: Any, count: int) -> list[Any]:
@@ -93,18 +94,3 @@ def check_room(classes: Classes, given: list[int], size: int) -> None:
             f"size is {size}, but the {classes.count} classes in labels need at least {needed} "
             "rows. Raise size, or leave labels out."
         )
-
-
-def apportion(classes: Classes, given: list[int], size: int) -> list[int]:
-    """Shares in proportion to the classes, each at least its floor and what is ``given``."""
-    counts, shares = list(map(len, classes.members)), list(map(max, given, classes.floors))
-    claims = [
-        (-count / (shares[i] + 0.5), i) for i, count in enumerate(counts) if shares[i] < count
-    ]
-    heapq.heapify(claims)
-    for _ in range(size - sum(shares)):
-        _, i = heapq.heappop(claims)
-        shares[i] += 1
-        if shares[i] < counts[i]:
-            heapq.heappush(claims, (-counts[i] / (shares[i] + 0.5), i))
-    return shares

@@ -53,10 +53,8 @@ class MatchingObjective:
         own = self.shares[indices].to(rows.device) * squared_norms(rows)
         return (rows @ self.vector - own) * self.trust[indices].sqrt().to(rows.device)
 
-    def shortlist(self, members: Tensor | None, given: Tensor, least: int, most: int) -> Tensor:
+    def shortlist(self, members: Tensor, least: int, most: int) -> Tensor:
         """The best aligned with a target, or else a sample in which copies count as one."""
-        members = torch.arange(len(self.trust)) if members is None else members
-        members = members[~torch.isin(members, given)]
         if self.ranking is None:
             clocks = torch.from_numpy(self.pool.random.exponential(size=len(members)))
             keys = self.shares[members] / clocks

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..._numerics.panel import pivot_and_filter
 from ..._numerics.precision import squared_norms
-from .._pool.geometry import nearest, split_into_cells, squared_distances
+from .._pool.cells import split_into_cells
+from .._pool.geometry import nearest, squared_distances
 from .._pool.pool import Pool
 
 _REGION, _BLOCK, _SPARSEST = 2048, 256, 32

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
-from .._modeling.encoder import Encoder
-from .._modeling.losses import scored_count
-from .._modeling.tally import Tally
 from .._records.forms import Record
 from .._tables.table import Place
+from .encoder import Encoder
+from .losses import scored_count
+from .tally import Tally
 
 
 @dataclass

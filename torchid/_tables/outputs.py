@@ -4,29 +4,12 @@ import glob
 import os
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
-from .._tables.compression import format_suffix, is_packed
-from .._tables.opening import TEXT_SUFFIXES, is_glob
+from .compression import format_suffix, is_packed
+from .opening import TEXT_SUFFIXES, is_glob
 
-_MATRIX_SUFFIXES = (".npy", ".safetensors", ".npz")
-
-
-def holds_matrix(path: Path) -> bool:
-    if not path.is_dir():
-        return path.suffix.lower() in _MATRIX_SUFFIXES
-    if (path / "manifest.json").is_file() and b"torchid" in (path / "manifest.json").read_bytes():
-        return True
-    return any(file.suffix.lower() in _MATRIX_SUFFIXES[:2] for file in path.rglob("*.*[yYsS]"))
-
-
-def open_matrix(path: Path, key: str | None) -> Any:
-    from .._storage.matrix import StoredMatrix
-    from ..data_selection._pool.inputs import as_matrix
-
-    return (
-        as_matrix(path, str(path)) if path.suffix.lower() == ".npz" else StoredMatrix(path, key=key)
-    )
+MATRIX_SUFFIXES = (".npy", ".safetensors")
+PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def check_inputs(*paths: Path | None) -> list[Path]:

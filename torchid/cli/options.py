@@ -1,0 +1,55 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+Data = Annotated[
+    Path,
+    Argument(
+        help="CSV, JSON, JSON Lines, Parquet, Excel or text, compressed or not; a folder or quoted "
+        "glob of those, or of images; or a matrix of embeddings."
+    ),
+]
+Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="Fixes every random choice.")]
+AsJson = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
+Device = Annotated[str, Option(help="Where the model runs: cpu, cuda, mps, or auto.")]
+Trust = Annotated[bool, Option("--trust-remote-code", help="Run code that comes with the model.")]
+Column = Annotated[str | None, Option(help="The text, chat or embedding column. [default: found]")]
+Completion = Annotated[str | None, Option(help="The column that answers --column.")]
+Encoding = Annotated[str | None, Option(help="Of text files, such as cp1251. [default: found]")]
+Delimiter = Annotated[str | None, Option(help="Of CSV files; 'tab' for a tab. [default: found]")]
+Sheet = Annotated[str | None, Option(help="Of a workbook that has several.")]
+Key = Annotated[str | None, Option(help="The tensor's name in a safetensors file.")]
+MaxLength = Annotated[int | None, Option(min=1, help="Cut examples to this many tokens.")]
+Header = Annotated[
+    bool | None, Option("--header/--no-header", help="Whether a CSV names its columns.")
+]
+Embeddings = Annotated[Path | None, Option(help="Ready embeddings, one for each row.")]
+Cache = Annotated[Path | None, Option(help="Keep embeddings here, and resume from them.")]
+Repair = Annotated[bool, Option("--repair", help="Redo the cache's damaged shards.")]
+Assignments = Annotated[Path | None, Option(help="A table of which kept row stands for each row.")]
+BatchSize = Annotated[
+    int | None, Option(min=1, help="Examples for each model call; by default, by length.")
+]
+EscapeFormulas = Annotated[
+    bool, Option(help="In CSV and TSV output, put ' before what a spreadsheet would run.")
+]
+
+
+def parse_size(text: str) -> int | float:
+    try:
+        size = (
+            float(text[:-1]) / 100
+            if text.endswith("%")
+            else float(text)
+            if "." in text
+            else int(text)
+        )
+    except ValueError:
+        size = 0
+    if not (size > 0 and (isinstance(size, int) or size <= 1)):
+        raise typer.BadParameter("give a number of rows, or a share such as 0.1 or 10%.")
+    return size

@@ -1,0 +1,5 @@
+"""Run the model on a skeleton of the rows, and interpolate the others from their tokens."""
+
+from .embedder import Skeleton
+
+__all__ = ["Skeleton"]

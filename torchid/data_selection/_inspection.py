@@ -1,0 +1,158 @@
+"""How data is understood, before any long run."""
+
+import os
+from dataclasses import dataclass, replace
+from itertools import groupby, islice
+from typing import Any, Literal
+
+from torch import nn
+
+from .._devices import on_host
+from .._modeling.encoder import Encoder
+from .._modeling.source import ModelSource
+from .._modeling.survey import Survey
+from .._modeling.view import ModelView
+from .._notes import printable
+from .._records.reading import Records
+from .._records.shapes import listed
+from .._records.usable import Examples
+from .._storage.files import PathLike
+from .._storage.matrix_files import holds_matrix
+from ._inputs import examples_in, open_matrix
+
+_FORMAT = {"format": "torchid-inspection", "version": 1}
+_OPEN, _CLOSE = "⟦", "⟧"
+_MOST_SHOWN = 400
+
+
+@dataclass(frozen=True, repr=False)
+class Inspection:
+    """What `inspect_data` found. Print it to read it.
+
+    Attributes:
+        text: The report, for people.
+        summary: The same facts for programs, as ``torchid inspect --json`` prints them.
+    """
+
+    text: str
+    summary: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+@on_host()
+def inspect_data(
+    data: Any,
+    model: nn.Module | PathLike | None = None,
+    *,
+    by: Literal["gradients", "features"] = "features",
+    tokenizer: Any = None,
+    column: str | None = None,
+    completion: str | None = None,
+    rows: int = 3,
+    max_length: int | None = None,
+    trust_remote_code: bool = False,
+) -> Inspection:
+    """Show how data is understood, and which of its tokens are scored. The model is not run.
+
+    Args:
+        data: A path, a `DataFile` or rows in memory.
+        model: Whose tokenizer and chat template to use. By default, `select_examples`' own.
+        by: Which of `select_examples`' routes to read for.
+        tokenizer: The tokenizer or processor of a model that is given as a module.
+        column: The column that holds the example. By default it is found by its name.
+        completion: The column that answers it.
+        rows: How many rows to show.
+        max_length: The length at which examples are cut. By default it is the model's limit.
+        trust_remote_code: Whether a model that is given by name may run its own code.
+
+    Returns:
+        An `Inspection`: the format, shapes, columns, token counts and warnings.
+
+    Raises:
+        ValueError: If the data cannot be read. The message names the row and the fix.
+
+    Example:
+        >>> from torchid import data_selection
+        >>> data_selection.inspect_data("queries.csv").summary["columns"]
+        ['text']
+    """
+    if holds_matrix(data):
+        count, width = open_matrix(data).shape
+        text = f"{os.fspath(data)}: ready embeddings, {count:,} rows of width {width:,}."
+        return Inspection(text, _FORMAT | {"file_format": "matrix", "rows": count, "width": width})
+    source = ModelSource(model, tokenizer, by == "gradients", "cpu", trust_remote_code)
+    data = examples_in(data, source, column, completion, skip_unusable=True)
+    source = replace(source, kind=data.kind) if model is None else source
+    is_ready = data.kind == "vector" and data.records.needs.vectors
+    lines, found = ([], {}) if is_ready else _under_the_model(data, source, max_length, rows)
+    unused = [name for name in data.table.extent[1] if name not in data.records.used]
+    summary = {
+        "file_format": data.table.format,
+        "rows": data.count,
+        "empty_rows": len(data.records.left_out),
+        "shapes": data.shapes,
+        "columns": data.columns,
+        "unused_columns": unused,
+    }
+    heading = [
+        f"Format:   {data.table.format}, {data.count:,} usable rows",
+        f"Shape:    {', '.join(f'{shape} ({n:,})' for shape, n in data.shapes.items())}",
+        f"Columns:  {listed(data.columns)}" + (f"; not used: {listed(unused)}" if unused else ""),
+    ]
+    return Inspection("\n".join(map(printable, heading + lines)), _FORMAT | summary | found)
+
+
+def _under_the_model(
+    data: Examples, source: ModelSource, max_length: int | None, rows: int
+) -> tuple[list[str], dict[str, Any]]:
+    model, processor = source.outline()
+    name, encoder = (
+        source.name or type(model).__name__,
+        Encoder(ModelView(model), processor, max_length),
+    )
+    records = Records.of(data.records, encoder.view.needs)
+    survey = Survey.of(records, encoder)
+    shown = [
+        {"place": str(record.place), "text": _marked(encoder(record), encoder)}
+        for record in islice(records, rows)
+    ]
+    first = f", the first being {next(iter(survey.unscored.values()))}" if survey.unscored else ""
+    lines = [
+        f"Model:    {name}, up to {encoder.max_length or 'any number of'} tokens",
+        f"Tokens:   {survey.describe()}",
+        f"Unscored: {len(survey.unscored):,} row(s) have nothing to score{first}",
+        *(f"Warning:  {message}" for message in survey.tally.messages()),
+        *(["", f"Scored tokens are between {_OPEN} and {_CLOSE}."] if shown else []),
+        *(line for each in shown for line in ("", f"{each['place']}:", f"  {each['text']}")),
+    ]
+    found = {"model": name, "warnings": survey.tally.messages(), "examples": shown}
+    return lines, survey.summary() | found
+
+
+def _marked(example: Any, encoder: Any) -> str:
+    tokens, labels = (example.tensors.get(name) for name in ("input_ids", "labels"))
+    decode = getattr(encoder.tokenizer, "decode", lambda ids: " ".join(map(str, ids)))
+    if encoder.view.is_causal and tokens is not None:
+        pairs = zip(tokens.tolist(), (labels >= 0).tolist(), strict=True)
+        runs = groupby(pairs, key=lambda pair: pair[1])
+        pieces = [(decode([token for token, _ in run]), scored) for scored, run in runs]
+    elif isinstance(example.source, str):
+        pieces, done = [], 0
+        whole = [(0, len(example.source))]
+        for start, stop in whole if example.answers is None else example.answers:
+            pieces += [(example.source[done:start], False), (example.source[start:stop], True)]
+            done = stop
+        pieces.append((example.source[done:], False))
+    else:
+        shapes = {name: tuple(values.shape) for name, values in example.tensors.items()}
+        pieces = [(str(shapes) if tokens is None else decode(tokens.tolist()), False)]
+    if labels is not None and encoder.view.is_encoder_decoder:
+        pieces += [(" → ", False), (decode(labels.tolist()), True)]
+    return "".join(f"{_OPEN}{_short(t)}{_CLOSE}" if scored else _short(t) for t, scored in pieces)
+
+
+def _short(text: str) -> str:
+    half = _MOST_SHOWN // 2
+    return text if len(text) <= _MOST_SHOWN else f"{text[:half]} … {text[-half:]}"

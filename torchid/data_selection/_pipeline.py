@@ -1,0 +1,167 @@
+"""Usable rows, an embedder and a strategy: the one place that joins them into a subset."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._numerics.rows import TensorRows
+from .._ops.inputs import Indices, Problem
+from .._records import columns
+from .._records.usable import Examples, UsableRows
+from .._storage.distributed import Group, check_same, gather
+from .._storage.matrix import StoredMatrix
+from ._embedders.base import Embedder
+from ._pool.amounts import as_costs, as_factors, as_numbers
+from ._select import Quotas, check_request, checked_strategy, select
+from ._strategies import Method, Strategy
+from ._strategies.labels import as_labels
+from ._subset import Subset
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """As for `select`. Labels, scores and costs are for every row of the data, or name a column."""
+
+    size: int | float | None = None
+    method: Method | None = None
+    rtol: float | None = None
+    budget: float | None = None
+    initial: Indices | None = None
+    labels: Any = None
+    scores: Any = None
+    costs: Any = None
+    quotas: Quotas = "proportional"
+
+    def strategy(self, usual: str, has_target: bool) -> Strategy:
+        if self.size is None and self.rtol is None and self.budget is None and self.costs is None:
+            raise ValueError(
+                "Give size (--size): a number of rows, or a share of them such as 0.1. Or give a "
+                "budget with costs, or rtol to let the data decide."
+            )
+        method = usual if self.method is None else self.method
+        given = (has_target, self.scores is not None, self.costs is not None)
+        return checked_strategy(method, self.size, self.rtol, self.budget, self.quotas, *given)
+
+
+def choose(
+    rows: UsableRows,
+    embedder: Embedder,
+    target: Any,
+    wanted: Wanted,
+    skip_unusable: bool,
+    seed: int,
+    group: Group = None,
+) -> Subset:
+    """Whatever can be refused is refused before the model runs. Ranks share out the rows."""
+    strategy = wanted.strategy(embedder.method, target is not None)
+    for examples in (each for each in (rows, target) if isinstance(each, Examples)):
+        embedder.survey(examples, skip_unusable)
+    values, given = checked_values(rows, wanted, embedder), _initial(rows, wanted)
+    check_request(rows.count, wanted.size, given, budget=wanted.budget, **values)
+    records = rows.records if isinstance(rows, Examples) else None
+    if group is not None and records is not None:
+        check_same(group, rows=rows.count)
+        records = records.part(group.rank(), group.size())
+        values = {name: None if v is None else v[records.span] for name, v in values.items()}
+    embedded = embedder.embed(
+        records, target.records if isinstance(target, Examples) else target, seed
+    )
+    if embedded.scores is not None:
+        own = 1 if values["scores"] is None else as_factors(values["scores"])
+        values["scores"] = embedded.scores * own
+    is_loaded = isinstance(embedded.rows, StoredMatrix) and not strategy.streams and group is None
+    subset = select(
+        embedded.rows[:] if is_loaded else embedded.rows,
+        wanted.size,
+        method=strategy,
+        target=embedded.target,
+        generator=torch.Generator().manual_seed(seed),
+        rtol=wanted.rtol,
+        initial=given,
+        group=group,
+        budget=wanted.budget,
+        quotas=wanted.quotas,
+        **values,
+    )
+    if group is not None and subset.assignments is not None:
+        subset = replace(subset, assignments=torch.cat(gather(group, subset.assignments)))
+    return among_all_rows(replace(subset, fidelity=embedded.fidelity), rows)
+
+
+def checked_values(rows: UsableRows, wanted: Wanted, embedder: Embedder | None) -> dict[str, Any]:
+    """The usable rows' labels, scores and costs. Only an embedder can count tokens."""
+    table, usable, values = rows.table, rows.positions(), dict[str, Any]()
+    for name in ("labels", "scores", "costs"):
+        value = getattr(wanted, name)
+        if isinstance(value, str) and table is None:
+            raise ValueError(
+                f"{name}={value!r} names a column, but a matrix has none. Pass values."
+            )
+        if isinstance(value, str) and table is not None:
+            is_counted = isinstance(rows, Examples) and not columns.has_column(table, "tokens")
+            if (name, value) == ("costs", "tokens") and isinstance(rows, Examples) and is_counted:
+                values[name] = embedder and torch.from_numpy(embedder.count_tokens(rows.records))
+                continue
+            if name == "labels":
+                value = columns.read_labels(table, value)
+            else:
+                value = columns.read_numbers(table, value, name, rows.left_out)
+        if value is None:
+            values[name] = None
+        elif name == "labels":
+            values[name] = np.fromiter(as_labels(value, rows.total), object, rows.total)[usable]
+        else:
+            numbers = (
+                as_costs(value, rows.total)
+                if name == "costs"
+                else as_numbers(value, name, rows.total)
+            )
+            values[name] = numbers[usable]
+    return values
+
+
+def check_early(rows: UsableRows, wanted: Wanted) -> Wanted:
+    """Refuse what can be refused before a model loads. Columns come back as values."""
+    values = checked_values(rows, wanted, None)
+    budget = None if values["costs"] is None else wanted.budget
+    check_request(rows.count, wanted.size, _initial(rows, wanted), budget=budget, **values)
+    for name, own in ((n, v) for n, v in values.items() if v is not None):
+        whole = np.zeros(rows.total, object if name == "labels" else np.float64)
+        whole[rows.positions()] = own
+        wanted = replace(wanted, **{name: whole})  # type: ignore[arg-type]
+    return wanted
+
+
+def _initial(rows: UsableRows, wanted: Wanted) -> Tensor:
+    """As positions among the usable rows."""
+    if wanted.initial is None:
+        return torch.arange(0)
+    problem = Problem(TensorRows(torch.empty(1, rows.total, 0), "data"), None)
+    given = problem.indices(wanted.initial, "initial", allow_empty=True)[0]
+    for row in rows.left_out.intersection(given.tolist()):
+        raise ValueError(f"initial holds {row}, a row that cannot be used. Leave it out.")
+    return torch.searchsorted(torch.from_numpy(rows.positions()), given)
+
+
+def among_all_rows(subset: Subset, rows: UsableRows) -> Subset:
+    """With indices that count the skipped rows too."""
+    if not rows.left_out or subset.assignments is None:
+        return subset
+    positions = torch.from_numpy(rows.positions())
+    assignments = torch.full((rows.total,), -1).index_put_((positions,), subset.assignments)
+    return replace(subset, indices=positions[subset.indices], assignments=assignments)
+
+
+@contextmanager
+def own_random_state(generator: torch.Generator | None) -> Iterator[int]:
+    """Adapters are drawn on the CPU, and nothing here runs dropout on a device."""
+    with torch.random.fork_rng(devices=[]):
+        device = "cpu" if generator is None else generator.device
+        seed = int(torch.randint(2**62, (), generator=generator, device=device))
+        torch.default_generator.manual_seed(seed)
+        yield seed

@@ -1,0 +1,117 @@
+"""A subset's rows, assignments and pictures as files."""
+
+import io
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+
+from .._records.usable import Examples, UsableRows, open_rows
+from .._storage.files import PathLike, write_bytes
+from .._storage.matrix_files import holds_matrix
+from .._storage.spill import write_npy
+from .._tables.containers import Container
+from .._tables.outputs import MATRIX_SUFFIXES, check_inputs, check_output
+from .._tables.table import Table
+from .._tables.writing import SUFFIXES, Writer
+from ._inputs import open_matrix
+from ._subset import Subset
+
+_FORMAT = {"format": "torchid-subset", "version": "1"}
+
+
+def write_subset(
+    data: Any, subset: Sequence[int], output: PathLike, *, escape_formulas: bool = True
+) -> None:
+    """Write the chosen rows, whole and in the subset's order. The file appears all at once.
+
+    Args:
+        data: What the rows were chosen from: a path, a `DataFile` or rows in memory.
+        subset: A `Subset`, or any positions of rows.
+        output: The file to write. Its extension sets the format, such as .csv, .jsonl,
+            .parquet, .xlsx or .txt.
+        escape_formulas: Whether a CSV cell that a spreadsheet would run gets an apostrophe.
+
+    Raises:
+        ValueError: If ``output`` is one of the inputs, or its format cannot hold the rows.
+
+    Example:
+        >>> from torchid import data_selection
+        >>> data_selection.write_subset("queries.csv", [3, 1], "two.jsonl")
+        >>> len(open("two.jsonl").readlines())
+        2
+    """
+    SubsetWriter(data, Path(output).expanduser(), escape_formulas).write(subset)
+
+
+class SubsetWriter:
+    """Raises when it is made, before the slow part, for what could not be written."""
+
+    def __init__(self, data: Any, path: Path, escape_formulas: bool) -> None:
+        self.data, self.path, self.writer = data, path, None
+        if holds_matrix(data):
+            check_output(path, "output", SUFFIXES + MATRIX_SUFFIXES, check_inputs(Path(data)))
+            return
+        table = data.table if isinstance(data, UsableRows) else open_rows(data)
+        assert table is not None
+        check_output(path, "output", SUFFIXES, table.files if path.exists() else [])
+        table = _with_columns(table)
+        columns = (data.columns if isinstance(data, Examples) else []) or table.extent[1]
+        text_column = columns[0] if isinstance(data, Examples) or len(columns) == 1 else None
+        self.writer = Writer(path, table, text_column, escape_formulas)
+
+    def write(self, subset: Any) -> None:
+        if self.writer is not None:
+            self.writer.write([int(row) for row in subset])
+            return
+        indices = torch.tensor(list(subset))
+        weights = getattr(subset, "weights", torch.ones(len(indices)))
+        if self.path.suffix.lower() not in MATRIX_SUFFIXES:
+            write_columns(self.path, {"index": indices.tolist(), "weight": weights.tolist()})
+            return
+        chosen = open_matrix(self.data)[indices.numpy()]
+        chosen = chosen if torch.is_tensor(chosen) else torch.from_numpy(chosen.toarray())
+        if self.path.suffix.lower() == ".npy":
+            write_npy(self.path, chosen, chosen.dtype)
+        else:
+            tensors = {"indices": indices, "weights": weights, "embeddings": chosen}
+            write_bytes(self.path, safetensors.torch.save(tensors, _FORMAT))
+
+
+def _with_columns(table: Table) -> Table:
+    """In Python a row may be a bare text or chat."""
+    if table.format != "Python":
+        return table
+
+    def named(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return dict(value)
+        return {"text" if isinstance(value, str) else "messages": value}
+
+    return Container(table.name, lambda: (named(row.value) for row in table), table.length)
+
+
+def write_assignments(subset: Subset, path: Path) -> None:
+    assert subset.assignments is not None
+    rows = (subset.assignments >= 0).nonzero()[:, 0]
+    kept = subset.indices[subset.assignments[rows]]
+    write_columns(path, {"index": rows.tolist(), "kept": kept.tolist()})
+
+
+def write_columns(path: Path, named: dict[str, Sequence[Any]]) -> None:
+    def rows() -> Any:
+        return (dict(zip(named, row, strict=True)) for row in zip(*named.values(), strict=True))
+
+    first, values = next(iter(named.items()))
+    Writer(path, Container(str(path), rows, len(values)), first, False).write(range(len(values)))
+
+
+def write_picture(path: Path, draw: Callable[[Any], Any]) -> None:
+    from matplotlib.figure import Figure
+
+    figure, stream = Figure(layout="constrained"), io.BytesIO()
+    draw(figure.subplots())
+    figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150)
+    write_bytes(path, stream.getvalue())
