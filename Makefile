@@ -3,6 +3,9 @@ BIN := .venv/bin
 # These variables pin OpenBLAS to older kernels, which would slow NumPy and SciPy.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
+# Without cached bytecode, every test process would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-lowest lint bench
 .PRECIOUS: .venv/installed-%
 

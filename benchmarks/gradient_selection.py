@@ -19,20 +19,18 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchid import data_selection
-from torchid._modeling.encoder import Encoder
-from torchid._modeling.view import ModelView
+from torchid._modeling.source import ModelSource
 from torchid._records.reading import Records
+from torchid.data_selection._embedders.base import Embedded, Options
 from torchid.data_selection._embedders.warm_gradients import WarmGradients
-from torchid.data_selection._examples import Gradients
 
 from . import generation, tasks
 from .frozen import pack_frozen_weights
-from .pools import MINILM
+from .pools import MINILM, SMOLLM
 from .results import OUTPUTS, saved
 from .timing import median_times, print_machine, print_table, spread
 
 POOLS = ("e2e", "nl2bash", "banking77", "mixed", "swapped")
-SMOLLM = "HuggingFaceTB/SmolLM2-135M-Instruct"
 # Each seed chooses SIZE rows from its own DRAWN of the POOL rows that were embedded.
 POOL, DRAWN, SIZE, STEPS, SEEDS = 1000, 800, 48, 24, 3
 MATCHING, ROWS, TOKENS, TWICE = "matching", "random", "random, equal tokens", "random, 2 × rows"
@@ -54,16 +52,14 @@ class Study:
         return generation.task(self.model, self.rows, self.aim or self.pool_name)
 
     @cached_property
-    def gradients(self) -> Gradients:
-        """The first half of `select_examples`, with its defaults."""
+    def gradients(self) -> Embedded:
+        """The first half of `select_examples`, so that every seed shares one pass."""
         torch.manual_seed(0)
-        view = ModelView(transformers.AutoModelForCausalLM.from_pretrained(tasks.DISTILGPT2))
-        encoder = Encoder(view, transformers.AutoTokenizer.from_pretrained(tasks.DISTILGPT2), None)
-        embed = WarmGradients(
-            encoder, 64, 4096, 8, False, OUTPUTS / "gradients" / self.pool_name, False
-        )
-        target = self.aim and Records.of(generation.targets(self.aim, 16 * SEEDS), view.needs)
-        return Gradients.of(embed, Records.of(self.rows, view.needs), target or None, 0)
+        options = Options(8, progress=False, output=OUTPUTS / "gradients" / self.pool_name)
+        embedder = WarmGradients(ModelSource(tasks.DISTILGPT2, None, True), options)
+        needs = embedder.encoder.view.needs
+        target = self.aim and Records.of(generation.targets(self.aim, 16 * SEEDS), needs)
+        return embedder.embed(Records.of(self.rows, needs), target or None, 0)
 
     @cached_property
     def features(self) -> Tensor:
@@ -91,12 +87,13 @@ class Study:
         if method == "features":
             return [drawn[row] for row in data_selection.select(self.features[drawn], SIZE)]
         everything = self.gradients
-        pool, target = everything.pool[drawn], everything.target
+        pool, target = everything.rows[drawn], everything.target
         target = None if target is None else target[seed::SEEDS]
         if method == "top-k":
             chosen = (normalize(pool) @ normalize(target).mean(0)).topk(SIZE).indices.tolist()
         else:
-            chosen = Gradients(pool, target, everything.trust[drawn]).select(SIZE)
+            options = {"target": target, "scores": everything.scores[drawn]}
+            chosen = data_selection.select(pool, SIZE, method="matching", **options)
         return [drawn[row] for row in chosen]
 
     def loss(self, part: str, method: str, rate: float, seed: int) -> float:

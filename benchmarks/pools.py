@@ -16,6 +16,7 @@ from torchid import data_selection
 from .matrices import data_path
 
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
+SMOLLM = "HuggingFaceTB/SmolLM2-135M-Instruct"
 _CACHE = Path("outputs/cache")
 
 
@@ -39,7 +40,7 @@ def banking77_texts() -> tuple[list[str], Tensor, int]:
     return [row["text"] for row in rows], torch.from_numpy(intents), len(train)
 
 
-def _cached(name: str, compute: Callable[[], Tensor]) -> Tensor:
+def cached(name: str, compute: Callable[[], Tensor]) -> Tensor:
     path = _CACHE / f"{name}.safetensors"
     if not path.exists():
         _CACHE.mkdir(parents=True, exist_ok=True)
@@ -60,7 +61,7 @@ def banking77() -> Pool:
         model, tokenizer = AutoModel.from_pretrained(MINILM), AutoTokenizer.from_pretrained(MINILM)
         return data_selection.feature_embeddings(model, texts, tokenizer=tokenizer, batch_size=64)
 
-    return _split(_cached("banking77", embed), labels, size)
+    return _split(cached("banking77", embed), labels, size)
 
 
 def mnist() -> Pool:
@@ -82,4 +83,4 @@ def cifar10() -> Pool:
         model = AutoModel.from_pretrained("microsoft/resnet-50")
         return data_selection.feature_embeddings(model, images)
 
-    return _split(_cached("cifar10", embed), torch.from_numpy(sample["labels"]).long(), 700)
+    return _split(cached("cifar10", embed), torch.from_numpy(sample["labels"]).long(), 700)

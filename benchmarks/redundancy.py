@@ -5,7 +5,6 @@
 The release is taken from this repository's history, so this needs a git checkout.
 """
 
-import argparse
 import importlib
 import io
 import subprocess
@@ -26,7 +25,7 @@ from . import pools
 from .matrices import available
 from .results import OUTPUTS
 from .selection import clustered, probe
-from .timing import in_new_process, median_times, peak_heap, print_machine, print_table, spread
+from .timing import in_new_process, median_times, peak_heap, print_table, run_tables, spread
 
 RELEASE, SIZE, SEEDS = "3d840c4", 300, range(3)
 POOLS = {"Banking77": pools.banking77, "MNIST": pools.mnist}
@@ -167,11 +166,5 @@ def deduplication(threshold: float = 0.9) -> None:
     print_table(f"200,000 × 384 at a cosine of {threshold}", header, table)
 
 
-TABLES = {table.__name__: table for table in (accuracy, speed, deduplication)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", help=f"of {', '.join(TABLES)}; all by default")
-    print_machine()
-    for table in parser.parse_args().tables or TABLES:
-        TABLES[table]()
+    run_tables(accuracy, speed, deduplication)

@@ -1,10 +1,14 @@
 """Timing, peak memory and Markdown tables."""
 
+import argparse
 import platform
 import statistics
+import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -141,3 +145,31 @@ def spread(values: Sequence[float], digits: int = 1) -> str:
     sample = torch.tensor(values, dtype=torch.float64)
     deviation = float(sample.std()) if len(values) > 1 else 0.0
     return f"{float(sample.mean()):.{digits}f} ± {deviation:.{digits}f}"
+
+
+def run_command(*arguments: object) -> tuple[float, int]:
+    """The seconds that a Python command takes from start to end, and its peak heap in bytes."""
+    import psutil
+
+    start, peak = time.perf_counter(), 0
+    with tempfile.TemporaryFile() as log:
+        process = psutil.Popen([sys.executable, *map(str, arguments)], stdout=log, stderr=log)
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                memory = process.memory_info()
+                peak = max(peak, memory.rss - getattr(memory, "shared", 0))
+            time.sleep(0.02)
+        if process.returncode:
+            log.seek(0)
+            raise RuntimeError(log.read().decode()[-2000:])
+    return time.perf_counter() - start, peak
+
+
+def run_tables(*tables: Callable[[], None]) -> None:
+    """Those that the command line names, or all."""
+    named = {table.__name__: table for table in tables}
+    parser = argparse.ArgumentParser()
+    parser.add_argument("tables", nargs="*", help=f"of {', '.join(named)}; all by default")
+    print_machine()
+    for name in parser.parse_args().tables or named:
+        named[name]()

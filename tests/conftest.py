@@ -59,3 +59,10 @@ def shared_file():
             pytest.skip(str(error))
 
     return find
+
+
+@pytest.fixture(scope="session")
+def minilm():
+    from sentence_transformers import SentenceTransformer
+
+    return SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2", device="cpu")

@@ -3,7 +3,6 @@
 import copy
 from functools import partial
 
-import accelerate
 import pytest
 import torch
 from torch import nn
@@ -12,6 +11,7 @@ from tests import models
 from tests.lora.helpers import adapt
 from tests.ops.simulated_device import DEVICE, Simulation
 from tests.reference import seeded
+from tests.stored.recipes import offloaded
 from torchid import data_selection, lora
 
 EMBEDDINGS = [data_selection.feature_embeddings, data_selection.gradient_embeddings]
@@ -42,12 +42,6 @@ def test_a_default_device_elsewhere_changes_nothing(build):
         results = every_tool(model, examples)
         assert torch.empty(0).is_meta
     torch.testing.assert_close(results, expected)
-
-
-def offloaded(base, folder):
-    names = ["model.embed_tokens", "model.layers.0", "model.layers.1", "model.norm", "lm_head"]
-    device_map = dict.fromkeys(names, "disk") | {"model.layers.1": "cpu", "model.rotary_emb": "cpu"}
-    return accelerate.dispatch_model(copy.deepcopy(base), device_map, "cpu", offload_dir=folder)
 
 
 def test_offloaded_layers(tmp_path):

@@ -1,6 +1,10 @@
 """The calls that made the stores in this folder. Each was run once, under its release."""
 
+import copy
+
+import accelerate
 import peft
+import torch
 
 from tests import models
 
@@ -25,3 +29,29 @@ def gradients(data_selection, data, adapter="default", **options):
     options = {"dim": 32, "shard_size": 2, "progress": False} | options
     tokenizer = models.byte_tokenizer(models.CHATML)
     return data_selection.gradient_embeddings(model, data, tokenizer=tokenizer, **options)
+
+
+SYSTEM = "You answer for a small shop, kindly and briefly, and never guess at a price or a date."
+PROMPTED = [[{"role": "system", "content": SYSTEM}, *chat(text)] for text in TEXTS]
+MANY = [f"{a} and {b.lower()}, {n}" for n in range(4) for a in TEXTS for b in TEXTS]
+
+
+def chosen(data_selection, data, size=2, **options):
+    options = {"dim": 32, "progress": False, "generator": torch.Generator()} | options
+    tokenizer = models.byte_tokenizer(models.CHATML)
+    model = models.with_fixed_weights(models.byte_gpt2())
+    return data_selection.select_examples(model, data, size, tokenizer=tokenizer, **options)
+
+
+def offloaded(base, folder):
+    names = ["model.embed_tokens", "model.layers.0", "model.layers.1", "model.norm", "lm_head"]
+    device_map = dict.fromkeys(names, "disk") | {"model.layers.1": "cpu", "model.rotary_emb": "cpu"}
+    return accelerate.dispatch_model(copy.deepcopy(base), device_map, "cpu", offload_dir=folder)
+
+
+def offloaded_features(data_selection, folder, output, change=0.0):
+    base = models.with_fixed_weights(models.llama())
+    base.model.layers[0].mlp.up_proj.weight.data += change
+    options = {"output": output, "shard_size": 4, "progress": False}
+    model = offloaded(base, folder)
+    return data_selection.feature_embeddings(model, models.examples_for(base), **options)

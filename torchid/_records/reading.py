@@ -8,6 +8,8 @@ from functools import cached_property
 from itertools import chain, islice, takewhile
 from typing import Any
 
+import numpy as np
+
 from .._notes import note
 from .._tables.containers import as_table, spooled
 from .._tables.table import Place, ReadOptions, Row, Table
@@ -80,10 +82,10 @@ class Records:
 
     def take(self, positions: list[int]) -> list[Record]:
         """In one pass, which converts no other row."""
-        wanted = set(positions)
-        numbered = enumerate(islice(self.rows(), max(wanted, default=-1) + 1))
-        found = {position: self.read(row) for position, row in numbered if position in wanted}
-        return [found[position] for position in positions]
+        start = self.span.start or 0
+        reach = start + max(positions) + 1 + len(self.left_out)
+        usable = np.setdiff1d(np.arange(reach), list(self.left_out), assume_unique=True)
+        return list(map(self.read, self.table.take(usable[start:][positions].tolist())))
 
     def first_texts(self, count: int) -> list[Record]:
         """A look at the start, if that takes nothing from a stream and decodes no image."""

@@ -78,7 +78,7 @@ def _parse(path: Path, lines: Lines, delimiter: str, **dialect: Any) -> Iterator
     start = 1
     try:
         for cells in reader:
-            if any(cell.strip() for cell in cells):
+            if any(map(str.strip, cells)):
                 yield Cells(start, cells)
             start = reader.line_num + 1
     except csv.Error:

@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
-from itertools import islice, pairwise
+from collections.abc import Callable, Collection, Iterator
+from itertools import islice, pairwise, starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,7 +61,11 @@ class Grid:
 
     def __iter__(self) -> Iterator[Cells]:
         width = self.width
-        for line, cells in islice(self.parse(), self.titles, None):
+        for row in islice(self.parse(), self.titles, None):
+            line, cells = row
+            if len(cells) == width:
+                yield row
+                continue
             if len(cells) < width or any(map(is_filled, cells[width:])):
                 raise ValueError(
                     f"{self.path}, {self.unit} {line}: {len(cells)} values, but {self.unit} "
@@ -79,10 +83,18 @@ class GridTable(FileTable):
         check_distinct(self.names, Place(self.path, grid.unit, grid.first.line))
 
     def __iter__(self) -> Iterator[Row]:
-        for line, cells in islice(self.grid, self.options.header is not False, None):
-            yield Row(
-                Place(self.path, self.grid.unit, line), dict(zip(self.names, cells, strict=True))
-            )
+        return starmap(self._row, self._cells())
+
+    def rows_at(self, wanted: Collection[int]) -> Iterator[tuple[int, Row]]:
+        numbered = zip(range(max(wanted, default=-1) + 1), self._cells(), strict=False)
+        return ((position, self._row(*row)) for position, row in numbered if position in wanted)
+
+    def _cells(self) -> Iterator[Cells]:
+        return islice(self.grid, self.options.header is not False, None)
+
+    def _row(self, line: int, cells: list[Any]) -> Row:
+        # A strict zip is several times slower, and the grid has checked the width.
+        return Row(Place(self.path, self.grid.unit, line), dict(zip(self.names, cells)))  # noqa: B905
 
 
 def _count_titles(rows: list[Cells], is_name: Callable[[str], bool]) -> int:

@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -73,10 +73,17 @@ class Table(ABC):
             raise ValueError(f"{self.name} holds no examples. Pass a file with at least one.")
         return count, list(columns)
 
+    def rows_at(self, wanted: Collection[int]) -> Iterator[tuple[int, Row]]:
+        """With their positions, in the table's order."""
+        numbered = zip(range(max(wanted, default=-1) + 1), self, strict=False)
+        return ((position, row) for position, row in numbered if position in wanted)
+
     def take(self, positions: Sequence[int]) -> list[Row]:
-        wanted = set(positions)
-        numbered = zip(range(max(wanted) + 1), self, strict=False)
-        found = {position: row for position, row in numbered if position in wanted}
+        found = dict(self.rows_at(set(positions)))
+        for position in (position for position in positions if position not in found):
+            raise ValueError(
+                f"{self.name} has no row {position}. Pass the data it was chosen from."
+            )
         return [found[position] for position in positions]
 
 

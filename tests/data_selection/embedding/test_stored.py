@@ -11,7 +11,8 @@ from typer.testing import CliRunner
 import torchid
 from tests import models
 from tests.data_selection.embedding.test_store import contents
-from tests.stored.recipes import POOLS, TEXTS, chat, gradients
+from tests.stored import recipes
+from tests.stored.recipes import POOLS, TEXTS, chat, chosen, gradients
 from torchid import data_selection
 from torchid._modeling import templates
 from torchid.cli.app import app
@@ -108,3 +109,32 @@ def test_a_store_keeps_the_date_that_its_template_prints(tmp_path, monkeypatch):
     monkeypatch.setattr(templates, "datetime", Later)
     assert not torch.allclose(embed(), expected)
     torch.testing.assert_close(embed(output=tmp_path, repair=True), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "options"),
+    [
+        ("warm-up-1", POOLS["pairs"], {}),
+        ("features-1-prompted", recipes.PROMPTED, {"by": "features"}),
+        ("skeleton-1", recipes.MANY, {"by": "features"}),
+    ],
+)
+def test_a_stored_selection_resumes_as_it_was_begun(name, data, options, tmp_path):
+    folder = unfinished(name, tmp_path)
+    assert len(chosen(data_selection, data, output=folder, **options)) == 2
+    stored = torchid.StoredMatrix(STORED / name)[:]
+    torch.testing.assert_close(torchid.StoredMatrix(folder)[:], stored, atol=1e-3, rtol=1e-3)
+
+
+def test_offloaded_weights_belong_to_a_stores_checksum(tmp_path):
+    def embed(output, change=0.0):
+        weights = tmp_path / f"weights-{change}"
+        return recipes.offloaded_features(data_selection, weights, output, change)[:]
+
+    released = unfinished("features-1-offloaded", tmp_path)
+    with pytest.raises(ValueError, match=r"weights|differently"):
+        embed(released, 0.1)
+    torch.testing.assert_close(embed(released), embed(tmp_path / "new"), atol=1e-4, rtol=0)
+    # Too small a change for the first row's embedding to show it.
+    with pytest.raises(ValueError, match="other model weights"):
+        embed(tmp_path / "new", 1e-6)
