@@ -22,18 +22,22 @@ from torchid import lora
 
 from . import generation, tasks
 from .frozen import pack_frozen_weights
+from .pools import SMOLLM
 from .results import saved
 from .tasks import Task
 from .timing import print_machine, print_table, spread
 
 RANK, SEEDS, LONG_STEPS = 8, 3, 400
+_LLAMA_LAYERS = [f"{name}_proj" for name in ("q", "k", "v", "o", "gate", "up", "down")]
 Rows = list[tasks.Example]
 
 
-def generating(name: str) -> Task:
-    task = generation.task(tasks.DISTILGPT2, generation.pool(name, 4000), name)
+def generating(name: str, model: str = tasks.DISTILGPT2) -> Task:
+    task = generation.task(model, generation.pool(name, 4000), name)
     # LoRA-GA does not expand "all-linear".
-    task.lora_options["target_modules"] = ["c_attn", "c_proj", "c_fc"]
+    task.lora_options["target_modules"] = (
+        ["c_attn", "c_proj", "c_fc"] if "gpt2" in model else _LLAMA_LAYERS
+    )
     return task
 
 
@@ -42,6 +46,7 @@ TASKS: dict[str, tuple[Callable[[], Task], int, int]] = {
     "e2e": (partial(generating, "e2e"), 24, 32),
     "nl2bash": (partial(generating, "nl2bash"), 24, 32),
     "banking77": (tasks.banking77, 80, 64),
+    "nl2bash-smollm": (partial(generating, "nl2bash", SMOLLM), 16, 32),
 }
 
 
@@ -54,8 +59,11 @@ def stock(task: Task, rows: Rows, **options: Any) -> nn.Module:
 
 
 def eva(task: Task, rows: Rows, batch_size: int | None = None) -> nn.Module:
-    """It passes over the batches until its directions settle, so one batch is its best case."""
-    model = stock(task, rows, init_lora_weights="eva", eva_config=peft.EvaConfig())
+    """It passes over the batches until its directions settle, so one batch is its best case.
+
+    With rho=1 it gives every layer the same rank.
+    """
+    model = stock(task, rows, init_lora_weights="eva", eva_config=peft.EvaConfig(rho=1.0))
 
     def inputs_of(layer_input: tuple, mask: torch.Tensor, name: str) -> torch.Tensor:
         values = layer_input[0]

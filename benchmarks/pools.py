@@ -2,8 +2,9 @@
 
 import csv
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -84,3 +85,15 @@ def cifar10() -> Pool:
         return data_selection.feature_embeddings(model, images)
 
     return _split(cached("cifar10", embed), torch.from_numpy(sample["labels"]).long(), 700)
+
+
+@cache
+def static_model() -> Any:
+    """model2vec's static embeddings, distilled from MiniLM."""
+    from model2vec import StaticModel
+
+    if not (path := _CACHE / "model2vec").exists():
+        from model2vec.distill import distill
+
+        distill(MINILM).save_pretrained(path)
+    return StaticModel.from_pretrained(path)

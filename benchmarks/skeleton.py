@@ -19,7 +19,7 @@ from torch import Tensor
 from torchid.data_selection import feature_embeddings, select, select_examples
 
 from . import pools, text_pools
-from .pools import MINILM, SMOLLM
+from .pools import MINILM, SMOLLM, static_model
 from .results import OUTPUTS, saved
 from .selection import k_means, probe
 from .timing import print_table, run_command, run_tables, spread
@@ -169,17 +169,6 @@ def speed() -> None:
 
     header = ["rows", "size", "seconds", "sentence-transformers, s", "ratio", "peak heap, GB"]
     print_table("The whole command", header, rows())
-
-
-@cache
-def static_model() -> Any:
-    from model2vec import StaticModel
-
-    if not (path := OUTPUTS / "model2vec").exists():
-        from model2vec.distill import distill
-
-        distill(MINILM).save_pretrained(path)
-    return StaticModel.from_pretrained(path)
 
 
 def _by_route(route: str, seen: int, texts: list[str], seed: int, size: int) -> Rows:

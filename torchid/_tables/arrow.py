@@ -12,9 +12,9 @@ from pyarrow import ipc, parquet
 
 from . import jsontext
 from .compression import check_unpacked_size, format_suffix
-from .table import FileTable, Place, ReadOptions, Row, Table, check_distinct
+from .table import FileTable, Place, ReadOptions, Row, Table, check_distinct, is_ascending
 
-_BATCH = 256
+_BATCH, _GROUP_BYTES = 256, 1 << 25
 _CANNOT_HOLD = (pyarrow.ArrowException, OverflowError, UnicodeError)
 
 
@@ -103,42 +103,65 @@ def _plain(value: Any, kind: Any) -> Any:
     return [_plain(item, kind.value_type) for item in value] if isinstance(value, list) else value
 
 
-def check_writable(table: Table) -> None:
-    if (batches := table.batches()) is None:
-        rows = iter(table)
-        batches = (_from_rows(part) for part in iter(lambda: list(islice(rows, 4096)), []))
+def checked_schema(table: Table) -> Any:
+    """Types that hold every row."""
     joined: list[Any] = []
-    for batch in batches:
+    for batch in table.batches() or _in_batches(iter(table)):
         joined = [_joined([*joined, pyarrow.table(batch).slice(0, 0)]).schema.empty_table()]
+    if not joined:
+        return pyarrow.schema([(name, pyarrow.null()) for name in table.extent[1]])
     for name in joined[0].column_names:
         try:
             parquet.write_table(joined[0].select([name]), pyarrow.BufferOutputStream())
         except _CANNOT_HOLD as error:
             raise _cannot_hold(f"the column {name!r}", error) from None
+    return joined[0].schema
 
 
-def write(file: Path, suffix: str, table: Table, positions: Sequence[int]) -> None:
+def write(file: Path, suffix: str, table: Table, positions: Sequence[int], schema: Any) -> None:
+    """Rows in ascending order are written a group at a time."""
     if (batches := table.batches()) is None:
-        chosen = _from_rows(table.take(positions), table.extent[1])
+        parts, order = _in_batches(table.stream(positions)), None
     else:
-        wanted, parts, start = set(positions), [], 0
-        for batch in batches:
-            if local := [row for row in range(len(batch)) if start + row in wanted]:
-                parts.append(pyarrow.table(batch.take(local)))
-            start += len(batch)
-        ranks = {position: rank for rank, position in enumerate(sorted(wanted))}
-        chosen = _joined(parts).take([ranks[position] for position in positions])
-    if suffix in (".parquet", ".pq"):
-        parquet.write_table(chosen, file)
-    else:
-        opener = ipc.new_stream if suffix == ".arrow" else ipc.new_file
-        with opener(str(file), chosen.schema) as writer:
-            writer.write_table(chosen.unify_dictionaries())
+        wanted, order = np.unique(np.asarray(positions, np.int64), return_inverse=True)
+        parts = _among(batches, wanted)
+    is_parquet, is_ordered = suffix in (".parquet", ".pq"), order is None or is_ascending(positions)
+    # An Arrow file has one dictionary for all its batches.
+    streams = is_ordered and (is_parquet or "dictionary<" not in str(schema))
+    opener = ipc.new_stream if suffix == ".arrow" else ipc.new_file
+    with (parquet.ParquetWriter if is_parquet else opener)(str(file), schema) as writer:
+        for group in _groups(parts, _GROUP_BYTES if streams else np.inf):
+            rows = _joined([schema.empty_table(), *group]).unify_dictionaries()
+            writer.write_table(rows if is_ordered else rows.take(order))
 
 
-def _from_rows(rows: list[Row], names: Iterable[str] | None = None) -> Any:
+def _in_batches(rows: Iterator[Row]) -> Iterator[Any]:
+    return map(_from_rows, iter(lambda: list(islice(rows, 4096)), []))
+
+
+def _among(batches: Iterable[Any], wanted: np.ndarray) -> Iterator[Any]:
+    start = 0
+    for batch in batches:
+        first, last = np.searchsorted(wanted, [start, start + len(batch)])
+        if last > first:
+            yield pyarrow.table(batch.take(wanted[first:last] - start))
+        start += len(batch)
+
+
+def _groups(parts: Iterable[Any], most_bytes: float) -> Iterator[list[Any]]:
+    group, size = [], 0
+    for part in parts:
+        group.append(part)
+        if (size := size + part.nbytes) > most_bytes:
+            yield group
+            group, size = [], 0
+    if group:
+        yield group
+
+
+def _from_rows(rows: list[Row]) -> Any:
     columns = {}
-    for name in names or dict.fromkeys(name for row in rows for name in row.value):
+    for name in dict.fromkeys(name for row in rows for name in row.value):
         try:
             columns[name] = pyarrow.array([row.value.get(name) for row in rows])
         except _CANNOT_HOLD as error:

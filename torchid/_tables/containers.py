@@ -4,6 +4,7 @@ import os
 import pickle
 import tempfile
 import weakref
+from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -63,24 +64,35 @@ def length_of(data: Any) -> int | None:
         return None
 
 
+class RowSpool:
+    """Values that wait in an unnamed file of our own."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._starts = array("q")
+
+    def add(self, value: Any) -> int:
+        self._starts.append(self._file.seek(0, os.SEEK_END))
+        pickle.dump(value, self._file)
+        return len(self) - 1
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def __getitem__(self, place: int) -> Any:
+        self._file.seek(self._starts[place])
+        return pickle.load(self._file)
+
+
 def spooled(table: Table) -> Table:
-    """A table that can be read twice. A stream's rows wait in an unnamed file of our own."""
+    """A table that can be read twice."""
     if table.repeatable:
         return table
-    file, count = tempfile.TemporaryFile(), 0  # noqa: SIM115
+    spool = RowSpool()
     for row in table:
-        pickle.dump(row.value, file)
-        count += 1
-
-    def values() -> Iterator[Any]:
-        offset = 0
-        for _ in range(count):
-            file.seek(offset)
-            value, offset = pickle.load(file), file.tell()
-            yield value
-
-    weakref.finalize(values, file.close)
-    return Container(table.name, values, count)
+        spool.add(row.value)
+    return Container(table.name, lambda: map(spool.__getitem__, range(len(spool))), len(spool))
 
 
 def names_files(text: str) -> bool:

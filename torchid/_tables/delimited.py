@@ -19,6 +19,8 @@ SUFFIXES = (".csv", ".tsv", ".tab")
 # In order of preference: with decimal commas, a comma splits a semicolon file evenly too.
 DELIMITERS = ("\t", ";", ",", "|")
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
+# Unquoted, a semicolon starts a new cell in much of Europe, and so could start a formula.
+_HIDDEN_FORMULA = re.compile(r"[;\t,]\s*[=+\-@]")
 _SIGNED_NUMBER = re.compile(r"\s*[+-][\d.,]+([eE][+-]?\d+)?%?")
 Lines = Callable[[], Iterator[str]]
 
@@ -105,16 +107,21 @@ def _find_delimiter(
     return max(scores, key=scores.__getitem__, default=None)
 
 
-def render(path: Path, rows: Iterable[Row], columns: list[str], escape_formulas: bool) -> str:
-    cells = [columns, *([jsontext.as_text(r.value.get(name)) for name in columns] for r in rows)]
-    if escape_formulas:
-        cells = [list(map(_defused, row)) for row in cells]
-    # Unquoted, a semicolon starts a new cell in much of Europe, and so could start a formula.
-    risky = any(re.search(r"[;\t,]\s*[=+\-@]", cell) for row in cells for cell in row)
-    quoting: Any = csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL
+def render(
+    path: Path, rows: Iterable[Row], columns: list[str], escape_formulas: bool
+) -> Iterator[str]:
     stream = io.StringIO()
-    csv.writer(stream, delimiter=_usual(path), quoting=quoting).writerows(cells)
-    return stream.getvalue()
+    plain = csv.writer(stream, delimiter=_usual(path))
+    quoted = csv.writer(stream, delimiter=_usual(path), quoting=csv.QUOTE_ALL)
+    lines = ([jsontext.as_text(row.value.get(name)) for name in columns] for row in rows)
+    for cells in chain([columns], lines):
+        cells = list(map(_defused, cells)) if escape_formulas else cells
+        (quoted if any(map(_HIDDEN_FORMULA.search, cells)) else plain).writerow(cells)
+        if stream.tell() > 1 << 16:
+            yield stream.getvalue()
+            stream.seek(0)
+            stream.truncate()
+    yield stream.getvalue()
 
 
 def _defused(cell: str) -> str:

@@ -16,7 +16,7 @@ from .table import Place, Row, Table
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".bmp", ".gif", ".tif", ".tiff", ".ppm")
 AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".mp3", ".opus")
 _NOT_DATA = re.compile(r"(readme|licen[cs]e|dataset_infos?|manifest)\b", re.IGNORECASE)
-_SPLIT = re.compile(r"(?<![a-z])(train|test|val|dev)(?:ing|id|idation)?(?![a-z])")
+_SPLIT = re.compile(r"(?<![a-z])(train|test|val|dev|eval)(?:ing|id|idation)?(?![a-z])")
 Opener = Callable[[Path], Table]
 
 
@@ -112,6 +112,10 @@ def open_files(
     return Shards(name, list(map(open_file, others)))
 
 
+def split_named_in(name: str) -> str | None:
+    return found[1] if (found := _SPLIT.search(name.lower())) else None
+
+
 def _check_one_kind(folder: Path, media: list[Path], tables: list[Path]) -> None:
     kinds = {format_suffix(file): file for file in tables + media[:1]}
     if len(kinds) > 1:
@@ -121,8 +125,8 @@ def _check_one_kind(folder: Path, media: list[Path], tables: list[Path]) -> None
         )
     # An image's own name says nothing about its split.
     names = [*tables, *{file.parent for file in media}]
-    found = (_SPLIT.search(str(name.relative_to(folder)).lower()) for name in names)
-    if len(splits := sorted({match[1] for match in found if match})) > 1:
+    found = (split_named_in(str(name.relative_to(folder))) for name in names)
+    if len(splits := sorted({split for split in found if split and split != "eval"})) > 1:
         raise ValueError(
             f"{folder} holds several splits, {splits}. Name one split's folder, or a glob in "
             f"quotes such as '{folder}/**/train*'."

@@ -2,14 +2,14 @@
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
 from . import jsontext
 from .compression import format_suffix
 from .decoding import TextFile, count_line_ends
-from .table import MAX_RECORD, FileTable, Place, ReadOptions, Row
+from .table import MAX_RECORD, FileTable, Place, ReadOptions, Row, Table
 
 LINE_SUFFIXES = (".jsonl", ".ndjson", ".jsonlines")
 SUFFIXES = (".json", *LINE_SUFFIXES)
@@ -165,10 +165,11 @@ def _records_in(path: Path, document: Any) -> list[Any]:
     raise ValueError(f"{path} is not a list of examples. Write a JSON array, or one on each line.")
 
 
-def render(path: Path, rows: Sequence[Row], bare: bool) -> Iterator[str]:
-    texts = (jsontext.dumps(next(iter(r.value.values())) if bare else r.value) for r in rows)
+def render(path: Path, rows: Iterable[Row], table: Table) -> Iterator[str]:
+    texts = (jsontext.dumps(next(iter(r.value.values())) if table.bare else r.value) for r in rows)
     if format_suffix(path) in LINE_SUFFIXES:
         yield from (f"{text}\n" for text in texts)
     else:
-        yield from (f"{',' if number else '['}\n{text}" for number, text in enumerate(texts))
+        yield "["
+        yield from (f"{',' if number else ''}\n{text}" for number, text in enumerate(texts))
         yield "\n]\n"

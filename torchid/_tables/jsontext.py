@@ -47,6 +47,10 @@ def check_depth(value: Any) -> None:
 
 
 def dumps(value: Any) -> str:
+    if type(value) is str:
+        return json.encoder.encode_basestring(value)
+    if type(value) is int:
+        return str(value)
     if isinstance(value, Number | Decimal):
         return value.text if isinstance(value, Number) else str(value)
     if isinstance(value, dict):

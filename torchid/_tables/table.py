@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise, starmap
+from operator import lt
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -81,10 +83,25 @@ class Table(ABC):
     def take(self, positions: Sequence[int]) -> list[Row]:
         found = dict(self.rows_at(set(positions)))
         for position in (position for position in positions if position not in found):
-            raise ValueError(
-                f"{self.name} has no row {position}. Pass the data it was chosen from."
-            )
+            raise self._lacks(position)
         return [found[position] for position in positions]
+
+    def stream(self, positions: Sequence[int]) -> Iterator[Row]:
+        """As `take`, but rows in ascending order are not held."""
+        if not is_ascending(positions):
+            yield from self.take(positions)
+            return
+        rows = enumerate(self)
+        for wanted in positions:
+            for position, row in rows:
+                if position == wanted:
+                    yield row
+                    break
+            else:
+                raise self._lacks(wanted)
+
+    def _lacks(self, position: int) -> ValueError:
+        return ValueError(f"{self.name} has no row {position}. Pass the data it was chosen from.")
 
 
 class FileTable(Table):
@@ -94,6 +111,10 @@ class FileTable(Table):
     @property
     def files(self) -> list[Path]:
         return [self.path]
+
+
+def is_ascending(positions: Sequence[int]) -> bool:
+    return all(starmap(lt, pairwise(positions)))
 
 
 def stamp(table: Table) -> list[tuple[int, int]]:

@@ -31,7 +31,7 @@ class Writer:
         elif self.suffix in ARROW_SUFFIXES:
             from . import arrow
 
-            arrow.check_writable(table)
+            self.schema = arrow.checked_schema(table)
 
     def write(self, positions: Sequence[int]) -> None:
         table = self.table
@@ -41,7 +41,7 @@ class Writer:
             if self.suffix in ARROW_SUFFIXES:
                 from . import arrow
 
-                arrow.write(temporary, self.suffix, table, positions)
+                arrow.write(temporary, self.suffix, table, positions, self.schema)
             elif self.suffix == ".xlsx":
                 workbook.write(temporary, table.take(positions), table.extent[1])
             else:
@@ -51,9 +51,9 @@ class Writer:
                         stream.write(text.encode("utf-8", "backslashreplace"))
 
     def _as_text(self, positions: Sequence[int]) -> Iterable[str]:
-        path, rows = self.path, self.table.take(positions)
+        path, rows = self.path, self.table.stream(positions)
         if self.suffix in delimited.SUFFIXES:
-            return [delimited.render(path, rows, self.table.extent[1], self.escape_formulas)]
+            return delimited.render(path, rows, self.table.extent[1], self.escape_formulas)
         if self.suffix == ".txt":
             return (plain_text.as_line(path, row, self.text_column) for row in rows)
-        return json_files.render(path, rows, self.table.bare)
+        return json_files.render(path, rows, self.table)

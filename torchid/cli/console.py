@@ -45,10 +45,13 @@ def reporting() -> Iterator[None]:
 
 
 def quiet_models() -> None:
-    import transformers
-
-    transformers.logging.set_verbosity_error()
-    transformers.logging.disable_progress_bar()
+    """Without importing transformers, which takes seconds and may not be needed."""
+    if (transformers := sys.modules.get("transformers")) is None:
+        os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
+        os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+    else:
+        transformers.logging.set_verbosity_error()
+        transformers.logging.disable_progress_bar()
 
 
 def show(text: str, summary: dict[str, Any], as_json: bool) -> None:

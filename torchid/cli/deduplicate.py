@@ -1,10 +1,12 @@
 """``torchid deduplicate``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, cast
 
 from typer import Option
 
+from .._records.usable import open_rows
+from .._storage.matrix_files import holds_matrix
 from .._tables.opening import DataFile
 from . import console
 from .files import Files
@@ -13,7 +15,6 @@ from .options import (
     Assignments,
     BatchSize,
     Cache,
-    Column,
     Completion,
     Data,
     Delimiter,
@@ -33,14 +34,33 @@ from .options import (
 def deduplicate(
     data: Data,
     output: Annotated[Path, Option(help="The kept rows, in the format of its extension.")],
-    threshold: Annotated[float, Option(help="The cosine from which rows are duplicates.")] = 0.95,
+    match: Annotated[
+        str | None,
+        Option(metavar="exact|words|meaning", help="What counts as a copy. [default: words]"),
+    ] = None,
+    against: Annotated[
+        Path | None, Option(help="Also drop rows that contain an example of this file.")
+    ] = None,
+    dropped: Annotated[
+        Path | None, Option(help="A table of each dropped row beside its kept one.")
+    ] = None,
+    column: Annotated[
+        list[str] | None, Option(help="Compare only this column. May be repeated. [default: all]")
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, Option(help="Do not compare this column. May be repeated.")
+    ] = None,
+    threshold: Annotated[
+        float | None, Option(help="Match by meaning, from this cosine. [default: 0.95]")
+    ] = None,
     assignments: Assignments = None,
     scores: Annotated[str | None, Option(help="A column of quality; the highest is kept.")] = None,
-    exact: Annotated[bool, Option("--exact", help="Search all rows, in a large file too.")] = False,
+    exact: Annotated[
+        bool, Option("--exact", help="Match by meaning, and search all rows of a large file.")
+    ] = False,
     model: Annotated[
-        str | None, Option(help="A model's name or folder. [default: all-MiniLM-L6-v2]")
+        str | None, Option(help="Match by meaning, with this model. [default: all-MiniLM-L6-v2]")
     ] = None,
-    column: Column = None,
     completion: Completion = None,
     embeddings: Embeddings = None,
     cache: Cache = None,
@@ -57,42 +77,57 @@ def deduplicate(
     trust_remote_code: Trust = False,
     as_json: AsJson = False,
 ) -> None:
-    """Drop each row that is a near duplicate of an earlier one."""
+    """Drop the rows that are copies of others, and keep every row that might not be."""
     with console.reporting():
         file = DataFile(data, encoding, delimiter, header, sheet, key)
-        files = Files(file, output, assignments, embeddings, cache)
-        files.check(
-            {"model": model, "column": column, "completion": completion}, {"scores": scores}
+        files = Files(file, output, assignments, embeddings, cache, against, dropped=dropped)
+        needing_columns = {"scores": scores, "column": column, "ignore": ignore, "against": against}
+        files.check({"model": model, "completion": completion}, needing_columns)
+        rows = file if holds_matrix(file) else open_rows(file, *(column or ()), completion)
+        writer = files.writer(rows, escape_formulas, column[0] if column else None)
+
+        from ..data_selection import deduplicate_examples, write_dropped
+
+        console.quiet_models()
+        subset = deduplicate_examples(
+            rows,
+            match=cast(Any, match),
+            against=files.beside(against),
+            columns=column,
+            ignore=ignore,
+            scores=scores,
+            model=model,
+            threshold=threshold,
+            completion=completion,
+            embeddings=files.beside(embeddings),
+            exact=exact,
+            output=cache,
+            repair=repair,
+            batch_size=batch_size,
+            max_length=max_length,
+            device=device,
+            trust_remote_code=trust_remote_code,
         )
-        if not 0 < threshold <= 1:
-            raise ValueError(f"--threshold is a cosine above 0 and up to 1, not {threshold}.")
-        rows = files.read(column, completion, None, wants_model=model is not None)
-        writer = files.writer(rows, escape_formulas)
+        if dropped is not None:
+            write_dropped(rows, subset, dropped, escape_formulas=escape_formulas)
+        assert subset.assignments is not None
+        summary = files.write(subset, writer) | {"rows": len(subset.assignments)}
+    text = f"Wrote {len(subset):,} of {summary['rows']:,} rows to {output}.\n{subset.report}"
+    console.show(text, summary | _details(subset) if as_json else summary, as_json)
 
-        from .._modeling.source import ModelSource
-        from ..data_selection import _inputs, _pipeline, deduplicate
-        from ..data_selection._embedders import base, defaults, features, given
 
-        embedder: base.Embedder = given.GivenColumn()
-        if files.has_embeddings:
-            matrix = _inputs.open_matrix(files.beside(embeddings or data))
-            rows, embedder = _inputs.rows_beside(rows, matrix), given.GivenMatrix(matrix)
-        elif rows.kind != "vector":
-            source = ModelSource(model, None, False, device, trust_remote_code, rows.kind)
-            options = base.Options(batch_size, max_length, True, cache, None, repair)
-            embedder = features.Features(source, defaults.resumed(options)[0])
-            embedder.survey(rows, True)
-        values = _pipeline.checked_values(rows, _pipeline.Wanted(scores=scores), None)["scores"]
-        embedded = embedder.embed(getattr(rows, "records", None), None, 0).rows
-        subset = deduplicate(embedded, threshold=threshold, scores=values, exact=exact)
-        subset = _pipeline.among_all_rows(subset, rows)
-        summary = files.write(subset, writer)
-    assert subset.assignments is not None
-    kept = enumerate(subset.indices[subset.assignments].tolist())
-    duplicates = [{"index": a, "kept": b} for a, b in kept if a != b and a not in rows.left_out]
-    recall = "" if subset.recall == 1 else f", about {subset.recall:.1%} of all"
-    text = (
-        f"Wrote {len(subset):,} of {summary['rows']:,} rows to {output}. Dropped "
-        f"{len(duplicates):,} duplicate(s){recall}; --assignments and --json say of which rows."
-    )
-    console.show(text, summary | {"recall": subset.recall, "duplicates": duplicates}, as_json)
+def _details(subset: Any) -> dict[str, Any]:
+    report = subset.report
+    pairs = zip(report.dropped.tolist(), report.kept.tolist(), strict=True)
+    return {
+        "recall": subset.recall,
+        "duplicates": [{"index": row, "kept": kept} for row, kept in pairs],
+        "similarities": report.similarities.tolist(),
+        "match": report.match,
+        "compared": report.compared,
+        "ignored": report.ignored,
+        "conflicts": len(report.conflicts),
+        "conflicting_rows": report.conflicts,
+        "overlap": [{"index": row, "copy_of": other} for row, other in report.overlap],
+        "contaminated": [{"index": r, "example": n} for r, (n, _) in report.contaminated.items()],
+    }

@@ -61,7 +61,7 @@ class Files:
         suffixes = {
             "output": writing.SUFFIXES + outputs.MATRIX_SUFFIXES * is_matrix,
             "assignments": writing.SUFFIXES,
-            "dropped": writing.SUFFIXES,
+            "dropped": tuple(suffix for suffix in writing.SUFFIXES if suffix != ".txt"),
             "plot": outputs.PICTURE_SUFFIXES,
             "curve": outputs.PICTURE_SUFFIXES,
         }
@@ -85,10 +85,10 @@ class Files:
             console.quiet_models()
         return examples
 
-    def writer(self, rows: Any, escape_formulas: bool) -> Any:
+    def writer(self, rows: Any, escape_formulas: bool, column: str | None = None) -> Any:
         from ..data_selection._writing import SubsetWriter
 
-        return SubsetWriter(rows, self.output, escape_formulas)
+        return SubsetWriter(rows, self.output, escape_formulas, column)
 
     def write(self, subset: Any, writer: Any) -> dict[str, Any]:
         """Returns the summary. Its indices count the file's rows, the empty ones too."""

@@ -2,7 +2,10 @@
 
 from .._tables.opening import DataFile
 from ._batch import select_batch
+from ._deduplicate import deduplicate_examples
 from ._duplicates.embeddings import deduplicate
+from ._duplicates.report import DuplicateReport
+from ._duplicates.review import write_dropped
 from ._embedders.feature_embeddings import feature_embeddings
 from ._embedders.gradients import gradient_embeddings
 from ._examples import select_examples
@@ -13,14 +16,17 @@ from ._writing import write_subset
 
 __all__ = [
     "DataFile",
+    "DuplicateReport",
     "Inspection",
     "Subset",
     "deduplicate",
+    "deduplicate_examples",
     "feature_embeddings",
     "gradient_embeddings",
     "inspect_data",
     "select",
     "select_batch",
     "select_examples",
+    "write_dropped",
     "write_subset",
 ]

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
+
+if TYPE_CHECKING:
+    from ._duplicates.report import DuplicateReport
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +28,7 @@ class Subset(Sequence[int]):
         recall: After `deduplicate`, the estimated share of the duplicates that was found.
         fidelity: If rows were interpolated from a skeleton, the mean cosine between held-out
             rows' interpolated and true embeddings, both taken from the mean embedding.
+        report: After `deduplicate_examples`, a `DuplicateReport`.
     """
 
     indices: Tensor
@@ -37,6 +41,7 @@ class Subset(Sequence[int]):
     curve: Tensor | None = None
     recall: float | None = None
     fidelity: float | None = None
+    report: "DuplicateReport | None" = None
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -76,6 +81,8 @@ class Subset(Sequence[int]):
 
         Returns the Matplotlib axes.
         """
+        if not len(self._pool_view):
+            raise ValueError("This subset was found without embeddings, so there is none to draw.")
         axes = _new_unless(axes)
         areas = (25 * self.weights / self.weights.mean()).clamp(4, 200).numpy()
         axes.scatter(*self._pool_view.T.numpy(), s=5, color="0.75", linewidths=0, label="pool")

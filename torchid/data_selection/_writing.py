@@ -8,10 +8,12 @@ from typing import Any
 import safetensors.torch
 import torch
 
-from .._records.usable import Examples, UsableRows, open_rows
+from .._records.reading import Records
+from .._records.usable import Examples, UsableRows, needs_without_model, open_rows, read_examples
 from .._storage.files import PathLike, write_bytes
 from .._storage.matrix_files import holds_matrix
 from .._storage.spill import write_npy
+from .._tables.compression import format_suffix
 from .._tables.containers import Container
 from .._tables.outputs import MATRIX_SUFFIXES, check_inputs, check_output
 from .._tables.table import Table
@@ -49,7 +51,9 @@ def write_subset(
 class SubsetWriter:
     """Raises when it is made, before the slow part, for what could not be written."""
 
-    def __init__(self, data: Any, path: Path, escape_formulas: bool) -> None:
+    def __init__(
+        self, data: Any, path: Path, escape_formulas: bool, column: str | None = None
+    ) -> None:
         self.data, self.path, self.writer = data, path, None
         if holds_matrix(data):
             check_output(path, "output", SUFFIXES + MATRIX_SUFFIXES, check_inputs(Path(data)))
@@ -58,8 +62,7 @@ class SubsetWriter:
         assert table is not None
         check_output(path, "output", SUFFIXES, table.files if path.exists() else [])
         table = _with_columns(table)
-        columns = (data.columns if isinstance(data, Examples) else []) or table.extent[1]
-        text_column = columns[0] if isinstance(data, Examples) or len(columns) == 1 else None
+        text_column = _text_column(data, table, column) if format_suffix(path) == ".txt" else None
         self.writer = Writer(path, table, text_column, escape_formulas)
 
     def write(self, subset: Any) -> None:
@@ -78,6 +81,12 @@ class SubsetWriter:
         else:
             tensors = {"indices": indices, "weights": weights, "embeddings": chosen}
             write_bytes(self.path, safetensors.torch.save(tensors, _FORMAT))
+
+
+def _text_column(data: Any, table: Table, column: str | None) -> str:
+    if not isinstance(data, Examples) and len(table.extent[1]) > 1:
+        data = read_examples(Records(table, needs_without_model(table, False), column), True)
+    return str([*(data.columns if isinstance(data, Examples) else []), *table.extent[1]][0])
 
 
 def _with_columns(table: Table) -> Table:

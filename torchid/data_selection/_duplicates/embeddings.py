@@ -29,7 +29,7 @@ _ROWS_FOR_A_CELL = 24
 _AIM = 0.995
 _TRIALS, _AUDITED = 2048, 1024
 # Cosines of exact copies fall short of 1 by rounding.
-_ROUNDING = 2e-6
+ROUNDING = 2e-6
 
 
 @eager
@@ -38,43 +38,80 @@ _ROUNDING = 2e-6
 def deduplicate(
     embeddings: Any, *, threshold: float = 0.95, scores: Any = None, exact: bool = False
 ) -> Subset:
-    """Keep the first of each group of near duplicates.
+    """Keep the first of each group of near duplicates among embeddings.
+
+    This sees only the vectors. For rows of data, `deduplicate_examples` also compares their
+    labels, numbers and answers.
 
     Args:
-        embeddings: As for `select`. The kept rows are held in memory.
+        embeddings: (n, d), in any form that `select` takes. The kept rows are held in memory.
         threshold: A row is dropped if its cosine with a kept row is at least this.
-        scores: Keep the row with the highest score, in place of the first.
-        exact: Search all kept rows, in quadratic time. Otherwise a pool of over 30,000 rows is
-            searched in the nearest cells alone, and a few duplicates may be kept.
+        scores: A number for each row. The highest is kept, in place of the first.
+        exact: Whether to search all kept rows, in quadratic time. Otherwise a pool of over
+            30,000 rows is searched in the nearest cells alone, and a few duplicates may stay.
 
     Returns:
-        The kept rows in ascending order. ``assignments`` gives each row's kept one, and
-        ``recall`` the share of duplicates that was found, estimated from a sample.
+        A `Subset` of the kept rows in ascending order. Its ``assignments`` give each row's kept
+        one, and ``recall`` estimates the share of duplicates that was found.
+
+    Raises:
+        ValueError: If ``threshold`` is no cosine, or the embeddings were interpolated.
+
+    Example:
+        >>> import torch
+        >>> from torchid import data_selection
+        >>> rows = torch.tensor([[1.0, 0.0], [0.0, 1.0], [1.0, 0.01]])
+        >>> list(data_selection.deduplicate(rows))
+        [0, 1]
     """
+    check_threshold(threshold)
+    pool = judging_pool(embeddings)
+    order = torch.arange(pool.rows.count)
+    if scores is not None:
+        order = as_numbers(scores, "scores", len(order)).argsort(descending=True, stable=True)
+    owners, recall = find_owners(pool, order, threshold, exact)
+    kept, assignments = owners[order.argsort()].unique(return_inverse=True)
+    with full_precision(pool.rows.device):
+        return replace(pool.summarise(kept, assignments), recall=recall)
+
+
+def check_threshold(threshold: Any) -> None:
     if isinstance(threshold, bool) or not (isinstance(threshold, Real) and 0 < threshold <= 1):
         raise ValueError(f"threshold is a cosine above 0 and up to 1, got {threshold!r}. Try 0.95.")
+
+
+def judging_pool(embeddings: Any) -> Pool:
     if is_interpolated(embeddings):
         raise ValueError(
             "embeddings were interpolated from a skeleton, and distinct rows may look alike in "
             "them. Embed every row: leave skeleton out, or name another cache."
         )
     rows = as_pool(embeddings, "embeddings")[0].rows
-    order = torch.arange(rows.count)
-    if scores is not None:
-        order = as_numbers(scores, "scores", rows.count).argsort(descending=True, stable=True)
     with full_precision(rows.device):
-        pool = Pool(rows, torch.Generator().manual_seed(0))
-        is_exact = exact or rows.count <= _EXACT_UP_TO
-        index = _Index(
-            pool, float(threshold) - _ROUNDING, 1 if is_exact else round(rows.count**0.5)
-        )
-        owners = torch.empty(rows.count, dtype=torch.int64)
-        for block in order.split(_BLOCK):
-            owners[block] = index.absorb(block)
-        kept, assignments = owners.unique(return_inverse=True)
-        recall = 1.0 if is_exact else index.recall(kept)
-        del index
-        return replace(pool.summarise(kept, assignments), recall=recall)
+        return Pool(rows, torch.Generator().manual_seed(0))
+
+
+def find_owners(pool: Pool, order: Tensor, threshold: float, exact: bool) -> tuple[Tensor, float]:
+    """For each row of ``order``, itself or an earlier kept row that is close. And the recall."""
+    is_exact = exact or len(order) <= _EXACT_UP_TO
+    with full_precision(pool.rows.device):
+        cells = 1 if is_exact else round(len(order) ** 0.5)
+        index = _Index(pool, float(threshold) - ROUNDING, cells)
+        owners = torch.cat([index.absorb(block) for block in order.split(_BLOCK)])
+        return owners, 1.0 if is_exact else index.recall(owners.unique(), len(order))
+
+
+def cosines_between(pool: Pool, first: Tensor, second: Tensor) -> Tensor:
+    cosines = torch.empty(len(first))
+    for span in (slice(start, start + _BLOCK) for start in range(0, len(first), _BLOCK)):
+        cosines[span] = (_directions(pool, first[span]) * _directions(pool, second[span])).sum(1)
+    return cosines.clamp_(max=1)
+
+
+def _directions(pool: Pool, indices: Tensor) -> Tensor:
+    rows = pool.take(indices)
+    rows = rows / rows.abs().amax(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
+    return functional.normalize(rows.float())
 
 
 class _Index:
@@ -82,17 +119,12 @@ class _Index:
 
     def __init__(self, pool: Pool, bar: float, cells: int) -> None:
         self.pool, self.bar = pool, bar
-        sample = self._directions(pool.sample(None, _ROWS_FOR_A_CELL * cells))
+        sample = _directions(pool, pool.sample(None, _ROWS_FOR_A_CELL * cells))
         order = torch.randperm(len(sample), generator=pool.generator)
         self.centres = k_means(sample[order.to(sample.device)], cells)
         self.probes = self._probes_needed(sample) if cells > 1 else 1
         self.vectors = [sample[:0]] * cells
         self.members = [torch.arange(0, device=sample.device)] * cells
-
-    def _directions(self, indices: Tensor) -> Tensor:
-        rows = self.pool.take(indices)
-        rows = rows / rows.abs().amax(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
-        return functional.normalize(rows.float())
 
     def _probes_needed(self, sample: Tensor) -> int:
         """Rows are turned towards others, to the threshold. How far down is their cell then?"""
@@ -106,7 +138,7 @@ class _Index:
 
     def absorb(self, block: Tensor) -> Tensor:
         """For each row of the block, the kept row that stands for it: itself, if it is new."""
-        rows = self._directions(block)
+        rows = _directions(self.pool, block)
         block = block.to(rows.device)
         cells = nearest(rows, self.centres, self.probes)[1]
         best, owners = torch.full_like(rows[:, 0], -1), block.clone()
@@ -126,13 +158,13 @@ class _Index:
             self.members[cell] = torch.cat([self.members[cell], block[new[places]]])
         return owners.cpu()
 
-    def recall(self, kept: Tensor) -> float:
+    def recall(self, kept: Tensor, count: int) -> float:
         """A sample of the kept rows is searched exactly. A missed pair shows from both ends."""
         audited = self.pool.sample(kept, _AUDITED)
-        rows = self._directions(audited)
+        rows = _directions(self.pool, audited)
         close = sum((_cosines(rows, v) >= self.bar).sum(1) for v in self.vectors if len(v))
         missed = float((torch.as_tensor(close) > 1).float().mean()) * len(kept) / 2
-        dropped = self.pool.rows.count - len(kept)
+        dropped = count - len(kept)
         return dropped / (dropped + missed) if missed else 1.0
 
 

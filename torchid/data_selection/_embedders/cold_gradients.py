@@ -25,7 +25,7 @@ class ColdGradients(ModelEmbedder):
         }
         options |= {"tokenizer": self.source.loaded[1], "dim": self.dim}
         if isinstance(target, Records):
-            in_memory = options | {"output": None, "like": self.options.output}
+            in_memory: dict[str, Any] = options | {"output": None, "like": self.options.output}
             target = gradient_embeddings(self._adapted, target, **in_memory)
         return Embedded(gradient_embeddings(self._adapted, pool, **options), target)
 

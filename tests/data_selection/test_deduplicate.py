@@ -1,0 +1,301 @@
+import csv
+import difflib
+import json
+import random
+import re
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+import torch
+from hypothesis import given, settings, strategies
+from typer.testing import CliRunner
+
+from benchmarks import planted
+from tests.records.helpers import A, U
+from torchid.cli.app import app
+from torchid.data_selection import deduplicate_examples, write_dropped, write_subset
+
+QUERIES = list(pandas.read_csv(Path(__file__).parents[2] / "queries.csv").text)
+_chance = random.Random(0)
+WORDS = ["".join(_chance.choices("bdfgklmprstvaeiou", k=6)) for _ in range(5000)]
+
+
+def prose(seed, words=100):
+    return " ".join(random.Random(seed).choices(WORDS, k=words)) + "."
+
+
+def changed(text, *places, word="zebra"):
+    return " ".join(word if i in places else each for i, each in enumerate(text.split()))
+
+
+def kept(rows, **options):
+    return list(deduplicate_examples(rows, progress=False, **options))
+
+
+LONG, PROMPT = prose(1), prose(2, 150)
+CODE = "def f(rows):\n    for row in rows:\n        check(row)\n{}return rows\n"
+CHINESE = "".join(random.Random(0).choices([chr(0x5100 + i) for i in range(900)], k=150))
+THAI = "".join(random.Random(0).choices([chr(0x0E01 + i) for i in range(45)], k=400))
+
+DISTINCT = {
+    "answer": [{"question": "Is 91 prime?", "answer": a} for a in ("Yes", "No")],
+    "kto": [{"prompt": "Hi", "completion": LONG, "label": b} for b in (True, False)],
+    "review": [{"text": LONG, "label": 1}, {"text": changed(LONG, 5, 50), "label": 0}],
+    "hypothesis": [
+        {"premise": LONG, "hypothesis": h} for h in ("A man runs.", "A man is running.")
+    ],
+    "numbers": [f"{LONG} It costs {n} pounds for each of them." for n in (12, 15, -12)],
+    "numerals": [changed(LONG, 9, word=w) for w in ("three", "four")],
+    "negation": [changed(LONG, 9, word=w) for w in ("is", "isn't")],
+    "choices": [{"question": LONG, "choices": c} for c in (["a", "b"], ["a", "c"], ["b", "a"])],
+    "rejected": [{"prompt": LONG, "chosen": PROMPT, "rejected": r} for r in ("Go away", "No idea")],
+    "question": [{"body": LONG, "question": q} for q in ("Who won?", "Who lost?")],
+    "emoji": ["Great 👍", "Great 👎"],
+    "accents": ["ma", "má", "mà"],
+    "chinese": ["我喜欢猫", "我喜欢狗"],
+    "indentation": [CODE.format(" " * n) for n in (4, 8)],
+    "outline": ["Fruit\n  apple\n  pear", "Fruit\n  apple\n    pear"],
+    "flag": ["ls -r", "ls -R"],
+    "second half": [f"{prose(3, 600)} {prose(n, 600)}" for n in (4, 5)],
+    "turn": [[U(PROMPT), A(answer)] for answer in (LONG, prose(6))],
+    "puzzles": planted.puzzles(),
+    "translation": [{"source": s, "target": "the bank"} for s in ("la banque", "la rive")],
+    "image": [{"image_id": n, "question": "What is it?", "answer": "A cat"} for n in (7, 8)],
+    "class": [{"text": "Hello there", "label_id": n} for n in (0, 1)],
+}
+DISTINCT_BY_WORDS = {
+    "order": ["Flights from Paris to Rome", "Flights from Rome to Paris"],
+    "long order": [
+        changed(changed(LONG, a, word="Paris"), b, word="Rome") for a, b in ((9, 30), (30, 9))
+    ],
+    "inline question": [f"{LONG} {q}" for q in ("Who wrote it?", "When was it?", "")],
+    "inline label": [f"{LONG} Sentiment: {word}" for word in ("good", "bad")],
+    "slot": [changed(LONG, 40, word=word) for word in WORDS[:5]],
+    "rare template": [changed(LONG, 40, word=w) for w in WORDS[:12]]
+    + [prose(n) for n in range(9, 4000)],
+    "series": [{"date": f"2020-01-0{day}", "value": 3} for day in (1, 2)],
+    "digits": [{"x": 2**60}, {"x": 2**60 + 1}, {"x": "1"}, {"x": True}, {"x": [[1], []]}],
+    "power": ["x² + 1", "x2 + 1"],
+    "formula": ["c1ccccc1", "C1CCCCC1"],
+}
+COPIES = {
+    "case": ["Where is my $5 card?", "WHERE IS  MY $5\nCARD ? "],
+    "unicode": ["café au lait", unicodedata.normalize("NFD", "café au lait")],
+    "word": [LONG, changed(LONG, 50)],
+    "footer": [LONG, f"{LONG}\n\nPlease do not reply to this message."],
+    "turn": [[U("Hi"), A(text)] for text in (LONG, changed(LONG, 0))],
+    "chinese": [CHINESE, f"{CHINESE[:70]}猫{CHINESE[71:]}"],
+    "thai": [THAI, f"{THAI[:70]}{THAI[73:]}"],
+    "code": [CODE.format("    "), CODE.format("    ").replace("\n", " \r\n")],
+    "keys": [{"a": "x y", "b": 1, "c": None}, {"b": 1.0, "a": "x y"}],
+    "bookkeeping": [
+        {"id": n, "createdAt": f"2020-01-0{n}", "text": "a b", "meta": {"source": f"site{n}"}}
+        for n in (1, 2)
+    ],
+}
+
+
+@pytest.mark.parametrize("name", [*DISTINCT, *DISTINCT_BY_WORDS])
+def test_distinct_rows_stay_and_their_exact_copies_go(name):
+    rows = (DISTINCT | DISTINCT_BY_WORDS)[name]
+    assert kept([*rows, rows[0]]) == list(range(len(rows)))
+
+
+@pytest.mark.parametrize("name", DISTINCT)
+def test_distinct_rows_stay_under_meaning(name, minilm):
+    rows = DISTINCT[name]
+    assert kept([*rows, rows[0]], model=minilm, threshold=0.9) == list(range(len(rows)))
+
+
+@pytest.mark.parametrize("name", COPIES)
+def test_copies_go(name):
+    assert kept(COPIES[name]) == [0]
+    is_equal = name in ("unicode", "keys", "bookkeeping")
+    assert kept(COPIES[name], match="exact") == ([0] if is_equal else [0, 1])
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda text: [{"role": "system", "content": PROMPT}, U(text)],
+        lambda text: {"messages": [U(text)], "tools": [{"name": "f", "description": PROMPT}]},
+        lambda text: {"instruction": PROMPT, "input": text},
+        lambda text: f"{PROMPT} {text}",
+    ],
+)
+def test_shared_text_is_no_evidence(wrap, minilm):
+    texts = [*QUERIES, "How can I reset my password?", "How do I reset my password?"]
+    assert kept(list(map(wrap, texts))) == kept(texts)
+    plain = kept(texts, model=minilm)
+    assert len(texts) - 1 not in plain
+    assert kept(list(map(wrap, texts)), model=minilm) == plain
+
+
+def test_planted_pools(shared_file):
+    shared_file("wikitext/paragraphs.csv")
+    missed = []
+    for _, rows, pairs in planted.copies(seed=1):
+        survivors = set(kept(rows))
+        missed += map(survivors.issuperset, pairs)
+    assert np.mean(missed) < 0.01
+    for name, rows in planted.non_copies(seed=1).items():
+        assert len(kept(rows)) == len(rows), name
+
+
+def grams(text):
+    words = re.findall(r"\w+", text.lower())
+    return set(zip(words, words[1:], words[2:], strict=False))
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(strategies.randoms(use_true_random=True))
+def test_each_dropped_row_meets_the_rule_against_its_own_kept_row(chance):
+    texts = [prose(chance.randrange(4), chance.choice([5, 60, 120])) for _ in range(4)]
+    for _ in range(25):  # Changes pile up, so that chains would form.
+        text, word = chance.choice(texts), chance.choice(["zebra", "not", "7", *WORDS[:9]])
+        edits = (
+            text.upper(),
+            f"{text} {word} {word}",
+            changed(text, chance.randrange(60), word=word),
+        )
+        texts.append(chance.choice(edits))
+    rows = [
+        {"id": n, "text": chance.choice(texts), "label": chance.random() < 0.2} for n in range(50)
+    ]
+    scores = [chance.randrange(3) for _ in rows]
+    subset = deduplicate_examples(rows, scores=scores)
+    assert len({(rows[n]["text"], rows[n]["label"]) for n in subset}) == len(subset)
+    for n, owner in enumerate(subset.indices[subset.assignments].tolist()):
+        ours, theirs = rows[n]["text"].lower(), rows[owner]["text"].lower()
+        assert rows[n]["label"] == rows[owner]["label"]
+        assert (-scores[owner], owner) <= (-scores[n], n)
+        assert re.findall(r"\d+", ours) == re.findall(r"\d+", theirs)
+        if ours != theirs:
+            assert len(grams(ours) & grams(theirs)) >= 0.75 * len(grams(ours) | grams(theirs))
+            matcher = difflib.SequenceMatcher(None, ours.split(), theirs.split(), False)
+            assert sum(kind == "replace" for kind, *_ in matcher.get_opcodes()) <= 3
+
+
+def test_conflicts_are_counted():
+    rows = [{"text": "Hello there", "label": label} for label in (0, 1, 1)]
+    assert deduplicate_examples(rows).report.conflicts == [[0, 1]]
+    for name, count in (("answer", 1), ("kto", 1), ("question", 0), ("turn", 0)):
+        assert len(deduplicate_examples(DISTINCT[name]).report.conflicts) == count
+
+
+def test_ready_embeddings_propose_and_the_guards_decide():
+    vectors = torch.tensor([[1.0, 0], [1, 0.01], [1, 0.01], [0, 1], [1, 0.02]])
+    texts = ["It is lost", "I lost it", "I lost it", "It is lost", "It went missing"]
+    rows = [{"text": t, "label": int(n in (2, 4))} for n, t in enumerate(texts)]
+    assert kept(rows, embeddings=vectors) == [0, 2, 3]
+    assert kept([r | {"embedding": v.tolist()} for r, v in zip(rows, vectors, strict=True)]) == [
+        0,
+        2,
+        3,
+    ]
+    assert kept(vectors) == [0, 3]
+
+
+def test_rows_that_contain_a_test_example():
+    question, problem = "What is the capital city of Peru?", f"{LONG} It had 12 rooms."
+    test = [{"problem": p, "solution": "Lima"} for p in (question, "Why not?", problem)]
+    contaminated = [
+        [U(f"Hello! Tell me: {question.upper()} Thanks."), A("Lima")],
+        [U("Hi"), A("Hello"), U("Why not?")],
+        [U(f"{PROMPT} {changed(problem, 30)}")],
+    ]
+    clean = [
+        [U("Why not? It seems easy.")],
+        [U(question.replace("Peru", "Chile")), A("Lima")],
+        [U(problem.replace("12", "13"))],
+        [U(" ".join(LONG.split()[:50]))],
+    ]
+    subset = deduplicate_examples(contaminated + clean, against=test)
+    assert list(subset) == [3, 4, 5, 6]
+    assert [example for example, _ in subset.report.contaminated.values()] == [0, 1, 2]
+    prompted = [[{"role": "system", "content": PROMPT}, U(text)] for text in QUERIES]
+    assert kept(prompted, against=prompted[:5]) == list(range(5, 60))
+    assert kept(QUERIES, against=[f"{PROMPT} {q}" for q in QUERIES if len(q) > 45]) == [
+        n for n, q in enumerate(QUERIES) if len(q) <= 45
+    ]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def invoke(command, **files):
+        for name, rows in files.items():
+            Path(f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+        return CliRunner().invoke(app, ["deduplicate", *command.split()])
+
+    monkeypatch.chdir(tmp_path)
+    return invoke
+
+
+@pytest.mark.parametrize("match", ["words", "meaning"])
+def test_splits_are_kept_apart(match, run):
+    rows = [{"text": text} for text in ("Hello there", "Hello there", LONG)]
+    test = [rows[0], {"text": changed(LONG, 70)}]
+    marked = [r | {"split": s} for s, part in (("test", test), ("train", rows)) for r in part]
+    for data in ("t*.jsonl", "marked.jsonl"):
+        result = run(
+            f"{data} --match {match} --output o.csv --json", train=rows, test=test, marked=marked
+        )
+        summary = json.loads(result.stdout)
+        assert summary["indices"] == [0, 1, 2, 4]
+        assert summary["overlap"] == [{"index": 2, "copy_of": 0}, {"index": 4, "copy_of": 1}]
+        assert "several splits (test, train)" in result.stderr
+    assert kept(marked, ignore="split") == [0, 1]
+
+
+def test_the_command(run):
+    bodies = [LONG, changed(LONG, 50), LONG, PROMPT, LONG, "=one two three four five six"]
+    rows = [{"id": n, "title": "AB"[n == 4], "body": b, "n": n} for n, b in enumerate(bodies)]
+    command = (
+        "a.jsonl --output o.txt --column body --column title --against b.jsonl --dropped r.csv"
+    )
+    result = run(command, a=rows, b=[{"question": "one two three four five six"}])
+    assert Path("o.txt").read_text().splitlines() == [LONG, PROMPT, LONG]
+    for said in ("Wrote 3 of 6", "'body', 'title'", "'id' (not among", "Closest calls", "zebra"):
+        assert said in result.stdout
+    with open("r.csv", newline="") as file:
+        review = list(csv.DictReader(file))
+    assert [(r["index"], r["kept"], r["reason"]) for r in review] == [
+        ("1", "0", "copy"),
+        ("2", "0", "copy"),
+        ("5", "0", "test example"),
+    ]
+    assert (review[0]["kept_body"], review[2]["dropped_body"][:2]) == (LONG, "'=")
+    assert "Wrote 6 of 6" in run("a.jsonl --output o.jsonl --dropped r.parquet").stdout
+    assert "Wrote 4 of 6" in run("a.jsonl --output o.jsonl --ignore n").stdout
+    for options, message in [
+        ("--output b.jsonl --against b.jsonl", "would overwrite"),
+        ("--output o.csv --against a.jsonl", "part of the data"),
+        ("--output o.csv --ignore nothing", "no column 'nothing'"),
+        ("--output o.csv --match words --threshold 0.9", "belongs to match='meaning'"),
+    ]:
+        assert message in run(f"a.jsonl {options}").stderr
+
+
+def test_a_large_share_is_a_warning_and_empty_rows_stay(tmp_path):
+    rows = [{"text": "", "n": n} for n in range(2)] + [{"text": "a b", "n": n} for n in range(20)]
+    with pytest.warns(UserWarning, match="86% of the rows were dropped"):
+        subset = deduplicate_examples(iter(rows), columns="text")
+    assert list(subset) == [0, 1, 2]
+    write_dropped(rows, subset, tmp_path / "review.jsonl")
+    assert len((tmp_path / "review.jsonl").read_text().splitlines()) == 19
+
+
+@pytest.mark.parametrize("suffix", ["csv", "json", "parquet", "feather"])
+@pytest.mark.parametrize("source", ["jsonl", "parquet"])
+def test_kept_rows_are_written_a_part_at_a_time(source, suffix, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchid._tables.arrow._GROUP_BYTES", 1000)
+    monkeypatch.setattr("torchid._tables.table.Table.take", None)
+    frame = pandas.DataFrame({"text": [prose(n, 3) for n in range(9000)], "n": range(9000)})
+    frame.to_json(tmp_path / "in.jsonl", orient="records", lines=True)
+    frame.to_parquet(tmp_path / "in.parquet")
+    write_subset(tmp_path / f"in.{source}", range(1, 9000, 2), tmp_path / f"out.{suffix}")
+    found = getattr(pandas, f"read_{suffix}")(tmp_path / f"out.{suffix}")
+    assert found.to_dict("list") == frame[1::2].to_dict("list")

@@ -1,0 +1,110 @@
+"""A row of any shape as a flat list of named values."""
+
+import hashlib
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from ..._records.values import from_cell, is_missing, plain_name
+from ..._tables import jsontext
+
+# A text stays a text. Any other value is bytes, which can only be equal or not.
+Leaf = tuple[str, str | bytes]
+_ROLE_KEYS = ("role", "from", "speaker")
+_ITEM = re.compile(r"\[[^\]]*\]")
+
+
+def as_columns(row: Any) -> Mapping[Any, Any]:
+    """In Python a row may be a bare text, chat or tensor, or an input with its label."""
+    if type(row) is dict or isinstance(row, Mapping):
+        return row
+    if isinstance(row, tuple) and len(row) == 2 and not isinstance(row[0], Mapping):
+        return {"input": row[0], "label": row[1]}
+    return {"text" if isinstance(row, str) else "messages" if _role_in(row) else "value": row}
+
+
+def leaves_of(row: Any, reads_cells: bool = True) -> list[Leaf]:
+    """Named as in ``meta.source`` and ``messages[user].content``. Keys' order does not count."""
+    leaves: list[Leaf] = []
+    for key, value in _sorted(as_columns(row)):
+        if type(value) is str and not (reads_cells and value[:1] in ("[", "{")):
+            leaves.append((key, value))
+        else:
+            parsed = from_cell(value) if reads_cells else value
+            # A cell such as {1, 2} is no JSON, and stays a text.
+            _add(leaves, key, parsed if isinstance(parsed, list | dict) else value, 0)
+    return leaves
+
+
+def path_of(name: str) -> tuple[str, ...]:
+    """The keys that lead to a leaf, whatever their case."""
+    return tuple(map(plain_name, _ITEM.sub("", name).split(".")))
+
+
+def column_of(name: str) -> str:
+    return _ITEM.sub("", name)
+
+
+def _sorted(mapping: Mapping[Any, Any]) -> list[tuple[str, Any]]:
+    return [(str(key), mapping[key]) for key in sorted(mapping, key=str)]
+
+
+def _add(leaves: list[Leaf], name: str, value: Any, depth: int) -> None:
+    if isinstance(value, str):
+        leaves.append((name, str(value)))
+    elif type(value) is int:
+        leaves.append((name, b"%d" % value))
+    elif depth > jsontext.MAX_DEPTH:
+        raise ValueError(f"{name[:40]!r} is {jsontext.TooDeep()}. Simplify it.")
+    elif isinstance(value, Mapping):
+        for key, item in _sorted(value):
+            _add(leaves, f"{name}.{key}", item, depth + 1)
+    elif isinstance(value, list | tuple) and not all(isinstance(v, int | float) for v in value):
+        for number, item in enumerate(value):
+            inner = f"{name}[{_role_in([item])}]"
+            if not isinstance(item, str):
+                leaves.append((inner, b"#%d" % number))  # Marks where one item ends.
+            _add(leaves, inner, item, depth + 1)
+    elif hasattr(value, "tolist") and (getattr(value, "ndim", 0) < 2 or value.dtype == object):
+        _add(leaves, name, value.tolist(), depth + 1)
+    elif not is_missing(value):
+        leaves.append((name, _as_bytes(value)))
+
+
+def _role_in(turns: Any) -> str:
+    first = turns[0] if isinstance(turns, list | tuple) and turns else None
+    roles = (first.get(key) for key in _ROLE_KEYS) if isinstance(first, Mapping) else ()
+    return next((re.sub(r"\W", "", role.lower()) for role in roles if isinstance(role, str)), "")
+
+
+def _as_bytes(value: Any) -> bytes:
+    if isinstance(value, float):
+        # Digits that a float cannot hold still tell two numbers apart.
+        text = getattr(value, "text", "")
+        is_held = len(text) < 16 and math.isfinite(value)
+        if is_held and value.is_integer():
+            return b"%d" % value
+        return (repr(float(value)) if is_held or not text else text).encode()
+    if isinstance(value, list | tuple):
+        return b"[" + _digest(repr(list(value)).encode())
+    if isinstance(value, bytes | bytearray):
+        return b"<" + _digest(value)
+    if hasattr(value, "getbands"):
+        return b"<" + _digest(repr(value.size).encode() + value.convert("RGBA").tobytes())
+    if hasattr(value, "tolist"):
+        array = value.detach().cpu().double().numpy() if hasattr(value, "detach") else value
+        return b"[" + _digest(repr(array.shape).encode() + array.tobytes())
+    if hasattr(value, "get_all_samples"):
+        return _as_bytes(value.get_all_samples().data)
+    if type(value).__module__.partition(".")[0] in ("builtins", "datetime", "decimal", "pandas"):
+        return str(value).encode()
+    if hasattr(value, "__fspath__") or hasattr(value, "hex"):
+        return str(value).encode("utf-8", "surrogatepass")
+    raise ValueError(
+        f"a {type(value).__name__} cannot be compared. Leave its column out with ignore=."
+    )
+
+
+def _digest(content: Any) -> bytes:
+    return hashlib.blake2b(content, digest_size=16).digest()
