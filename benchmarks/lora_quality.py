@@ -98,25 +98,30 @@ def adapter_size(model: nn.Module) -> int:
     return sum(p.numel() for n, p in model.named_parameters() if p.requires_grad and "lora_" in n)
 
 
-def skeleton(task: Task, rows: Rows, rank: int = RANK, mode: str = "basis") -> nn.Module:
+def skeleton(
+    task: Task, rows: Rows, rank: int = RANK, shared: bool = False, **options: Any
+) -> nn.Module:
     model = stock(task, rows, rank=rank)
     generator = torch.Generator().manual_seed(torch.initial_seed())
-    lora.initialize(model, data=rows, mode=mode, budget=adapter_size(model), generator=generator)
+    budget = adapter_size(model) if shared else None
+    lora.initialize(model, data=rows, budget=budget, generator=generator, **options)
     return model
 
 
 CHANGE_THE_BASE = ("PiSSA", "LoRA-GA")
-DEFAULT, RECIPE = "PEFT's default", "`data=`"
+DEFAULT, RECIPE = "PEFT's default", "gradient"
 # How to build each, and where its search for a rate starts.
 METHODS: dict[str, tuple[Callable[[Task, Rows], nn.Module], float]] = {
     DEFAULT: (stock, 4e-3),
-    RECIPE: (skeleton, 4e-3),
+    RECIPE: (partial(skeleton, source="gradient"), 4e-3),
+    "activation": (partial(skeleton, source="activation"), 2e-3),
+    "shared": (partial(skeleton, shared=True), 4e-3),
     "EVA": (eva, 4e-3),
     "LoRA-GA": (lora_ga, 2e-3),
     "PiSSA": (partial(stock, init_lora_weights="pissa_niter_4"), 1e-3),
     f"{DEFAULT}, rank 2": (partial(stock, rank=2), 8e-3),
-    f"{RECIPE}, rank 2": (partial(skeleton, rank=2), 8e-3),
-    f"{RECIPE}, `cur`": (partial(skeleton, rank=2, mode="cur"), 8e-3),
+    "shared, rank 2": (partial(skeleton, rank=2, shared=True), 8e-3),
+    "shared, cur": (partial(skeleton, rank=2, shared=True, mode="cur"), 8e-3),
 }
 
 

@@ -15,12 +15,12 @@ def gpt2():
     return transformers.GPT2LMHeadModel(config)
 
 
-def llama(**options):
+def llama(layers=2, **options):
     config = transformers.LlamaConfig(
         vocab_size=VOCABULARY,
         hidden_size=64,
         intermediate_size=128,
-        num_hidden_layers=2,
+        num_hidden_layers=layers,
         num_attention_heads=4,
         num_key_value_heads=2,
         **options,

@@ -27,7 +27,8 @@ def tokens_seen(data, **options):
         lambda _, inputs: seen.extend(inputs[0][:, 0].tolist())
     )
     lora.initialize(model, source="gradient", data=data, **options)
-    return seen
+    assert seen[: len(seen) // 2] == seen[len(seen) // 2 :]  # The sketch's two passes.
+    return seen[: len(seen) // 2]
 
 
 def as_batches(rows):
@@ -94,12 +95,12 @@ def test_the_sketch_agrees_with_the_exact_gradient(setup):
     targets = ["embed_tokens"] if setup == "embedding" else ["first"]
     examples, model = examples_for(base), adapt(base, target_modules=targets)
     calibration = lora._calibration.prepare_calibration(
-        model, "gradient", examples, None, None, 128, (None, None), torch.Generator()
+        model, "gradient", examples, None, None, 128, None, None, (None, None), torch.Generator()
     )
     (layer,) = lora._hosts.Host.of(model).layers("default")
     (exact,) = _sources.Exact(calibration, [layer])
     (sketched,) = _sources.Sketched(calibration, {layer: min(layer.shape)}, torch.Generator())
-    assert_same(sketched.values, exact.values)
+    assert_same(sketched.source.Q @ sketched.source.R, exact.source.values)
 
 
 def test_the_recipe_falls_back_on_activations_without_a_loss():

@@ -166,14 +166,16 @@ def test_only_the_core_trains_in_cur_mode():
     assert [p.shape for p in model.parameters() if p.requires_grad] == [(4, 4)] * 3
 
 
-@pytest.mark.parametrize("group_bytes", [1, 1 << 30])
+@pytest.mark.parametrize("is_exact", [True, False])
 @pytest.mark.parametrize("setup", ["gpt2", "convolutions", "embedding"])
-def test_the_gradient_source_is_the_gradient_on_centred_inputs(setup, group_bytes, monkeypatch):
-    monkeypatch.setattr(_sources, "_GROUP_BYTES", group_bytes)
+def test_the_gradient_source_is_the_gradient_on_centred_inputs(setup, is_exact, monkeypatch):
+    monkeypatch.setattr(_sources, "_GROUP_BYTES", 1)
     build, config = SETUPS[setup]
     base = build().eval()
     examples, model = examples_for(base), adapt(base, **config).train()
-    report = lora.initialize(model, source="gradient", data=examples)
+    # A tolerance takes the exact matrices, here one in each pass.
+    options = {"rtol": 0.5} if is_exact else {}
+    report = lora.initialize(model, source="gradient", data=examples, **options)
     assert model.training
     assert all(parameter.grad is None for parameter in model.parameters())
     seen = {base.get_submodule(layer.name): [] for layer in report.layers}

@@ -105,7 +105,7 @@ def test_a_bad_checkpoint_changes_nothing(tmp_path):
     before, path = snapshot(other), tmp_path / "torchid_state.safetensors"
     with pytest.raises(ValueError, match="saved in 'cur' mode"):
         other.load_adapter(tmp_path, "default")
-    save_file({k: v.clone() for k, v in load_file(path).items()}, path, {"format_version": "2"})
+    save_file({k: v.clone() for k, v in load_file(path).items()}, path, {"format_version": "3"})
     with pytest.raises(ValueError, match="Upgrade"):
         other.load_adapter(tmp_path, "default")
     path.write_bytes(path.read_bytes()[:-9])

@@ -5,6 +5,7 @@ import copy
 import accelerate
 import peft
 import torch
+import transformers
 
 from tests import models
 
@@ -55,3 +56,19 @@ def offloaded_features(data_selection, folder, output, change=0.0):
     options = {"output": output, "shard_size": 4, "progress": False}
     model = offloaded(base, folder)
     return data_selection.feature_embeddings(model, models.examples_for(base), **options)
+
+
+def calibrated_run(lora, folder, mode, checkpoint=None):
+    """Returns the model and its examples. Release ec1223f shared the ranks of this call."""
+    base = models.with_fixed_weights(models.gpt2())
+    examples = models.examples_for(base, 30)[::5]
+    config = peft.LoraConfig(r=3, target_modules=["c_attn", "c_fc"], fan_in_fan_out=True)
+    model = peft.get_peft_model(base, config)
+    lora.initialize(model, mode=mode, data=examples)
+    options = {"max_steps": 4, "save_steps": 2, "learning_rate": 1e-2, "use_cpu": True}
+    arguments = transformers.TrainingArguments(str(folder), disable_tqdm=True, **options)
+    for module in (m for m in model.modules() if isinstance(m, torch.nn.Dropout)):
+        module.p = 0.0
+    if folder is not None:
+        transformers.Trainer(model, arguments, train_dataset=examples).train(checkpoint)
+    return model, examples

@@ -19,6 +19,8 @@ _CPU_TOKENS = 1536
 _CPU_ENOUGH, _CLOSE = 512, 0.92
 # Some memory, such as a gradient's, grows with the rows however short they are.
 _MOST_OVER_USUAL = 4
+# In a batch whose activations wait for a backward pass.
+BACKWARD_TOKENS = 2048
 
 
 def collate(examples: list[Example], view: ModelView, tokenizer: Any) -> Batch:
@@ -46,6 +48,7 @@ class Batching:
 
     rows: int | None
     usual: int
+    most_tokens: float = math.inf  # Unless one row has more.
 
     def __post_init__(self) -> None:
         if self.rows is not None:
@@ -56,7 +59,7 @@ class Batching:
         if self.rows or not longest or not view.can_batch:
             rows = (self.rows or self.usual) if view.can_batch else 1
             return group_by_length(examples, rows, view.can_pad)
-        rows, tokens = _MOST_OVER_USUAL * self.usual, self.usual * longest
+        rows, tokens = _MOST_OVER_USUAL * self.usual, min(self.usual * longest, self.most_tokens)
         if view.device.type != "cpu":
             return group_by_length(examples, rows, view.can_pad, tokens)
         return group_by_length(examples, rows, view.can_pad, min(tokens, _CPU_TOKENS), _CPU_ENOUGH)

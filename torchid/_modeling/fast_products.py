@@ -16,7 +16,7 @@ from .._numerics.products import has_fast_linear, linear, linear_packed, pack, s
 _PACKED_BYTES = 1 << 29
 
 
-def fast_products(model: nn.Module) -> AbstractContextManager[Any]:
+def fast_products(model: nn.Module, packs: bool = True) -> AbstractContextManager[Any]:
     """Only for a plain float32 model: a compiled or quantised one has kernels of its own."""
     is_plain = (
         has_fast_linear()
@@ -26,16 +26,16 @@ def fast_products(model: nn.Module) -> AbstractContextManager[Any]:
         )
         and not any(m._compiled_call_impl or "_orig_mod" in m._modules for m in model.modules())
     )
-    return _Routed(model) if is_plain else nullcontext()
+    return _Routed(model, _PACKED_BYTES * packs) if is_plain else nullcontext()
 
 
 class _Routed(TorchFunctionMode):
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, room: int) -> None:
         super().__init__()
         # An inference tensor does not count its changes, so a packed copy could go stale unseen.
         self.packable = {p for p in model.parameters() if not p.is_inference()}
         self.packed: dict[tuple[Tensor, bool, int, int], Tensor] = {}
-        self.room = _PACKED_BYTES
+        self.room = room
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None

@@ -8,20 +8,23 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import Function
 
-Receiver = Callable[[Tensor], None]
+Receiver = Callable[..., None]
 
 
 class _Watch(Function):
     @staticmethod
-    def forward(ctx: Any, output: Tensor, anchor: Tensor, receive: Receiver) -> Tensor:
+    def forward(
+        ctx: Any, output: Tensor, anchor: Tensor, receive: Receiver, *kept: Tensor
+    ) -> Tensor:
         ctx.receive = receive
-        # A copy, since the model may go on to modify the output in place.
-        return output.clone()
+        ctx.save_for_backward(*kept)
+        # Detached, or autograd would take it for a view and forbid in-place updates.
+        return output.detach()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        ctx.receive(grad)
-        return grad, None, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        ctx.receive(*(kept := ctx.saved_tensors), grad)
+        return grad, None, None, *[None] * len(kept)
 
 
 class GradientHooks:
@@ -30,8 +33,9 @@ class GradientHooks:
     def __init__(self) -> None:
         self._anchor = torch.zeros((), requires_grad=True)
 
-    def watch(self, output: Tensor, receive: Receiver) -> Tensor:
-        return _Watch.apply(output, self._anchor, receive)
+    def watch(self, output: Tensor, receive: Receiver, *kept: Tensor) -> Tensor:
+        """``receive`` gets ``kept``, which a checkpoint may drop meanwhile, and the gradient."""
+        return _Watch.apply(output, self._anchor, receive, *kept)
 
     def backward(self, loss: Tensor, also: Iterable[Tensor] = ()) -> tuple[Tensor | None, ...]:
         """Call the receivers, and return the gradients of the tensors ``also``."""

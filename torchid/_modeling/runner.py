@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -17,6 +18,7 @@ from .batches import Batching
 from .encoder import Encoder
 from .examples import Example
 from .fast_products import fast_products
+from .memory import BatchLimit
 from .tally import Tally
 from .view import evaluating
 
@@ -41,6 +43,7 @@ class Runner:
 
     def __post_init__(self) -> None:
         self.view = self.view or self.encoder.view
+        self.limit = BatchLimit()
         self.tally = Tally(self.encoder.tokenizer, self.encoder.max_length)
 
     def run(self, records: Records) -> Tensor:
@@ -105,7 +108,8 @@ class Runner:
             routed = fast_products(view.model)
             for positions in self.batching.groups(examples, view):
                 with routed:
-                    part = self.embed([examples[position] for position in positions]).float().cpu()
+                    batch = [examples[position] for position in positions]
+                    part = self.limit.retrying(partial(self._embed_in_parts, batch))
                 for bad in (~part.isfinite().all(1)).nonzero()[:1]:
                     raise ValueError(
                         f"The embedding of {examples[positions[int(bad)]].place} is NaN or "
@@ -116,6 +120,9 @@ class Runner:
                 if bar is not None:
                     bar.update(len(positions))
         return torch.cat(parts)[torch.tensor(order).argsort()]
+
+    def _embed_in_parts(self, batch: list[Example]) -> Tensor:
+        return torch.cat([self.embed(part).float().cpu() for part in self.limit.split(batch)])
 
     def report(self, records: Records) -> None:
         records.note_unused_prose()

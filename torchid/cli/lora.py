@@ -13,12 +13,14 @@ from . import console
 from .files import read_data
 from .options import (
     AsJson,
+    BatchSize,
     Column,
     Completion,
     Delimiter,
     Device,
     Encoding,
     Header,
+    MaxLength,
     Seed,
     Sheet,
     Trust,
@@ -49,6 +51,8 @@ def lora(
     max_examples: Annotated[int, Option(min=1, help="How many rows of --data to draw.")] = 128,
     plot: Annotated[Path | None, Option(help="Draw the report, as .png, .svg or .pdf.")] = None,
     method: Annotated[str, Option(help="The selector.")] = "rbrp",
+    batch_size: BatchSize = None,
+    max_length: MaxLength = None,
     column: Column = None,
     completion: Completion = None,
     encoding: Encoding = None,
@@ -100,16 +104,16 @@ def lora(
             budget="same" if share_ranks else budget,
             rtol=rtol,
             max_rank=max_rank,
+            batch_size=batch_size,
+            max_length=max_length,
         )
-        if mode == "basis":
-            adapters.save(adapted, output)
-        else:
-            adapted.save_pretrained(output)
+        adapters.save(adapted, output)
         if plot:
             _draw(report, plot)
         summary = _summary(report, model)
         write_bytes(output / "report.json", json.dumps(summary).encode())
-    advice = "" if mode == "basis" else " Open it with torchid.lora.load to keep its mode."
+    has_state = (output / "torchid_state.safetensors").exists()
+    advice = " To train it, open it with torchid.lora.load." if has_state else ""
     console.show(f"{report}\nWrote {output}.{advice}", summary | {"output": str(output)}, as_json)
 
 
@@ -169,7 +173,9 @@ def _is_untrained(folder: Path) -> bool:
     factors = load_file(path)
     for name, B in ((n, t) for n, t in factors.items() if n.endswith("B.weight") and t.any()):
         # A fresh residual adapter is two halves that cancel.
-        A, half = factors[name.replace("lora_B", "lora_A")], B.shape[1] // 2
+        A = factors[name.replace("lora_B", "lora_A")]
+        half = int(A.flatten(1).any(1).sum()) // 2
+        A, B = A[: 2 * half], B[:, : 2 * half]  # The rest is padding.
         if not (A[:half].equal(A[half:]) and B[:, :half].equal(-B[:, half:])):
             return False
     return True

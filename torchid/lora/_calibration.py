@@ -1,11 +1,11 @@
 """Run the model on a sample of the data, and watch each layer's inputs and outputs."""
 
+import math
 import random
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -14,8 +14,10 @@ from torch.utils._pytree import tree_map_only
 from .._modeling.batches import collate, group_by_length
 from .._modeling.encoder import Encoder
 from .._modeling.examples import Example
+from .._modeling.fast_products import fast_products
 from .._modeling.gradient_hooks import GradientHooks, differentiable, hooked
 from .._modeling.losses import Loss, check_targets, compute_losses, scored_count
+from .._modeling.memory import BatchLimit, frozen, keeping_checkpoints
 from .._modeling.tally import Tally
 from .._modeling.view import ModelView, evaluating, is_diffusers_model
 from .._modeling.whole_batches import rows_if_whole, with_labels
@@ -23,39 +25,67 @@ from .._records.sampling import sample_records
 from .._warnings import warn
 
 Source = Literal["weight", "activation", "gradient"]
-Observer = Callable[[Tensor, Tensor], None]
-_BATCH_SIZE = 8
+# A batch has at most this many tokens, or one row; and this many rows where there are no tokens.
+_TOKENS, _MOST_ROWS, _ROWS = 512, 64, 8
 
 
-@dataclass(frozen=True)
+class Observer(Protocol):
+    def narrowed(self, inputs: Tensor) -> Tensor:
+        """What has to wait for the backward pass."""
+
+    def add(self, narrowed: Tensor, outputs: Tensor) -> None:
+        """``outputs`` are the layer's, or their gradient."""
+
+
+Watching = TypeVar("Watching", bound=Observer)
+
+
+@dataclass
 class Calibration:
     view: ModelView
     source: Source
     batches: list[list[Example] | Mapping[str, Any]]
     tokenizer: Any
     loss: Loss | None
+    limit: BatchLimit = field(default_factory=BatchLimit)
+    copies_inputs: bool = False
 
-    def watch(self, observers: Mapping[Any, Observer]) -> None:
-        """One pass. A layer's observer gets its input, and its output or that's gradient."""
-        with differentiable():
-            hooks = GradientHooks()
+    def watch(self, fresh: Callable[[], dict[Any, Watching]]) -> dict[Any, Watching]:
+        """One pass, with an observer for each layer. After a failure it starts with new ones."""
+        try:
+            return self.limit.retrying(lambda: self._run(fresh()))
+        except RuntimeError as error:
+            if self.copies_inputs or "modified by an inplace operation" not in str(error):
+                raise
+        self.copies_inputs = True  # The model overwrites some layer's input.
+        return self.watch(fresh)
 
-            def observe(module: Any, inputs: Tensor, output: Tensor) -> Tensor | None:
-                if self.source == "gradient":
-                    return hooks.watch(output, partial(observers[module], inputs.clone()))
-                base = module.get_base_layer()
-                if (bias := getattr(base, "bias", None)) is not None:
-                    output = output - bias.view(-1, *[1] * len(getattr(base, "stride", ())))
-                observers[module](inputs, output)
-                return None
+    def _run(self, observers: dict[Any, Watching]) -> dict[Any, Watching]:
+        def observe(module: Any, inputs: Tensor, output: Tensor) -> Tensor | None:
+            observer = observers[module]
+            narrowed = observer.narrowed(inputs)
+            if self.source == "gradient":
+                kept = narrowed.clone() if self.copies_inputs else narrowed
+                return hooks.watch(output, observer.add, kept)
+            base = module.get_base_layer()
+            if (bias := getattr(base, "bias", None)) is not None:
+                output = output - bias.view(-1, *[1] * len(getattr(base, "stride", ())))
+            observer.add(narrowed, output)
+            return None
 
-            model = self.view.model
-            with evaluating(model), _run_plainly(model), hooked(observers, observe):
-                for batch in self.batches:
-                    if self.source == "gradient":
-                        hooks.backward(self._total_loss(batch))
-                    else:
-                        self._forward(self._on_device(batch))
+        model = self.view.model
+        # Compiled blocks may skip new hooks.
+        with differentiable(), torch.compiler.set_stance("force_eager"), frozen(model):
+            hooks, routed = GradientHooks(), fast_products(model, packs=False)
+            with evaluating(model), keeping_checkpoints(model), hooked(observers, observe):
+                for group in self.batches:
+                    for batch in self.limit.split(group) if isinstance(group, list) else [group]:
+                        with routed:
+                            if self.source == "gradient":
+                                hooks.backward(self._total_loss(batch))
+                            else:
+                                self._forward(self._on_device(batch))
+        return observers
 
     def _on_device(self, batch: list[Example] | Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(batch, list):
@@ -84,20 +114,6 @@ class Calibration:
             self.view.run(inputs)
 
 
-@contextmanager
-def _run_plainly(model: nn.Module) -> Iterator[None]:
-    """Compiled blocks may skip new hooks, and reentrant checkpoints hide gradients from them."""
-    wrappers = {m: m.checkpoint_fn for m in model.modules() if "checkpoint_fn" in vars(m)}
-    try:
-        for wrapper in wrappers:
-            vars(wrapper)["checkpoint_fn"] = lambda block, *args, **kwargs: block(*args, **kwargs)
-        with torch.compiler.set_stance("force_eager"):
-            yield
-    finally:
-        for wrapper, function in wrappers.items():
-            vars(wrapper)["checkpoint_fn"] = function
-
-
 def prepare_calibration(
     model: nn.Module,
     source: Source | None,
@@ -105,12 +121,14 @@ def prepare_calibration(
     tokenizer: Any,
     loss: Loss | None,
     limit: int,
+    batch_size: int | None,
+    max_length: int | None,
     columns: tuple[str | None, str | None],
     generator: torch.Generator,
 ) -> Calibration:
     """Without a ``source``, it is the gradient if there is a loss to take it from."""
     view = ModelView(model)
-    encoder = Encoder(view, tokenizer, None)
+    encoder = Encoder(view, tokenizer, max_length)
     tally = Tally(encoder.tokenizer, encoder.max_length)
     seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
     records, whole = sample_records(
@@ -136,9 +154,23 @@ def prepare_calibration(
     tally.warn()
     # Padding has no gradient, but it does have activations.
     paddable = source == "gradient" and view.can_pad
-    groups = group_by_length(examples, _BATCH_SIZE if view.can_batch else 1, paddable)
+    has_tokens = any(example.length for example in examples)
+    rows = batch_size or min(
+        _own_batch_size(data) or _MOST_ROWS, _MOST_ROWS if has_tokens else _ROWS
+    )
+    tokens = _TOKENS if batch_size is None else math.inf
+    groups = group_by_length(examples, rows if view.can_batch else 1, paddable, tokens)
     batches = [[examples[position] for position in group] for group in groups]
     return Calibration(view, source, [*batches, *whole], encoder.tokenizer, loss)
+
+
+def _own_batch_size(data: Any) -> int | None:
+    """Of a loader or a list of batches: the user knows that so many rows fit."""
+    first = data[0] if isinstance(data, list | tuple) and data else None
+    if isinstance(first, Mapping) and getattr(first.get("input_ids"), "ndim", 0) == 2:
+        return len(first["input_ids"])
+    sizes = (getattr(o, "batch_size", None) for o in (data, getattr(data, "batch_sampler", None)))
+    return next((size for size in sizes if isinstance(size, int)), None)
 
 
 def _has_own_loss(view: ModelView) -> bool:

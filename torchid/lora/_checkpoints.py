@@ -11,32 +11,35 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from peft import PeftModel, set_peft_model_state_dict
+from peft import PeftConfig, PeftModel, get_peft_model, set_peft_model_state_dict
 from peft.utils import load_peft_weights
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
 from torch import nn
 from torch.nn.modules.module import _IncompatibleKeys
 
 from .._devices import on_host
 from .._storage.files import PathLike, is_unfinished
+from .._warnings import warn
 from ._computed import expecting_shards, is_sharded
 from ._hosts import COMPILED, Host, without
-from ._layers import REMOVED_A, Layer, Parts
-from ._migration import accept_old_state
+from ._layers import BIAS, REMOVED_A, Layer, Parts
+from ._migration import accept_old_state, accept_other_ranks
+from ._portable import is_portable
 from ._saving import (
-    STATE_FILE,
-    adapter_folder,
     export,
     initialised_layers,
-    own_copies,
     read_parts,
+    remove_stale_states,
     staging_for,
     state_of,
+    write_states,
 )
+from ._state_file import STATE_FILE, WAY_OUT, State, mode_of, read_state
 
-FORMAT_VERSION = 1
-_WAY_OUT = "As a plain adapter, it loads onto a fresh base with PeftModel.from_pretrained."
+_WARNED = "torchid_warned"
+_NOT_PORTABLE = (
+    "This adapter has ranks or scales that PEFT applies and that servers such as llama.cpp, vLLM "
+    "and TGI may misread. To serve it, write it with lora.save."
+)
 
 
 class _Resumable(PeftModel):
@@ -52,12 +55,15 @@ class _Resumable(PeftModel):
                 "This adapter is converted for the original base model already. "
                 "Leave out path_initial_model_for_weight_conversion."
             )
-        with staging_for(directory, options.get("is_main_process", True)) as staging:
+        adapters = options.get("selected_adapters") or list(host.configs)
+        with staging_for(directory, writes := options.get("is_main_process", True)) as staging:
             parts = read_parts(host, state)
             export(host, staging, state, directory, **options)
-            for adapter in options.get("selected_adapters") or host.configs:
-                if own := {x: each for x, each in parts.items() if x.adapter == adapter}:
-                    _write_state(adapter_folder(staging, adapter) / STATE_FILE, own)
+            stateful = write_states(host, staging, parts, adapters, with_config=False)
+        remove_stale_states(directory, set(adapters) - stateful if writes else ())
+        if not all(is_portable(host.configs[a]) for a in adapters) and _WARNED not in vars(self):
+            vars(self)[_WARNED] = True
+            warn(_NOT_PORTABLE)
 
     def load_adapter(
         self,
@@ -72,17 +78,11 @@ class _Resumable(PeftModel):
             return _IncompatibleKeys([], [])
         host, path = Host(self), Path(model_id, STATE_FILE)
         layers = initialised_layers(host, adapter_name)
-        if not layers or (_mode(layers) == "basis" and not path.is_file()):
+        state = read_state(path) if layers else None
+        if not layers or (mode_of(layers) == "basis" and state is None):
             return super().load_adapter(model_id, adapter_name, is_trainable, *args, **kw)
-        parts = _matching_state(path, layers)
-        # The parts replace the plain factors.
-        keys = (without(x.key(which), COMPILED) for x in layers for which in "AB")
-        replaced = {"".join(key.rsplit(f".{adapter_name}", 1)) for key in keys}
-        saved = load_peft_weights(str(model_id), device="cpu")
-        others = {key: value for key, value in saved.items() if key not in replaced}
-        with expecting_shards():
-            outcome = set_peft_model_state_dict(self, others, adapter_name=adapter_name)
-        outcome.missing_keys.clear()
+        parts = _matching_parts(state, path, layers)
+        outcome = _load_all_but_factors(self, model_id, layers)
         ranks = [layer.rank for layer in layers]
         for layer in layers:
             layer.write(parts[layer.name])
@@ -120,6 +120,9 @@ def make_resumable(host: Host, adapter: str) -> None:
     for layer in host.layers(adapter):
         if layer.mode in ("cur", "residual"):
             accept_old_state(layer)
+    accept_other_ranks(host)
+    if not (host.is_peft_model or is_portable(host.configs[adapter])):
+        warn(f"{_NOT_PORTABLE} This model's own save methods do not write that form.")
     if host.is_peft_model and not isinstance(host.module, _Resumable):
         host.module.__class__ = _resumable(type(host.module))  # type: ignore[arg-type]
 
@@ -127,74 +130,89 @@ def make_resumable(host: Host, adapter: str) -> None:
 @torch.no_grad()
 @on_host()
 def load(model: nn.Module, directory: PathLike) -> Any:
-    """A trainable ``PeftModel`` on the base ``model``, in the mode that the adapter was saved in.
+    """Open an adapter for more training, in the mode and with the ranks that it was saved with.
 
-    ``directory`` is from ``save_pretrained``, a Trainer's checkpoint, or ``torchid lora``.
+    Args:
+        model: The base model, with no adapter yet.
+        directory: A folder from `save`, ``save_pretrained``, a ``Trainer`` or ``torchid lora``.
+
+    Returns:
+        A trainable ``PeftModel`` on ``model``.
+
+    Raises:
+        ValueError: If the folder is damaged, of a later format, or for another model.
+
+    Example:
+        >>> import copy, peft, torch
+        >>> from torchid import lora
+        >>> base = torch.nn.Sequential(torch.nn.Linear(16, 16))
+        >>> config = peft.LoraConfig(r=4, target_modules=["0"])
+        >>> model = peft.get_peft_model(copy.deepcopy(base), config)
+        >>> _ = lora.initialize(model, mode="cur")
+        >>> lora.save(model, "saved")
+        >>> lora.load(base, "saved").get_nb_trainable_parameters()[0]
+        16
     """
     path = Path(directory, STATE_FILE)
-    mode, parts = _read_state(path) if path.is_file() else ("", {})
-    modules = dict(model.named_modules())
+    state = read_state(path) or State("", {}, {})
+    modules, parts = dict(model.named_modules()), state.parts
     for name, each in parts.items():
         if _has_frozen_parts(each) and name not in modules:
             raise ValueError(f"{path} is for a model with a layer {name}. Use that run's model.")
-    host = Host(PeftModel.from_pretrained(model, str(directory), is_trainable=True))
+    if state.settings:
+        host = Host(_with_true_ranks(model, directory, state))
+    else:
+        host = Host(PeftModel.from_pretrained(model, str(directory), is_trainable=True))
     layers = [layer for layer in host.layers("default") if layer.name in parts]
     for layer in layers:
         layer.write(parts[layer.name])
-        if mode == "basis" or _has_frozen_parts(parts[layer.name]):
-            layer.mark(mode)
+        if state.mode == "basis" or _has_frozen_parts(parts[layer.name]):
+            layer.mark(state.mode)
     if layers:
         host.record_ranks("default")
         make_resumable(host, "default")
     return host.module
 
 
+def _with_true_ranks(model: nn.Module, directory: PathLike, state: State) -> Any:
+    """Everything but the factors, which are padded in the adapter's own file, is loaded."""
+    config = PeftConfig.from_pretrained(str(directory))
+    vars(config).update(state.settings, inference_mode=False)
+    adapted = get_peft_model(model, config)
+    _load_all_but_factors(adapted, directory, Host(adapted).layers("default"))
+    return adapted.train(model.training)
+
+
+def _load_all_but_factors(model: Any, directory: PathLike, layers: list[Layer]) -> Any:
+    adapter = layers[0].adapter
+    keys = (without(layer.key(which), COMPILED) for layer in layers for which in "AB")
+    replaced = {"".join(key.rsplit(f".{adapter}", 1)) for key in keys}
+    saved = load_peft_weights(str(directory), device="cpu")
+    others = {key: value for key, value in saved.items() if key not in replaced}
+    with expecting_shards():
+        outcome = set_peft_model_state_dict(model, others, adapter_name=adapter)
+    outcome.missing_keys.clear()
+    return outcome
+
+
 def _has_frozen_parts(parts: Parts) -> bool:
     return "U" in parts or REMOVED_A in parts
 
 
-def _mode(layers: Any) -> str:
-    return next(layer.mode for layer in layers if layer.mode)
-
-
-def _write_state(path: Path, parts: dict[Layer, Parts]) -> None:
-    tensors = {f"{x.name}/{part}": v for x, each in parts.items() for part, v in each.items()}
-    path.parent.mkdir(exist_ok=True)
-    metadata = {"format_version": str(FORMAT_VERSION), "mode": _mode(parts)}
-    save_file(own_copies(tensors), path, metadata)
-
-
-def _read_state(path: Path) -> tuple[str, dict[str, Parts]]:
-    try:
-        with safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-            tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
-    except SafetensorError as error:
-        raise ValueError(f"{path} is damaged ({error}). {_WAY_OUT}") from error
-    if metadata.get("format_version") != str(FORMAT_VERSION):
-        raise ValueError(
-            f"{path} has format version {metadata.get('format_version')}; this torchid reads "
-            f"{FORMAT_VERSION}. Upgrade torchid."
-        )
-    parts: dict[str, Parts] = {}
-    for key, values in tensors.items():
-        name, _, part = key.rpartition("/")
-        parts.setdefault(name, {})[part] = values
-    return metadata.get("mode", ""), parts
-
-
-def _matching_state(path: Path, layers: list[Layer]) -> dict[str, Parts]:
-    if not path.is_file():
+def _matching_parts(state: State | None, path: Path, layers: list[Layer]) -> dict[str, Parts]:
+    if state is None:
         raise ValueError(
             f"{path.parent} has no {STATE_FILE}, which save_pretrained writes and a model in "
-            f"{_mode(layers)!r} mode needs in order to resume. {_WAY_OUT}"
+            f"{mode_of(layers)!r} mode needs in order to resume. {WAY_OUT}"
         )
-    mode, parts = _read_state(path)
+    mode, parts = state.mode, state.parts
     expected = {layer.name: set(layer.part_names) for layer in layers}
-    if mode != _mode(layers) or expected != {name: set(each) for name, each in parts.items()}:
+    if mode != mode_of(layers) or expected != {
+        name: set(each) - {BIAS} for name, each in parts.items()
+    }:
         raise ValueError(
             f"{path.parent} was saved in {mode!r} mode or for other layers. "
-            f"Initialise the model as in that run, or use lora.load. {_WAY_OUT}"
+            f"Initialise the model as in that run, or use lora.load. {WAY_OUT}"
         )
     for layer in layers:
         A, B = (parts[layer.name][part] for part in "AB")

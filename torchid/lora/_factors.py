@@ -1,5 +1,6 @@
 """LoRA factors from a skeleton. Tensors only: nothing here knows PEFT."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -12,6 +13,7 @@ from .._ops.decomposition import error_curve, interpolative, skeleton_and_curve,
 from .._ops.inputs import as_problem
 from .._selectors import Selector
 from .._storage.arrays import Array, as_tensor
+from ._matrices import Dense, SourceMatrix
 
 Mode = Literal["basis", "residual", "cur"]
 
@@ -58,38 +60,42 @@ def factors(
     if rank > min(weight.shape):
         raise ValueError(f"rank is {rank}, but weight has {weight.shape[1]} columns. Lower it.")
     _ = problem.rows.norms  # Names the weight if it holds NaN.
-    result = compute_factors(weight, weight, rank, mode, method, generator)
+    result = compute_factors(Dense(weight), None, rank, mode, method, generator)
     return result.B.to(result_dtype(weight.dtype)), result.A.to(result_dtype(weight.dtype))
 
 
 def compute_factors(
-    weight: Tensor,
-    source: Tensor,
+    source: SourceMatrix,
+    weight: Callable[[], Tensor] | None,
     rank: int,
     mode: Mode,
     method: str | Selector,
     generator: torch.Generator | None,
     rows: Tensor | None = None,
 ) -> Factors:
-    """Factors in the working dtype, from ``source``'s skeleton, which ``rows`` may give."""
-    dtype, calibrated = working_dtype(weight.dtype), source is not weight
+    """Factors in the working dtype, from ``source``'s skeleton, which ``rows`` may give.
+
+    ``weight`` fetches the layer's weight, unless that is the source.
+    """
+    dtype, calibrated = working_dtype(source.for_rows.dtype), weight is not None
     if mode == "residual" and not calibrated:
-        return _balanced(weight, rank, method, generator, rows, None)
+        return _balanced(source.for_rows, rank, method, generator, rows, None)
     if rows is None:
-        rows, curve = skeleton_and_curve(source, rank, method, generator)
+        rows, curve = skeleton_and_curve(source.for_rows, rank, method, generator)
     else:
-        curve = error_curve(source, rows)
+        curve = error_curve(source.for_rows, rows)
     error = float(curve[-1])
-    if mode == "residual":
-        return _balanced(weight, rank, "rbrp", generator, rows, error)
-    R = source[rows].to(dtype)
+    if mode == "residual" and weight is not None:
+        return _balanced(weight(), rank, "rbrp", generator, rows, error)
+    R = source.rows(rows).to(dtype)
     if mode == "basis":
-        return Factors(R.new_zeros(len(weight), rank), _orthonormal(R.mH).mH, rows, None, error)
+        B = R.new_zeros(len(source.for_rows), rank)
+        return Factors(B, _orthonormal(R.mH).mH, rows, None, error)
     # A weight's columns are drawn from its skeleton rows, which saves a pass over it
     # (Voronin and Martinsson, 2017).
-    pool = R if method == "rbrp" and not calibrated else source
+    pool = R if method == "rbrp" and not calibrated else source.for_columns
     columns = skeleton_indices(pool, rank, method=method, dim=-1, generator=generator)
-    C = source[:, columns].to(dtype)
+    C = source.columns(columns).to(dtype)
     if calibrated:
         # The scale of a gradient or a covariance says nothing about the size of a good step.
         C, R = _orthonormal(C), _orthonormal(R.mH).mH

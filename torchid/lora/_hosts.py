@@ -77,17 +77,22 @@ class Host:
             if isinstance(module, LoraLayer) and adapter in module.r
         ]
 
-    def record_ranks(self, adapter: str, doubled: bool = False, uneven: bool = True) -> None:
+    def record_ranks(self, adapter: str, doubled: bool = False) -> None:
         """In a copy of the config: PEFT keeps the caller's, which may serve other models."""
         config = self.configs[adapter] = copy.deepcopy(self.configs[adapter])
         if doubled:
             growth = math.sqrt(2) if config.use_rslora else 2
             config.r, config.lora_alpha = 2 * config.r, growth * config.lora_alpha
-        if uneven or config.rank_pattern or config.alpha_pattern:
-            modules = {layer.name: layer.module for layer in self.layers(adapter)}
-            keys = pattern_keys(list(modules))
-            config.rank_pattern = {keys[name]: m.r[adapter] for name, m in modules.items()}
-            config.alpha_pattern = {keys[n]: m.lora_alpha[adapter] for n, m in modules.items()}
+        modules = {layer.name: layer.module for layer in self.layers(adapter)}
+        keys = pattern_keys(list(modules))
+        ranks = {keys[name]: module.r[adapter] for name, module in modules.items()}
+        alphas = {keys[name]: module.lora_alpha[adapter] for name, module in modules.items()}
+        config.rank_pattern = {key: rank for key, rank in ranks.items() if rank != config.r}
+        config.alpha_pattern = {
+            key: alpha
+            for key, alpha in alphas.items()
+            if not math.isclose(alpha, config.lora_alpha)
+        }
 
 
 def _outermost_hosts(module: nn.Module, name: str) -> dict[nn.Module, str]:

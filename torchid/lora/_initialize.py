@@ -21,6 +21,7 @@ from ._factors import Factors, Mode, check_mode
 from ._hosts import Host
 from ._layers import Layer, cancelling
 from ._planning import Plan, Planner
+from ._portable import is_portable
 from ._ranks import parameter_count
 from ._report import LayerReport, Report
 
@@ -45,43 +46,68 @@ def initialize(
     max_rank: int | None = None,
     adapter_name: str | None = None,
     synchronize: bool = True,
+    batch_size: int | None = None,
+    max_length: int | None = None,
 ) -> Report:
     """Initialise a fresh LoRA adapter in place, leaving the model's output as it was.
 
-    Call it before creating the optimiser. If it raises, no layer has changed.
+    Call it before creating the optimiser. Every layer keeps its configured rank unless you pass
+    ``budget``, ``rtol`` or ``max_rank``.
 
     Args:
         model: Any module with a LoRA adapter in it, however PEFT put it there.
-        mode: ``"basis"``: A spans the skeleton rows and B is zero. ``"residual"``: the adapter
-            starts as the weight's ID, less a frozen copy of it. ``"cur"``: the update is
-            C U R, and only the r × r matrix U trains. No mode changes a base weight.
-        source: Whose skeleton: the weight's, or that of a matrix calibrated on ``data``.
-            By default the weight's if there is no data. With data it is the gradient's, or
-            the activation's if there is no loss, and ``budget`` is ``"same"``.
-        method, generator: As for `torchid.interpolative`, but with a fixed seed by default.
-        data: Calibration batches, or any examples that `data_selection` reads.
-        tokenizer, column, completion, loss: As for `data_selection.gradient_embeddings`.
+        mode: In ``"basis"``, A spans the skeleton rows and B is zero. In ``"residual"``, the
+            adapter starts as the weight's ID, less a frozen copy of it. In ``"cur"``, the update
+            is C U R, and only the r × r matrix U trains. No mode changes a base weight.
+        source: The matrix whose skeleton is taken. By default it is ``"weight"`` without data.
+            With data it is ``"gradient"``, or ``"activation"`` if there is no loss.
+        method: The selector, as for `torchid.interpolative`.
+        generator: The source of randomness. By default the seed is fixed.
+        data: Calibration examples in any form that selection reads, a loader, or batches.
+        tokenizer: The model's tokenizer or processor, for data that is not yet tokenised.
+        column: The column that holds the example. By default it is found by its name.
+        completion: The column that answers it.
+        loss: A function of the model and a batch. By default it is the model's own loss.
         max_examples: How many examples are drawn, from all over ``data``.
-        budget: Share this many trainable parameters among the layers, by their error curves.
-            ``"same"`` is as many as the configured ranks give.
-        rtol: Give each layer the rank at which its relative error falls to this.
-        max_rank: Caps the ranks that ``budget`` or ``rtol`` give. Alpha follows each new
-            rank, so the scaling stays; the adapter's config records both.
-        adapter_name: The active adapter by default.
+        budget: A number of trainable parameters to share among the layers, by their error
+            curves. ``"same"`` is as many as the configured ranks give.
+        rtol: Gives each layer the rank at which its relative error falls to this.
+        max_rank: Caps the ranks that ``budget`` or ``rtol`` give. Alone, it means
+            ``budget="same"``. Alpha follows each new rank, so the scaling stays.
+        adapter_name: The adapter to initialise. By default it is the active one.
         synchronize: Under ``torch.distributed`` or ``torchrun``, every rank must call this,
             and all get the factors of rank 0. Pass False to initialise on one rank alone.
+        batch_size: Examples for each model call. By default a batch holds 512 tokens or one
+            row, and no more rows than a loader's own batches. It halves if memory runs out.
+        max_length: Longer examples are cut, with a warning. By default it is the model's limit.
+
+    Returns:
+        A `Report` of each layer's rank, skeleton and error.
+
+    Raises:
+        TypeError: If the model has no adapter.
+        ValueError: If the adapter is trained already, its weights are sharded or offloaded, or
+            the arguments contradict each other. No layer has changed by then.
+
+    Example:
+        >>> import peft, torch
+        >>> from torchid import lora
+        >>> base = torch.nn.Sequential(torch.nn.Linear(16, 16))
+        >>> model = peft.get_peft_model(base, peft.LoraConfig(r=4, target_modules=["0"]))
+        >>> lora.initialize(model).layers[0].rank
+        4
     """
     check_mode(mode)
     check_generator(generator)
     resolve_method(method, rtol)
     _check_options(source, data, max_examples, budget, rtol, max_rank)
     is_wrapped = isinstance(model, nn.parallel.DistributedDataParallel)
-    is_recipe = source is None and data is not None
-    if is_recipe and budget is None and rtol is None and not is_wrapped:
+    for name, count in (("batch_size", batch_size), ("max_length", max_length)):
+        if count is not None:
+            check_count(name, count)
+    if max_rank is not None and budget is None and rtol is None:
         budget = "same"
     resizes = budget is not None or rtol is not None
-    if max_rank is not None and not resizes:
-        raise ValueError("max_rank caps budget= or rtol=. For one rank, set LoraConfig(r=...).")
     if is_wrapped and (resizes or mode == "cur"):
         raise ValueError(
             "budget, rtol and mode='cur' reshape parameters that DistributedDataParallel "
@@ -99,10 +125,18 @@ def initialize(
         calibration = None
         if data is not None:
             calibration = prepare_calibration(
-                model, source, data, tokenizer, loss, max_examples, (column, completion), generator
+                model,
+                source,
+                data,
+                tokenizer,
+                loss,
+                max_examples,
+                batch_size,
+                max_length,
+                (column, completion),
+                generator,
             )
-        # A tolerance may need any rank, which no sketch holds.
-        return planner.plan(usable, calibration, sketch=is_recipe and rtol is None)
+        return planner.plan(usable, calibration)
 
     with full_precision(torch.device("cpu")):
         plan = from_first_rank(compute) if synchronize else compute()
@@ -111,9 +145,9 @@ def initialize(
     left = [report for report in reports if report.skipped]
     if left and len(left) == len(reports):
         warn(f"No layer was initialised. {left[0].name}: {left[0].skipped}.")
-    elif resizes or mode != "basis":
+    elif resizes or mode != "basis" or data is not None or not is_portable(host.configs[adapter]):
         if resizes or mode == "residual":
-            host.record_ranks(adapter, mode == "residual", uneven=resizes or bool(left))
+            host.record_ranks(adapter, mode == "residual")
         make_resumable(host, adapter)
     return Report(mode, plan.source, reports)
 

@@ -22,6 +22,7 @@ from ._computed import (
 # All that defines a layer's update: s B A; with "U", s B U A; or s B A − B₀ A₀.
 Parts = dict[str, Tensor]
 REMOVED_B, REMOVED_A = "torchid_removed_B", "torchid_removed_A"
+BIAS = "bias"  # Of B, which shares its scale.
 _MODES = "torchid_modes"
 
 
@@ -104,12 +105,15 @@ class Layer:
         more = {"cur": ("U",), "residual": (REMOVED_A, REMOVED_B)}
         return ("A", "B", *more.get(self.mode or "", ()))
 
-    def read(self, state: dict[str, Tensor]) -> Parts:
+    def read(self, state: dict[str, Tensor], with_bias: bool) -> Parts:
         """From the host's state dict, which is left in plain LoRA's form."""
         A, B = (self._tensors(which, state) for which in "AB")
         if self.mode == "cur":
-            return {"A": A["frozen"], "B": B["frozen"].flatten(1), "U": B["trained"]}
-        parts = {"A": A["trained"], "B": B["trained"]}
+            parts = {"A": A["frozen"], "B": B["frozen"].flatten(1), "U": B["trained"]}
+        else:
+            parts = {"A": A["trained"], "B": B["trained"]}
+        if with_bias and (bias := self.key("B").removesuffix("weight") + "bias") in state:
+            parts[BIAS] = gathered(state[bias])
         if self.mode == "residual":
             # In float64, dividing by the scaling gives the same factor back.
             removed = -self.scaling * B["frozen"].flatten(1).cpu().double()
@@ -133,6 +137,8 @@ class Layer:
         else:
             _overwrite(self.factor("A"), A)
             _overwrite(self.factor("B"), B)
+        if BIAS in parts:
+            _overwrite(self.place("B")[0].bias, parts[BIAS])
         if rank != before:
             self._record_rank(rank)
 

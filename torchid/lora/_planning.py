@@ -37,9 +37,10 @@ class Planner:
     rtol: float | None
     max_rank: int | None
 
-    def plan(self, layers: list[Layer], calibration: Calibration | None, sketch: bool) -> Plan:
+    def plan(self, layers: list[Layer], calibration: Calibration | None) -> Plan:
         matrices: Matrices = Weights(layers)
-        if calibration is not None and sketch:
+        # A tolerance may need any rank, which no sketch holds.
+        if calibration is not None and self.rtol is None:
             most = self._most_ranks(layers)
             widths = {x: min(max(2 * most[x], _LEAST_SKETCH), *x.shape) for x in layers}
             matrices = Sketched(calibration, widths, self.generator)
@@ -49,17 +50,17 @@ class Planner:
         calibrated = calibration is not None
         skeletons = {} if self.budget is None else self._share(layers, matrices, calibrated)
         for layer, source, share in matrices:
-            if calibrated and not source.any():
+            if calibrated and not source.for_columns.any():
                 plan.layers[layer.name] = f"the calibration data gives it no {plan.source}"
                 continue
             with _naming(layer):
                 rows = skeletons.get(layer)
                 if rows is None and self.rtol is not None:
-                    rows = self._skeleton(layer, source)
-                weight = layer.weight() if calibrated else source
+                    rows = self._skeleton(layer, source.for_rows)
+                weight = layer.weight if calibrated else None
                 rank = layer.rank if rows is None else len(rows)
                 result = compute_factors(
-                    weight, source, rank, self.mode, self.method, self.generator, rows
+                    source, weight, rank, self.mode, self.method, self.generator, rows
                 )
             changes: Any = {k: v.cpu() for k, v in vars(result).items() if isinstance(v, Tensor)}
             error = math.sqrt(1 - share + share * result.error**2)
@@ -79,12 +80,12 @@ class Planner:
         """A prefix of the pivots is a skeleton too, so one run gives a layer's whole curve."""
         pivots, curves, most, budget = {}, {}, self._most_ranks(layers), self.budget or 0
         for layer, source, share in matrices:
-            if calibrated and not source.any():
+            if calibrated and not source.for_columns.any():
                 budget -= layer.rank * sum(layer.shape)
                 continue
             with _naming(layer):
                 pivots[layer], curve = skeleton_and_curve(
-                    source, most[layer], self.method, self.generator
+                    source.for_rows, most[layer], self.method, self.generator
                 )
             curves[layer] = math.sqrt(share) * curve.cpu()
         ranks = share_budget(curves, budget, self.mode)

@@ -3,7 +3,7 @@
 import copy
 import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,18 +19,36 @@ from .._storage.files import PathLike, staged_directory
 from ._computed import expecting_shards
 from ._hosts import COMPILED, Host, without
 from ._layers import Layer, Parts
+from ._portable import is_portable, portable
+from ._state_file import ADAPTER_FILE, STATE_FILE, own_copies, write_state
 
-STATE_FILE = "torchid_state.safetensors"
-_PEFT_FILE, _PEFT_PREFIX = "adapter_model.safetensors", "base_model.model."
+_PEFT_PREFIX = "base_model.model."
 _DIFFUSERS_FILE = "pytorch_lora_weights.safetensors"
 
 
 @on_host()
 def save(model: nn.Module, directory: PathLike) -> None:
-    """Write every adapter as safetensors that stock PEFT loads onto the original base model.
+    """Write every adapter in a form that stock PEFT and inference servers all read alike.
 
-    A diffusers model also gets the file that ``load_lora_weights`` reads. Under FSDP2 every
-    rank calls this, and the first one writes. The live model is not changed.
+    All layers get one rank and one scale: smaller factors are padded with zeros, and any other
+    scale is folded into B. Where that hides the true shapes, a second file keeps them for `load`.
+    A diffusers model also gets the file that ``load_lora_weights`` reads.
+
+    Args:
+        model: A model with LoRA adapters. It is not changed. Under FSDP2 every rank calls this.
+        directory: The folder to write. Its files appear once all of them are complete.
+
+    Raises:
+        TypeError: If the model has no adapter.
+
+    Example:
+        >>> import os, peft, torch
+        >>> from torchid import lora
+        >>> base = torch.nn.Sequential(torch.nn.Linear(16, 16))
+        >>> model = peft.get_peft_model(base, peft.LoraConfig(r=4, target_modules=["0"]))
+        >>> lora.save(model, "saved")
+        >>> "adapter_model.safetensors" in os.listdir("saved")
+        True
     """
     host = Host.of(model)
     state = state_of(host)
@@ -38,14 +56,41 @@ def save(model: nn.Module, directory: PathLike) -> None:
     writes = not sharded or distributed.get_rank() == 0
     try:
         with staging_for(directory, writes) as staging:
-            read_parts(host, state)
-            export(host, staging, state, directory)
-        for adapter in host.configs if writes else ():
-            # Training state from an earlier checkpoint here would no longer match.
-            (adapter_folder(directory, adapter) / STATE_FILE).unlink(missing_ok=True)
+            parts = read_parts(
+                host, state, also=[a for a, c in host.configs.items() if not is_portable(c)]
+            )
+            with portable(host, state):
+                export(host, staging, state, directory)
+            stateful = write_states(host, staging, parts, host.configs, with_config=True)
+        remove_stale_states(directory, host.configs.keys() - stateful if writes else ())
     finally:
         if sharded:
             distributed.barrier()
+
+
+def write_states(
+    host: Host, staging: Path, parts: dict[Layer, Parts], adapters: Iterable[str], with_config: bool
+) -> set[str]:
+    """For the adapters that their plain files do not describe in full, which are returned."""
+    written = set()
+    for adapter in adapters:
+        own, config = (
+            {x: p for x, p in parts.items() if x.adapter == adapter},
+            host.configs[adapter],
+        )
+        has_frozen_parts = any(layer.mode in ("cur", "residual") for layer in own)
+        if own and (has_frozen_parts or not is_portable(config)):
+            is_rewritten = with_config and not is_portable(config)
+            path = adapter_folder(staging, adapter) / STATE_FILE
+            write_state(path, own, config if is_rewritten else None)
+            written.add(adapter)
+    return written
+
+
+def remove_stale_states(directory: PathLike, adapters: Iterable[str]) -> None:
+    """One from an earlier save to the same folder would no longer match."""
+    for adapter in adapters:
+        (adapter_folder(directory, adapter) / STATE_FILE).unlink(missing_ok=True)
 
 
 def adapter_folder(directory: PathLike, adapter: str) -> Path:
@@ -65,10 +110,22 @@ def state_of(host: Host) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def read_parts(host: Host, state: dict[str, Tensor]) -> dict[Layer, Parts]:
+def read_parts(
+    host: Host, state: dict[str, Tensor], also: Collection[str] = ()
+) -> dict[Layer, Parts]:
     """Of each initialised adapter, with its skipped layers. ``state`` is left as plain LoRA."""
-    layers = (layer for adapter in host.configs for layer in initialised_layers(host, adapter))
-    return {layer: layer.read(state) for layer in layers if layer.mode or layer.key("A") in state}
+    layers = (
+        layer
+        for adapter in host.configs
+        for layer in (
+            host.layers(adapter) if adapter in also else initialised_layers(host, adapter)
+        )
+    )
+    return {
+        layer: layer.read(state, layer.adapter in also)
+        for layer in layers
+        if layer.mode or layer.key("A") in state
+    }
 
 
 def initialised_layers(host: Host, adapter: str) -> list[Layer]:
@@ -89,7 +146,7 @@ def export(
         for adapter in host.configs:
             _write_injected(host, adapter, state, adapter_folder(staging, adapter))
     for adapter, config in host.configs.items():
-        if not (path := adapter_folder(staging, adapter) / _PEFT_FILE).is_file():
+        if not (path := adapter_folder(staging, adapter) / ADAPTER_FILE).is_file():
             continue
         if any(COMPILED in key for key in state):
             # Copies, because Windows cannot replace a file that is mapped.
@@ -103,7 +160,7 @@ def _write_injected(host: Host, adapter: str, state: dict[str, Tensor], folder: 
     config = copy.deepcopy(host.configs[adapter])
     config.inference_mode = True
     config.save_pretrained(str(folder))
-    _write({_PEFT_PREFIX + key: values for key, values in tensors.items()}, folder / _PEFT_FILE)
+    _write({_PEFT_PREFIX + key: values for key, values in tensors.items()}, folder / ADAPTER_FILE)
 
 
 def _write_for_diffusers(model: nn.Module, config: Any, source: Path) -> None:
@@ -117,8 +174,3 @@ def _write_for_diffusers(model: nn.Module, config: Any, source: Path) -> None:
 
 def _write(tensors: dict[str, Tensor], path: Path, **metadata: str) -> None:
     save_file(own_copies(tensors), path, {"format": "pt", **metadata})
-
-
-def own_copies(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Safetensors refuses views and shared memory."""
-    return {key: values.detach().cpu().clone().contiguous() for key, values in tensors.items()}

@@ -6,7 +6,8 @@ Left in, the mean x̄ dominates, and a step along it shifts every token alike: t
 is then unstable at the rates that the other directions need.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from typing import NamedTuple, Protocol
 
 import torch
@@ -15,6 +16,7 @@ from torch import Tensor, nn
 from .._numerics.precision import full_precision
 from ._calibration import Calibration
 from ._layers import Layer
+from ._matrices import Dense, LowRank, SourceMatrix
 
 # Layers are calibrated in groups whose sums fit in this, with one pass over the data each.
 _GROUP_BYTES = 1 << 30
@@ -24,8 +26,8 @@ _PROBES = 16
 
 class Matrix(NamedTuple):
     layer: Layer
-    values: Tensor
-    share: float = 1.0  # of G's squared norm that ``values`` holds
+    source: SourceMatrix
+    share: float = 1.0  # of G's squared norm that ``source`` holds
 
 
 class Matrices(Protocol):
@@ -37,7 +39,7 @@ class Weights:
         self.layers = layers
 
     def __iter__(self) -> Iterator[Matrix]:
-        return (Matrix(layer, layer.weight()) for layer in self.layers)
+        return (Matrix(layer, Dense(layer.weight())) for layer in self.layers)
 
 
 class Exact:
@@ -49,8 +51,8 @@ class Exact:
         for group in filter(None, self.groups):
             if group[0] not in self.held:
                 self.held = {}
-                self.held = _accumulate(self.calibration, {x: _Sums(x) for x in group})
-            yield from (Matrix(layer, self.held[layer]) for layer in group)
+                self.held = _accumulate(self.calibration, group, _Sums)
+            yield from (Matrix(layer, Dense(self.held[layer])) for layer in group)
 
 
 class Sketched:
@@ -62,11 +64,14 @@ class Sketched:
     def __init__(
         self, calibration: Calibration, widths: dict[Layer, int], generator: torch.Generator
     ) -> None:
-        def gaussian(layer: Layer) -> Tensor:
-            shape = layer.shape[1], widths[layer] + _PROBES
-            return torch.randn(shape, generator=generator, device=generator.device)
+        @cache
+        def gaussian(inputs: int, width: int, device: torch.device) -> Tensor:
+            """Layers of one width share a test matrix."""
+            shape = inputs, width + _PROBES
+            return torch.randn(shape, generator=generator, device=generator.device).to(device)
 
-        sketches = _accumulate(calibration, {x: _Sums(x, right=gaussian(x)) for x in widths})
+        tests = {x: gaussian(x.shape[1], widths[x], x.factor("A").device) for x in widths}
+        sketches = _accumulate(calibration, widths, lambda x: _Sums(x, right=tests[x]))
         self.bases, self.missed = {}, {}
         for layer in widths:
             sketch, probes = sketches.pop(layer).cpu().tensor_split([widths[layer]], 1)
@@ -74,13 +79,13 @@ class Sketched:
             self.missed[layer] = float(
                 (probes - Q @ (Q.T @ probes)).double().square().mean(1).sum()
             )
-        self.rows = _accumulate(calibration, {x: _Sums(x, left=self.bases[x]) for x in widths})
+        self.rows = _accumulate(calibration, widths, lambda x: _Sums(x, left=self.bases[x]))
 
     def __iter__(self) -> Iterator[Matrix]:
         for layer, rows in self.rows.items():
             found = float(rows.cpu().double().square().sum())
             share = found and found / (found + self.missed[layer])
-            yield Matrix(layer, _product(self.bases[layer].to(rows), rows), share)
+            yield Matrix(layer, LowRank(self.bases[layer], rows.cpu()), share)
 
 
 def _groups(layers: list[Layer]) -> Iterator[list[Layer]]:
@@ -96,9 +101,11 @@ def _groups(layers: list[Layer]) -> Iterator[list[Layer]]:
     yield group
 
 
-def _accumulate(calibration: Calibration, sums: dict[Layer, "_Sums"]) -> dict[Layer, Tensor]:
-    calibration.watch({layer.module: each.add for layer, each in sums.items()})
-    return {layer: each.centred() for layer, each in sums.items()}
+def _accumulate(
+    calibration: Calibration, layers: Iterable[Layer], new: Callable[[Layer], "_Sums"]
+) -> dict[Layer, Tensor]:
+    sums = calibration.watch(lambda: {layer.module: new(layer) for layer in layers})
+    return {layer: sums[layer.module].centred() for layer in layers}
 
 
 def _product(left: Tensor, right: Tensor | None) -> Tensor:
@@ -126,9 +133,18 @@ class _Sums:
             self.products = torch.zeros(outputs + 1, inputs, device=device)
             self.totals = torch.zeros(outputs + 1, device=device)
 
+    def narrowed(self, inputs: Tensor) -> Tensor:
+        if self.right is None or isinstance(self.base, nn.Embedding) or self._is_convolution:
+            return inputs
+        return _product(inputs.float(), self.right)
+
+    @property
+    def _is_convolution(self) -> bool:
+        return hasattr(self.base, "kernel_size")
+
     def add(self, inputs: Tensor, outputs: Tensor) -> None:
         base, products = self.base, self.products
-        channels = 1 if hasattr(base, "kernel_size") else -1
+        channels = 1 if self._is_convolution else -1
         outputs = outputs.movedim(channels, -1)
         y = torch.cat([_product(outputs.float(), self.left), outputs.any(-1, keepdim=True)], -1)
         flat = y.reshape(-1, len(products))
@@ -145,8 +161,7 @@ class _Sums:
                 (full,) = torch.autograd.grad(response, weight, y.movedim(-1, 1))
                 products += _product(full.flatten(1), self.right)
             else:
-                x = inputs.reshape(-1, inputs.shape[-1]).float()
-                products.addmm_(flat.T, _product(x, self.right))
+                products.addmm_(flat.T, inputs.reshape(-1, inputs.shape[-1]).float())
 
     def centred(self) -> Tensor:
         count, products = float(self.totals[-1]), self.products[:-1]

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._modeling.batches import collate
+from ..._modeling.batches import BACKWARD_TOKENS, Batching, collate
 from ..._modeling.examples import Example
 from ..._modeling.gradient_hooks import GradientHooks, differentiable, hooked
 from ..._modeling.losses import Loss, compute_losses
+from ..._modeling.memory import keeping_checkpoints
 from ..._modeling.placement import check_loaded, offloaded_to
 from ..._modeling.view import ModelView
 from ..._numerics.precision import full_precision
@@ -18,6 +19,10 @@ from .layer_gradients import has_rule, is_linear, shares
 from .projection import Projection
 
 USUAL_ROWS = 16
+
+
+def batching_for(rows: int | None) -> Batching:
+    return Batching(rows, USUAL_ROWS, BACKWARD_TOKENS)
 
 
 class _CannotSeparate(Exception):
@@ -52,7 +57,7 @@ class GradientPass:
         self.general: set[Tensor] = set()
 
     def __call__(self, examples: list[Example]) -> Tensor:
-        with differentiable():
+        with differentiable(), keeping_checkpoints(self.view.model):
             if not self.projections:
                 self._choose_parameters(examples[0])
             return self._embed(examples)
@@ -129,17 +134,18 @@ class GradientPass:
 
             return hooks.watch(output, receive)
 
+        # The hooks stay for the backward pass, in which a checkpointed layer runs again.
         with hooked(self.layers, observe):
-            losses = compute_losses(
-                self.view, collate(examples, self.view, self.tokenizer), self.loss, self.summed
-            )
-        if not self.last_layer:
-            self._check_uses(losses, watched)
-        if size > 1 and (losses.ndim == 0 or self.general):
-            self.batched = False
-            raise _CannotSeparate
-        general = [parameter for parameter in self.projections if parameter in self.general]
-        for parameter, grad in zip(general, hooks.backward(losses.sum(), general), strict=True):
+            batch = collate(examples, self.view, self.tokenizer)
+            losses = compute_losses(self.view, batch, self.loss, self.summed)
+            if not self.last_layer:
+                self._check_uses(losses, watched)
+            if size > 1 and (losses.ndim == 0 or self.general):
+                self.batched = False
+                raise _CannotSeparate
+            general = [parameter for parameter in self.projections if parameter in self.general]
+            grads = hooks.backward(losses.sum(), general)
+        for parameter, grad in zip(general, grads, strict=True):
             if grad is not None:
                 self.projections[parameter].add_gradients(grad[None], embeddings)
         return embeddings

@@ -8,7 +8,6 @@ from typing import Any, Literal
 from torch import nn
 
 from ..._devices import on_host
-from ..._modeling.batches import Batching
 from ..._modeling.encoder import Encoder
 from ..._modeling.losses import Loss, check_targets
 from ..._modeling.runner import WINDOW, Runner
@@ -19,7 +18,7 @@ from ..._storage.checksums import fingerprint
 from ..._storage.files import PathLike
 from .._provenance import provenance_of, sketch_of_weights, with_provenance
 from .._store.store import Destination, embed_to_store
-from .backward import USUAL_ROWS, GradientPass
+from .backward import GradientPass, batching_for
 
 # PEFT keeps each adapter's parameters in a dict such as lora_A or modules_to_save.
 _HOLDER = re.compile(r"_[A-Za-z]")
@@ -93,7 +92,7 @@ def gradient_embeddings(
         reduction == "sum",
     )
     check = partial(check_targets, view) if loss is None else None
-    runner = Runner(encoder, embed, Batching(batch_size, USUAL_ROWS), normalize, progress, check)
+    runner = Runner(encoder, embed, batching_for(batch_size), normalize, progress, check)
     settings = {
         "kind": "gradients",
         "dim": int(dim),

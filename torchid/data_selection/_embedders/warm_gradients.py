@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._modeling.batches import Batching
 from ..._modeling.encoder import Encoder
 from ..._modeling.examples import Example
 from ..._modeling.gradient_hooks import differentiable
@@ -17,7 +16,7 @@ from ..._modeling.runner import Runner
 from ..._ops.inputs import as_problem
 from ..._records.reading import Records
 from .._store.store import WARM_UP_FILE, Destination, embed_to_store
-from .backward import USUAL_ROWS
+from .backward import batching_for
 from .base import Embedded, ModelEmbedder
 from .warm_up import BATCH, WarmAdapter, warm_up
 
@@ -66,7 +65,7 @@ class WarmGradients(ModelEmbedder):
                 Runner,
                 encoder,
                 adapter.embedding(encoder, self.dim),
-                Batching(self.options.batch_size, USUAL_ROWS),
+                batching_for(self.options.batch_size),
                 normalize=False,
                 progress=self.options.progress,
                 view=adapter.views[0],
@@ -89,7 +88,7 @@ class WarmGradients(ModelEmbedder):
         if destination is None or destination.stored() is None:
             # At most one epoch: rows that the adapter has learnt by heart have no gradient.
             steps = min(self.steps, max(len(pool.tokens) // BATCH, 4))
-            return warm_up(self.encoder, pool.sample, steps, self.options.progress)
+            return warm_up(self.encoder, pool.sample, steps, self.options)
         if not (path := destination.folder / WARM_UP_FILE).exists():
             raise ValueError(
                 f"{path.parent} holds embeddings without a warmed adapter. Its shards are "

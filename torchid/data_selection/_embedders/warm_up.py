@@ -7,7 +7,8 @@ share the easy part of a task, and the late one what is left; either alone choos
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import cycle, islice
+from functools import partial
+from itertools import chain, cycle, islice
 from pathlib import Path
 
 import safetensors.torch
@@ -16,14 +17,16 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..._modeling.batches import collate, group_by_length
+from ..._modeling.batches import BACKWARD_TOKENS, collate, group_by_length
 from ..._modeling.encoder import Encoder
 from ..._modeling.examples import Example
 from ..._modeling.gradient_hooks import differentiable
 from ..._modeling.losses import compute_losses, scored_count
+from ..._modeling.memory import BatchLimit, keeping_checkpoints
 from ..._modeling.trainable_copy import trainable_copy
 from ..._modeling.view import ModelView, evaluating
 from .backward import GradientPass
+from .base import Options
 
 BATCH = 4
 _FORMAT = {"format": "torchid-warm-up", "version": "1"}
@@ -94,23 +97,24 @@ class _Joined:
         return torch.cat(parts, dim=1)
 
 
-def warm_up(encoder: Encoder, examples: list[Example], steps: int, progress: bool) -> WarmAdapter:
+def warm_up(encoder: Encoder, examples: list[Example], steps: int, options: Options) -> WarmAdapter:
     """``examples`` are in random order. If their loss does not fall, a lower rate is tried."""
     early, probe = math.ceil(_EARLY_SHARE * steps), examples[-_PROBE_ROWS:]
+    batches = _Batches(encoder, options.batch_size)
     for attempt in range(_ATTEMPTS):
         view, stream = _copy_of(encoder.view), cycle(examples)
         rate, views = _rate_for(view) / 4**attempt, []
-        before = _mean_loss(view, encoder, probe)
-        with tqdm(total=steps, desc="Warming up", unit="step", disable=not progress) as bar:
+        before = _mean_loss(view, batches, probe)
+        with tqdm(total=steps, desc="Warming up", unit="step", disable=not options.progress) as bar:
             for count in (early, steps - early):
                 view = _copy_of(view)
-                _train(view, encoder, list(islice(stream, BATCH * count)), rate, bar)
+                _train(view, batches, list(islice(stream, BATCH * count)), rate, bar)
                 views.append(view)
-        if not steps or _mean_loss(view, encoder, probe, strict=False) < before:
+        if not steps or _mean_loss(view, batches, probe, strict=False) < before:
             break
     adapter = WarmAdapter(views, torch.ones(2))
     embed = adapter.embedding(encoder, 512)
-    rows = torch.cat([embed(batch) for batch in _batches(view, probe, BATCH)]).cpu()
+    rows = batches.limit.retrying(lambda: torch.cat(list(map(embed, batches.of(probe))))).cpu()
     adapter.scales = 1 / rows.view(len(rows), 2, -1).norm(dim=2).median(0).values
     adapter.scales = adapter.scales.nan_to_num(1.0, 1.0)
     return adapter
@@ -132,46 +136,62 @@ def _rate_for(view: ModelView) -> float:
     return _RATE * min(1.0, _WIDTH / width) / max(scaling, 1.0)
 
 
-def _batches(view: ModelView, examples: list[Example], size: int) -> Iterator[list[Example]]:
-    for positions in group_by_length(examples, size if view.can_batch else 1, view.can_pad):
-        yield [examples[position] for position in positions]
+class _Batches:
+    """A step's rows, in as many parts as memory needs. The gradient is the same."""
 
+    def __init__(self, encoder: Encoder, rows: int | None) -> None:
+        self.encoder, self.limit = encoder, BatchLimit()
+        self.rows = min(rows or BATCH, BATCH) if encoder.view.can_batch else 1
 
-def _summed_losses(view: ModelView, encoder: Encoder, batch: list[Example]) -> Tensor:
-    return compute_losses(view, collate(batch, view, encoder.tokenizer), None, summed=True)
+    def of(self, examples: list[Example]) -> Iterator[list[Example]]:
+        can_pad = self.encoder.view.can_pad
+        for positions in group_by_length(examples, self.rows, can_pad, BACKWARD_TOKENS):
+            yield from self.limit.split([examples[position] for position in positions])
+
+    def summed_losses(self, view: ModelView, batch: list[Example]) -> Tensor:
+        inputs = collate(batch, view, self.encoder.tokenizer)
+        return compute_losses(view, inputs, None, summed=True)
 
 
 @torch.no_grad()
 def _mean_loss(
-    view: ModelView, encoder: Encoder, examples: list[Example], strict: bool = True
+    view: ModelView, batches: _Batches, examples: list[Example], strict: bool = True
 ) -> float:
+    def each() -> list[tuple[Example, Tensor]]:
+        pairs = (zip(b, batches.summed_losses(view, b), strict=True) for b in batches.of(examples))
+        return list(chain.from_iterable(pairs))
+
     with evaluating(view.model):
-        batches = list(_batches(view, examples, BATCH))
-        losses = torch.cat([_summed_losses(view, encoder, batch) for batch in batches])
-    for bad in (~losses.isfinite()).nonzero()[: int(strict)]:
-        raise ValueError(
-            f"The loss of {[e for batch in batches for e in batch][int(bad)].place} is NaN or "
-            "infinite. Check that example, and try the model in float32 or bfloat16."
-        )
-    return float(losses.mean())
+        losses = batches.limit.retrying(each)
+    for example, loss in losses:
+        if strict and not loss.isfinite():
+            raise ValueError(
+                f"The loss of {example.place} is NaN or infinite. Check that example, and try "
+                "the model in float32 or bfloat16."
+            )
+    return sum(float(loss) for _, loss in losses) / len(losses)
 
 
 def _train(
-    view: ModelView, encoder: Encoder, examples: list[Example], rate: float, bar: tqdm
+    view: ModelView, batches: _Batches, examples: list[Example], rate: float, bar: tqdm
 ) -> None:
     """The rate falls to zero, or the last batch's noise would lead the pool's mean gradient."""
     parameters, steps = list(_trainable(view).values()), len(examples) // BATCH
     optimizer = torch.optim.Adam(parameters, rate)
-    with differentiable(), evaluating(view.model):
+
+    def accumulate(chosen: list[Example]) -> None:
+        optimizer.zero_grad()
+        tokens = sum(scored_count(view, example) for example in chosen)
+        for batch in batches.of(chosen):
+            (batches.summed_losses(view, batch).sum() / tokens).backward(inputs=parameters)
+
+    with differentiable(), evaluating(view.model), keeping_checkpoints(view.model):
         for step in range(steps):
-            chosen = examples[BATCH * step : BATCH * (step + 1)]
-            tokens = sum(scored_count(view, example) for example in chosen)
-            for batch in _batches(view, chosen, BATCH):
-                (_summed_losses(view, encoder, batch).sum() / tokens).backward(inputs=parameters)
+            batches.limit.retrying(partial(accumulate, examples[BATCH * step : BATCH * (step + 1)]))
             shape = min((step + 1) / (0.1 * steps), (steps - step) / (0.9 * steps), 1.0)
             optimizer.param_groups[0]["lr"] = rate * shape
             # A row with no finite gradient is named when it is embedded.
             if nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
                 optimizer.step()
-            optimizer.zero_grad()
             bar.update()
+    optimizer.zero_grad()

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from .._pool.cells import k_means, split_by, split_into_cells
 from .._pool.copies import count_distinct
-from .._pool.geometry import median_squared_distance, nearest
+from .._pool.geometry import median_squared_distance, nearest, squared_distances
 from .._pool.pool import Pool
 from .base import Choice, Request, Strategy, after
 from .by_class import ByClass
@@ -25,10 +25,14 @@ _REGION = 8192
 # Past this many entries of candidates, the pool is split before any is drawn.
 _MOST_HELD = 1 << 25
 _COUNTED = 1024
+_DENSITY_WIDTH, _DENSITY_SAMPLE = 0.2, 4096
 
 
 @dataclass(frozen=True)
 class Cover(Strategy):
+    # A candidate in a crowd weighs its density, over the median's, to minus this power.
+    evenness: float = 0.0
+
     def choose(self, pool: Pool, request: Request) -> Choice:
         members, given, constraints = request.members, request.given, request.constraints
         size = request.size
@@ -51,6 +55,7 @@ class Cover(Strategy):
                 regions = _regions(pool, pool.sample(members, None))
                 return ByClass(self).choose(pool, replace(request, classes=regions))
             found = draw_candidates(pool, members, likely, given, constraints)
+            found = _evened(found, self.evenness) if self.evenness else found
         chosen = _cover(found, size, request.rtol, len(given), constraints, pool.generator)
         return Choice(pool.agreed(found.indices[chosen]))
 
@@ -59,6 +64,16 @@ def _affordable(members: Tensor | None, constraints: Constraints, given: Tensor)
     assert constraints.costs is not None
     members = torch.arange(len(constraints.costs)) if members is None else members
     return members[(constraints.costs[members] <= constraints.budget) | torch.isin(members, given)]
+
+
+def _evened(found: Candidates, power: float) -> Candidates:
+    points, step = found.points, len(found.points) // _DENSITY_SAMPLE + 1
+    width = _DENSITY_WIDTH * median_squared_distance(points)
+    sample, weights = points[::step].contiguous(), found.weights[::step].to(points)
+    kernels = (squared_distances(part, sample).div_(-width).exp_() for part in points.split(1024))
+    density = torch.cat([kernel @ weights for kernel in kernels]).cpu()
+    weights = found.weights * (density / density.median().clamp_min(1e-30)).clamp(1, 1e3) ** -power
+    return replace(found, weights=weights / weights.mean())
 
 
 def _regions(pool: Pool, members: Tensor) -> Classes:
