@@ -6,7 +6,7 @@ BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 # Without cached bytecode, every test process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint bench
+.PHONY: demo test test-lowest test-llama-cpp lint docs bench
 .PRECIOUS: .venv/installed-%
 
 demo: .venv/installed-demo
@@ -21,6 +21,10 @@ test-lowest:
 	grep -oE '"[a-z0-9-]+>=[0-9.]+' pyproject.toml | tr -d '"' | sed 's/>=/==/' > .venv-lowest/bounds.txt
 	.venv-lowest/bin/python -m pip install -c .venv-lowest/bounds.txt -e ".[test]"
 	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+# Needs llama.cpp's programs on the PATH; conda-forge has them.
+test-llama-cpp: .venv/installed-bench
+	$(BIN)/python -m benchmarks.serving
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

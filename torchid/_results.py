@@ -1,21 +1,21 @@
 """What the decompositions return."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree
 
-from ._eager import eager
 from ._numerics.derivatives import product
 from ._numerics.precision import working_dtype
+from ._numerics.tracing import on_cpu
 
 
-@eager
 def exact_product(*factors: Tensor) -> Tensor:
     """The factors' product in their dtype, whatever autocast or TF32 settings are in force."""
     first = factors[0]
-    result = product(*(_flat(factor).to(working_dtype(first.dtype)) for factor in factors))
+    result = product(*[_flat(factor).to(working_dtype(first.dtype)) for factor in factors])
     return result.to(first.dtype).reshape(first.shape[:-2] + result.shape[-2:]).contiguous()
 
 
@@ -34,7 +34,13 @@ class InterpolativeDecomposition:
         error: (...), ‖X − reconstruct()‖_F / ‖X‖_F; 0 for a zero matrix.
         errors: (..., k), the least-squares error after each pivot, without gradient.
             None when the weights were fitted on a sketch: use ``torchid.error_curve``.
-        dim: -2 if rows were selected, -1 if columns.
+        dim: -2 if rows were selected, and -1 if columns were.
+
+    Example:
+        >>> import torch, torchid
+        >>> result = torchid.interpolative(torch.randn(50, 8), 3)
+        >>> result.rank, result.reconstruct().shape
+        (3, torch.Size([50, 8]))
     """
 
     indices: Tensor
@@ -46,15 +52,17 @@ class InterpolativeDecomposition:
 
     @property
     def rank(self) -> int:
+        """The number of skeleton rows, k."""
         return self.indices.shape[-1]
 
     def reconstruct(self) -> Tensor:
+        """The approximation of X, (..., n, d), whatever autocast or TF32 settings hold."""
         return exact_product(*self._factors)
 
     def svd(self) -> tuple[Tensor, Tensor, Tensor]:
         """The reduced SVD ``U, S, Vh`` of ``reconstruct()``, computed from the two factors."""
         like = self.skeleton
-        left, right = (factor.cpu().to(working_dtype(like.dtype)) for factor in self._factors)
+        left, right = (on_cpu(factor).to(working_dtype(like.dtype)) for factor in self._factors)
         # The interpolation matrix holds the identity, so its QR is always differentiable.
         if self.dim == -1:
             left, right = right.mH, left.mH
@@ -78,7 +86,20 @@ class InterpolativeDecomposition:
 
 @dataclass(frozen=True, eq=False)
 class CURDecomposition:
-    """``X ≈ C @ U @ R``, where C is ``X[:, columns]`` and R is ``X[rows]``."""
+    """``X ≈ C @ U @ R``, from some of X's own columns and rows.
+
+    Attributes:
+        C: (..., n, k), the columns ``X[:, columns]``.
+        U: (..., k, k), the core.
+        R: (..., k, d), the rows ``X[rows]``.
+        rows: (..., k) int64, in pivot order.
+        columns: (..., k) int64, in pivot order.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.cur(torch.randn(50, 8), 3).U.shape
+        torch.Size([3, 3])
+    """
 
     C: Tensor
     U: Tensor
@@ -88,15 +109,54 @@ class CURDecomposition:
 
     @property
     def rank(self) -> int:
+        """The number of rows, and of columns, k."""
         return self.rows.shape[-1]
 
     def reconstruct(self) -> Tensor:
+        """The approximation of X, (..., n, d)."""
         return exact_product(self.C, self.U, self.R)
 
 
 class PivotedQR(NamedTuple):
-    """``X[:, permutation] ≈ Q @ R``, as from ``scipy.linalg.qr(X, pivoting=True)``."""
+    """``X[:, permutation] ≈ Q @ R``, as from ``scipy.linalg.qr(X, pivoting=True)``.
+
+    Attributes:
+        Q: (..., n, k), with orthonormal columns.
+        R: (..., k, d), upper trapezoidal.
+        permutation: (..., d) int64. Its first k entries are the pivots.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.pivoted_qr(torch.randn(50, 8), 3).R.shape
+        torch.Size([3, 8])
+    """
 
     Q: Tensor
     R: Tensor
     permutation: Tensor
+
+
+def _register(kind: type, constants: tuple[str, ...] = ()) -> None:
+    """So that a result can leave ``vmap``, or an exported program."""
+
+    def with_keys(result: Any) -> tuple[list[tuple[Any, Any]], Any]:
+        fixed = {n: v for n, v in vars(result).items() if n in constants or v is None}
+        names = [name for name in vars(result) if name not in fixed]
+        return [(_pytree.GetAttrKey(name), getattr(result, name)) for name in names], [names, fixed]
+
+    def flatten(result: Any) -> tuple[list[Any], Any]:
+        pairs, context = with_keys(result)
+        return [value for _, value in pairs], context
+
+    _pytree.register_pytree_node(
+        kind,
+        flatten,
+        lambda values, context: kind(**dict(zip(context[0], values, strict=True)), **context[1]),
+        serialized_type_name=f"torchid.{kind.__name__}",
+        flatten_with_keys_fn=with_keys,
+    )
+
+
+_register(InterpolativeDecomposition, ("dim",))
+_register(CURDecomposition)
+_pytree._register_namedtuple(PivotedQR, serialized_type_name="torchid.PivotedQR")

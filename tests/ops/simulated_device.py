@@ -1,7 +1,7 @@
 """A stand-in for an accelerator, as strict as MPS, that computes on the CPU.
 
 Its tensors claim the meta device and carry real values. Every dispatched
-operator is checked, and every read of a value by the host is counted.
+operator is checked, and every read and copy in either direction is counted.
 """
 
 import torch
@@ -20,7 +20,7 @@ OPERATORS = """
     randn reciprocal repeat rsqrt rsub scalar_tensor scatter scatter_add select select_backward sgn
     sign slice slice_backward sort split sqrt squeeze stack sub sum t topk transpose triu unbind
     unsqueeze view view_as_complex view_as_real where zeros zeros_like all _local_scalar_dense
-    linalg_vector_norm
+    linalg_vector_norm ones_like
 """
 ALLOWED = set(OPERATORS.split())
 
@@ -56,6 +56,7 @@ class Simulation(TorchDispatchMode):
         """A user's model may need operators that torchid itself avoids."""
         super().__init__()
         self.any_operator, self.synchronisations = any_operator, 0
+        self.bytes_to_host = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
@@ -73,7 +74,12 @@ class Simulation(TorchDispatchMode):
             raise DeviceViolation(f"{func} mixes devices")
         if name == "bmm" and any(tensor.is_conj() for tensor in tensors):
             raise DeviceViolation("a batched product of a conjugate view")
-        self.synchronisations += name == "_local_scalar_dense" or not stays
+        if "scatter" in name and any(tensor.is_complex() for tensor in tensors):
+            raise DeviceViolation("a complex scatter")
+        leaves = name == "_local_scalar_dense" or not stays or (name == "copy" and args[0].is_cpu)
+        arrives = name in ("_to_copy", "copy") and args[name == "copy"].is_cpu
+        self.synchronisations += leaves or arrives
+        self.bytes_to_host += sum(t.numel() * t.element_size() for t in placed) * leaves
         if "device" in kwargs:
             kwargs["device"] = torch.device("cpu")
         cpu_args, cpu_kwargs = tree_map(lambda x: getattr(x, "values_on_cpu", x), (args, kwargs))

@@ -4,6 +4,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import torchid
 from tests.reference import decaying, low_rank, seeded
+from torchid.data_selection import select_batch
 
 INDICES = torch.tensor([4, 0])
 
@@ -19,6 +20,9 @@ FUNCTIONS = {
     "osid": lambda X: outputs_of(X, method="sklupp", interpolation=torchid.OSID(1.5)),
     "interpolation_matrix": lambda X: torchid.interpolation_matrix(X, INDICES),
     "projection_error": lambda X: torchid.projection_error(X, INDICES),
+    "error_curve": lambda X: torchid.error_curve(X, [4, 4, 0]),
+    "select_batch": lambda X: select_batch(X, 2, initial=[1])[1],
+    "mask": lambda X: outputs_of(X, mask=torch.tensor([[1, 1, 0, 1, 1], [0, 0, 1, 0, 0]])),
     "cur": lambda X: torchid.cur(X, 2, generator=seeded()).reconstruct(),
     "pivoted_qr": lambda X: torchid.pivoted_qr(X, 2)[:2],
     "svd": lambda X: torchid.interpolative(X, 2, generator=seeded()).svd()[1],
@@ -29,8 +33,11 @@ FUNCTIONS = {
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_first_and_second_derivatives(name, dtype, place):
     X = place(torch.randn(2, 5, 4, dtype=dtype)).requires_grad_()
-    assert gradcheck(FUNCTIONS[name], X, fast_mode=True)
-    assert gradgradcheck(FUNCTIONS[name], X, fast_mode=True)
+    # Torch's own complex SVD has no batched gradient.
+    checks = {"fast_mode": True, "check_batched_grad": name != "svd"}
+    forward = {"check_forward_ad": True, "check_batched_forward_grad": name != "svd"}
+    assert gradcheck(FUNCTIONS[name], X, **checks, **forward)
+    assert gradgradcheck(FUNCTIONS[name], X, check_fwd_over_rev=True, **checks)
 
 
 def test_large_float32_gradients_match_plain_autograd(place):

@@ -64,3 +64,25 @@ def test_batch_shapes(batch, place):
     assert result.U.dtype == torch.float16
     shapes = [part.shape for part in torchid.pivoted_qr(X, 3)]
     assert shapes == [(*batch, 8, 3), (*batch, 3, 6), (*batch, 6)]
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_more_rank_costs_a_half_precision_cur_only_rounding(dtype):
+    X = hilbert(8, 8).to(dtype)
+    errors = [relative(X, torchid.cur(X, k, method="cpqr").reconstruct()) for k in range(1, 9)]
+    assert all(e <= min(errors[: k + 1]) + torch.finfo(dtype).eps for k, e in enumerate(errors))
+
+
+def test_pivoted_qr_has_the_gradient_of_its_factors_up_to_the_rank():
+    X, (left, right) = low_rank(9, 7, 3).requires_grad_(), (torch.randn(9, 7), torch.randn(7, 7))
+
+    def gradient(rank):
+        Q, R, permutation = torchid.pivoted_qr(X, rank)
+        R = R[:, permutation.argsort()]
+        return torch.autograd.grad((Q * left[:, :rank]).sum() + (R * right[:rank]).sum(), X)[0]
+
+    torch.testing.assert_close(gradient(7), gradient(3))
+
+
+def test_cur_starts_from_given_rows():
+    assert torchid.cur(decaying(20, 10), 4, initial=[17, 3]).rows[:2].tolist() == [17, 3]

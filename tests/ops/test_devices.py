@@ -1,12 +1,14 @@
 """What can be shown about CUDA and MPS without either."""
 
 import pytest
+import scipy.linalg
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchid
 from tests.ops.simulated_device import DEVICE, DeviceViolation, Simulation
 from tests.reference import ADAPTIVE, METHODS, decaying, seeded
-from torchid._numerics.precision import full_precision
+from torchid._numerics import precision
 
 
 def everything(X, method):
@@ -98,16 +100,43 @@ def test_the_simulation_catches_faults(fault, message):
         fault(torch.ones(4, 4).to(DEVICE))
 
 
-@pytest.mark.parametrize("is_own", [False, True])
-def test_an_inherited_tf32_setting_stays_inherited(is_own):
-    matmul = torch.backends.cuda.matmul
+def test_pivoted_qr_synchronises_by_blocks():
+    counts, X = [], torch.randn(600, 500)
+    for rank in (12, 100, 200):
+        with Simulation() as simulation:
+            permutation = torchid.pivoted_qr(X.to(DEVICE), rank).permutation.cpu()
+        counts.append(simulation.synchronisations)
+    assert counts[1] <= counts[0] + 4
+    assert counts[2] <= 2 * counts[0]
+    assert permutation[:200].tolist() == scipy.linalg.qr(X, pivoting=True)[2][:200].tolist()
+
+
+def test_batched_gain_copies_less_than_its_input():
+    X = torch.randn(8, 128, 64)
+    with Simulation() as simulation:
+        error = torchid.interpolative(X.to(DEVICE), 16, method="gain").error.cpu()
+    assert simulation.bytes_to_host < X.nbytes / 2
+    torch.testing.assert_close(error, torchid.interpolative(X, 16, method="gain").error)
+
+
+def test_lowered_precision_is_avoided_without_touching_the_setting(monkeypatch):
+    """The setting is global, so other threads would see any change."""
+
+    class Lowering(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            settings.add(torch.get_float32_matmul_precision())
+            settings.add(torch.backends.mkldnn.matmul.fp32_precision)
+            if func.overloadpacket.__name__ in ("mm", "bmm") and args[0].dtype == torch.float32:
+                args = [each.bfloat16().float() for each in args]
+            return func(*args, **kwargs or {})
+
+    X, settings = decaying(300, 100, 0.8, torch.float32), set()
+    monkeypatch.setattr(precision, "_cpu_lowers", lambda setting: setting == "bf16")
+    torch.set_float32_matmul_precision("medium")
     try:
-        matmul.fp32_precision = "none"
-        (matmul if is_own else torch.backends).fp32_precision = "tf32"
-        with full_precision(torch.device("cpu")):
-            assert matmul.fp32_precision == "ieee"
-        assert matmul.fp32_precision == "tf32"
-        torch.backends.fp32_precision = "ieee"
-        assert matmul.fp32_precision == ("tf32" if is_own else "ieee")
+        with Lowering():
+            found = [f(X, rtol=1e-3).reconstruct() for f in (torchid.interpolative, torchid.cur)]
     finally:
-        matmul.fp32_precision = torch.backends.fp32_precision = "none"
+        torch.set_float32_matmul_precision("highest")
+    assert settings == {"medium", "bf16"}
+    assert all((X - each).norm() <= 1e-3 * X.norm() for each in found)

@@ -222,7 +222,7 @@ def test_a_swap_pass_takes_the_best_row_for_each_place(dtype):
 def test_gain_does_not_overflow_on_spent_rows(dtype):
     X = low_rank(200, 30, 10, dtype).repeat(2, 1) * 1e6
     assert torchid.interpolative(X, 20, method="gain").error < 1e-4
-    spent = greedy_order(np.diag([1.0, 0])[None], np.diag([1e12, 1e12])[None], 1, 1e-16)
+    spent = greedy_order(torch.tensor([[[1.0, 0], [0, 0]]]), 1e12 * torch.eye(2)[None], 1, 1e-16)
     assert spent.tolist() == [[0]]
 
 

@@ -1,14 +1,19 @@
 """Working dtypes, safe scaling, and a shield against settings that lower a product's precision."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 _BACKENDS: Any = torch.backends
-_FLOAT32_SETTINGS = (_BACKENDS.cuda.matmul, _BACKENDS.mkldnn.matmul, _BACKENDS.mkldnn.conv)
+_PRODUCTS = frozenset(
+    ("matmul", "__matmul__", "mm", "bmm", "addmm", "addmm_", "baddbmm", "linalg_pinv")
+)
+_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _SLAB_ENTRIES = 1 << 18
 
 
@@ -61,22 +66,49 @@ def unit_scale(largest: Tensor) -> Tensor:
     return torch.exp2(-exponent.to(largest.dtype)).to(largest.device)
 
 
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    is_on = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_on else nullcontext()
+
+
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn off autocast, TF32 and bfloat16 products for the duration."""
-    with ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        for setting in _FLOAT32_SETTINGS:
-            current = setting.fp32_precision
-            if current not in ("none", "ieee"):
-                stack.callback(_restore, setting, current)
-                setting.fp32_precision = "ieee"
+    """No autocast, TF32 or bfloat16 products in this thread, for the duration."""
+    lowered = _lowered_functions(device)
+    with without_autocast(device), _Widened(lowered, device) if lowered else nullcontext():
         yield
 
 
-def _restore(setting: Any, precision: str) -> None:
-    """Torch reports an inherited value as the setting's own. Writing it back would pin it."""
-    setting.fp32_precision = "none"
-    if setting.fp32_precision != precision:
-        setting.fp32_precision = precision
+def _lowered_functions(device: torch.device) -> frozenset[str]:
+    if device.type == "cuda":
+        return _PRODUCTS if _BACKENDS.cuda.matmul.fp32_precision == "tf32" else frozenset()
+    settings = ((_BACKENDS.mkldnn.matmul, _PRODUCTS), (_BACKENDS.mkldnn.conv, {"conv2d"}))
+    lowered = (names for setting, names in settings if _cpu_lowers(setting.fp32_precision))
+    return frozenset().union(*lowered if device.type == "cpu" else ())
+
+
+@cache
+def _cpu_lowers(precision: str) -> bool:
+    """Only a processor that has the narrower products uses them."""
+    if precision in ("none", "ieee") or not _BACKENDS.mkldnn.is_available():
+        return False
+    return bool(torch.ops.mkldnn._is_mkldnn_bf16_supported())
+
+
+class _Widened(TorchFunctionMode):
+    """Computes in double precision. Torch's own switches would reach every other thread too."""
+
+    def __init__(self, names: frozenset[str], device: torch.device) -> None:
+        super().__init__()
+        self.names, self.device_type = names, device.type
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        first = args[0] if getattr(func, "__name__", "") in self.names else None
+        is_narrow = isinstance(first, Tensor) and first.dtype in _WIDER
+        if first is None or not is_narrow or first.device.type != self.device_type:
+            return func(*args, **kwargs or {})
+        wide = (a.to(_WIDER.get(a.dtype, a.dtype)) if isinstance(a, Tensor) else a for a in args)
+        result = func(*wide, **kwargs or {})
+        return first.copy_(result) if func.__name__ == "addmm_" else result.to(first.dtype)

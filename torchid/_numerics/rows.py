@@ -38,6 +38,7 @@ class Rows(ABC):
         self.name = name
         self.scale: Tensor | None = None
         self.allocator = allocate
+        self.mask: Tensor | None = None  # Per row; False for padding, which is zero.
 
     @abstractmethod
     def read(self, span: slice) -> Tensor:
@@ -99,6 +100,10 @@ class Rows(ABC):
         """`agree`, on the host in double precision."""
         return to_host(self.agree(value))
 
+    def on_device(self, value: Tensor) -> Tensor:
+        """`agree`, for what is too large to leave the device. A CPU widens it."""
+        return self.shared(value) if value.is_cpu else self.agree(value)
+
     def top(self, keys: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The largest per-row ``keys``, in descending order, and their indices."""
         return largest_keys(keys, count)
@@ -108,6 +113,10 @@ class Rows(ABC):
 
     def put(self, per_row: Tensor, indices: Tensor, values: Tensor | float) -> None:
         members = torch.arange(self.batch, device=self.device)[:, None]
+        if per_row.is_complex():  # Older versions of MPS cannot scatter these.
+            is_complex = isinstance(values, Tensor) and values.is_complex()
+            per_row.imag[members, indices] = values.imag if is_complex else 0.0  # type: ignore[union-attr]
+            per_row, values = per_row.real, values.real
         per_row[members, indices] = values
 
     def _measure_norms(self) -> Tensor:

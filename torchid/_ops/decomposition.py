@@ -1,25 +1,22 @@
 """The interpolative decomposition and its parts."""
 
-from pathlib import Path
-
 import torch
 from torch import Tensor
 
 from .._eager import eager
-from .._numerics.factorization import factor_rows
-from .._numerics.precision import full_precision
-from .._numerics.rows import TensorRows, gather_rows
+from .._numerics.tracing import needs_derivative
 from .._results import InterpolativeDecomposition
-from .._selectors import Request, Selection, Selector, check_streams, resolve_method
-from .._storage.distributed import Group, check_same, together
+from .._selectors import Selector
+from .._storage.arrays import Array
+from .._storage.distributed import Group
 from .._storage.files import PathLike
-from .._storage.spill import spill_to, write_npy
-from .._warnings import warn
-from .fitting import OSID, Fit, fit_least_squares, resolve_construction, select_and_fit
-from .inputs import Indices, Matrix, Problem, as_problem, check_generator
+from . import streamed
+from .batch import Batch, leave_graph
+from .curves import tracked_curve
+from .fitting import OSID
+from .inputs import Indices, Matrix
 
 
-@eager
 def interpolative(
     X: Matrix,
     rank: int | None = None,
@@ -32,62 +29,81 @@ def interpolative(
     initial: Indices | None = None,
     output: PathLike | None = None,
     group: Group = None,
+    mask: Array | None = None,
 ) -> InterpolativeDecomposition:
     """Write ``X`` as combinations of a few of its own rows.
 
+    Derivatives reach ``X`` through the skeleton, the interpolation matrix and the error, with
+    the pivots held fixed. The algorithms are from Dong, Chen, Martinsson and Pearce,
+    arXiv:2309.16002.
+
     Args:
-        X: (..., n, d). Never modified. A path, a `StoredMatrix` or a 2-D ``numpy.memmap``
-            is streamed from disk.
+        X: (..., n, d), which is never modified. A jagged tensor or a masked array brings its
+            own mask. A path, a `StoredMatrix` or a 2-D ``numpy.memmap`` is streamed from disk.
         rank: How many rows to take. Alone, it is met exactly, even past X's numerical rank.
-        rtol: Bound on ‖X − reconstruct()‖_F / ‖X‖_F. The shortest prefix of pivots that
-            meets it is returned; in a batch, the longest that any member needs. With
-            ``rank``, whichever is reached first. Warns if the dtype cannot reach it.
+        rtol: A bound on ‖X − reconstruct()‖ / ‖X‖. The shortest prefix of pivots that meets it
+            is returned; in a batch, the longest that any member needs. With ``rank``, whichever
+            is reached first holds. It warns if the dtype cannot reach the bound.
         method: A selector's name, or its options, such as ``RBRP(block_size=64)``.
-        dim: -2 selects rows, -1 columns.
-        generator: The source of randomness; torch's global state by default.
-        interpolation: ``"factor"`` reuses what the selector computed, ``"lstsq"`` solves
-            least squares afresh, ``"osid"`` or ``OSID(...)`` fits on a sketch. By default,
-            the one that suits the method.
-        initial: (j,) or (..., j) rows already chosen. They come first and count in the rank.
+        dim: -2 selects rows. With -1, rows and columns change places in all arguments.
+        generator: The source of randomness. By default it is torch's global state.
+        interpolation: ``"factor"`` reuses what the selector computed, ``"lstsq"`` solves least
+            squares afresh, and ``"osid"`` or an `OSID` fits on a sketch. By default it is the one
+            that suits the method.
+        initial: (j,) or (..., j), rows already chosen. They come first and count in the rank.
         output: A .npy file that holds the interpolation matrix, in place of memory.
-        group: A ``torch.distributed`` group whose ranks all make this call, each with its
-            own rows, or None if it has none. Indices count through the ranks in order, and
-            each rank gets its own rows of the interpolation matrix, without gradients.
+        group: A ``torch.distributed`` group whose ranks all make this call, each with its own
+            rows, or None if it has none. Indices count through the ranks in order, and each rank
+            gets its own rows of the interpolation matrix, without gradients.
+        mask: (..., n), True where a row is real. Other rows may hold NaN: they are not chosen,
+            and have no weight, error or gradient. If a matrix has fewer real rows than ``rank``,
+            its spare places repeat its first index, with a zero row and zero weights.
 
-    Gradients reach ``X`` through the skeleton, the interpolation matrix and the
-    error, with the pivots held fixed. See arXiv:2309.16002 for the algorithms.
+    Returns:
+        An `InterpolativeDecomposition`, with ``indices`` (..., k), ``skeleton`` (..., k, d),
+        ``interpolation`` (..., n, k) and ``error`` (...).
+
+    Raises:
+        ValueError: If ``X`` holds NaN or infinity, ``rank`` exceeds n, or ``rtol`` is given
+            where a shape cannot depend on the data, as under ``vmap``.
+        TypeError: If ``X`` is no dense tensor or array, or ``rank`` is no integer.
+
+    Example:
+        >>> import torch, torchid
+        >>> X = torch.tensor([[3.0, 0.0], [0.0, 4.0], [3.0, 0.0]])
+        >>> result = torchid.interpolative(X, 2)
+        >>> torch.allclose(result.interpolation @ X[result.indices], X)
+        True
     """
-    check_same(group, interpolation=interpolation)
-    problem, request, selector = _pose(X, rank, rtol, method, dim, generator, initial, group)
-    construction = resolve_construction(interpolation, selector)
-    if isinstance(construction, OSID) and not isinstance(problem.rows, TensorRows):
-        raise ValueError("interpolation='osid' cannot stream. Use 'factor' or 'lstsq'.")
-    path = together(group, lambda: _prepare_output(output, problem))
-    if problem.rows.batch == 0:
-        fit = _empty_fit(problem, _empty_indices(problem, request))
-    else:
-        with full_precision(problem.rows.device):
-            fit = select_and_fit(problem, selector, request, construction)
-        warn_if_unmet(fit.error, fit.indices.shape[1], request, problem.dtype)
-    tracked = problem.tracked
-    skeleton = (
-        problem.rows.fetch(fit.indices) if tracked is None else gather_rows(tracked, fit.indices)
-    )
-    if path is None:
-        weights = problem.orient(fit.weights)
-    else:
-        weights = write_npy(path, fit.weights[0], problem.dtype)
+    choice = (rank, rtol, method, generator, initial)
+    if streamed.is_needed(X, dim, mask, group, output):
+        return streamed.interpolative(X, dim, group, choice, interpolation, output)
+    return (_eagerly if leave_graph(rtol) else _in_memory)(X, dim, mask, choice, interpolation)
+
+
+def _in_memory(
+    X: Matrix, dim: int, mask: Array | None, choice: tuple, interpolation: str | OSID | None
+) -> InterpolativeDecomposition:
+    batch = Batch.of(X, dim, mask, choice[0])
+    fit = batch.decompose(choice[0], choice[1], choice[2], choice[3], choice[4], interpolation)
     return InterpolativeDecomposition(
-        indices=problem.unbatch(fit.indices).contiguous(),
-        skeleton=problem.orient(skeleton),
-        interpolation=weights,
-        error=problem.relative(fit.error),
-        errors=None if fit.curve is None else problem.relative(fit.curve),
-        dim=-1 if problem.transposed else -2,
+        batch.positions(fit.indices),
+        batch.orient(batch.rows(fit.indices)),
+        batch.orient(fit.weights),
+        batch.relative(fit.error),
+        None if fit.curve is None else batch.relative(fit.curve),
+        -1 if batch.transposed else -2,
     )
 
 
-@eager
+def _indices_in_memory(X: Matrix, dim: int, mask: Array | None, choice: tuple) -> Tensor:
+    batch = Batch.of(X, dim, mask, choice[0])
+    return batch.positions(batch.pivots(*choice))
+
+
+_eagerly, _indices_eagerly = eager(_in_memory), eager(_indices_in_memory)
+
+
 def skeleton_indices(
     X: Matrix,
     rank: int | None = None,
@@ -98,129 +114,128 @@ def skeleton_indices(
     generator: torch.Generator | None = None,
     initial: Indices | None = None,
     group: Group = None,
+    mask: Array | None = None,
 ) -> Tensor:
-    """The indices (..., k) that `interpolative` selects, without building anything else."""
-    problem, request, selector = _pose(X, rank, rtol, method, dim, generator, initial, group)
-    if problem.rows.batch == 0:
-        return problem.unbatch(_empty_indices(problem, request))
-    with full_precision(problem.rows.device):
-        selection = selector.select(problem.rows, request)
-    if selection.factorization is not None:
-        size = selection.indices.shape[1]
-        error = selection.factorization.squared_errors()[:, size - 1].sqrt()
-        warn_if_unmet(error, size, request, problem.rows.dtype)
-    return problem.unbatch(selection.indices).contiguous()
+    """Choose the rows that `interpolative` would, without building anything else.
 
+    Args:
+        X: (..., n, d), in any form that `interpolative` takes.
+        rank: How many rows to take.
+        rtol: A bound on the relative error, which then decides the rank.
+        method: A selector's name, or its options.
+        dim: -2 selects rows, and -1 columns.
+        generator: The source of randomness. By default it is torch's global state.
+        initial: (j,) or (..., j), rows already chosen. They come first and count in the rank.
+        group: A ``torch.distributed`` group, as for `interpolative`.
+        mask: (..., n), True where a row is real, as for `interpolative`.
 
-@eager
-def skeleton_and_curve(
-    X: Tensor, rank: int, method: str | Selector, generator: torch.Generator | None
-) -> tuple[Tensor, Tensor]:
-    """`skeleton_indices` and their `error_curve`, sharing one pass for the row norms."""
-    problem, request, selector = _pose(X, rank, None, method, -2, generator, None, None)
-    with full_precision(problem.rows.device):
-        indices = selector.select(problem.rows, request).indices
-    return problem.unbatch(indices).contiguous(), problem.relative(_curve(problem, indices))
+    Returns:
+        (..., k) int64, in pivot order.
 
+    Raises:
+        ValueError: In the same cases as `interpolative`.
 
-@eager
-def interpolation_matrix(X: Matrix, indices: Indices, *, dim: int = -2) -> Tensor:
-    """The least-squares weights (..., n, k) of ``X`` on its rows ``indices``. Differentiable.
-
-    Where the rows are dependent, the weights are one of the many solutions.
+    Example:
+        >>> import torch, torchid
+        >>> X = torch.tensor([[3.0, 0.0], [0.0, 4.0], [3.0, 0.0]])
+        >>> torchid.skeleton_indices(X, 2, method="cpqr")
+        tensor([1, 0])
     """
-    problem = as_problem(X, dim)
-    return problem.orient(_fit_given(problem, problem.indices(indices, "indices")).weights)
+    choice = (rank, rtol, method, generator, initial)
+    if streamed.is_needed(X, dim, mask, group):
+        return streamed.skeleton_indices(X, dim, group, choice)
+    return (_indices_eagerly if leave_graph(rtol) else _indices_in_memory)(X, dim, mask, choice)
 
 
-@eager
-def projection_error(X: Matrix, indices: Indices, *, dim: int = -2) -> Tensor:
-    """The relative Frobenius distance (...) from ``X`` to the span of its rows ``indices``.
+def interpolation_matrix(
+    X: Matrix, indices: Indices, *, dim: int = -2, mask: Array | None = None
+) -> Tensor:
+    """Compute the least-squares weights of ``X`` on some of its rows. It is differentiable.
 
-    Differentiable, and so usable as a loss. Its gradient is zero where the error is rounding.
+    Where those rows are dependent, the weights are one of the many solutions.
+
+    Args:
+        X: (..., n, d), in any form that `interpolative` takes.
+        indices: (k,) or (..., k), positions of rows.
+        dim: -2 if the indices are of rows, and -1 if they are of columns.
+        mask: (..., n), True where a row is real, as for `interpolative`.
+
+    Returns:
+        (..., n, k), such that ``weights @ X[indices]`` is closest to ``X``.
+
+    Raises:
+        ValueError: If an index is out of range, masked or repeated, or ``X`` holds NaN.
+
+    Example:
+        >>> import torch, torchid
+        >>> X = torch.tensor([[3.0, 0.0], [0.0, 4.0], [3.0, 0.0]])
+        >>> torchid.interpolation_matrix(X, [0]).flatten().tolist()
+        [1.0, 0.0, 1.0]
     """
-    problem = as_problem(X, dim)
-    chosen = problem.indices(indices, "indices", allow_repeats=True)
-    if problem.tracked is None:
-        return problem.relative(_curve(problem, chosen)[:, -1])
-    return problem.relative(_fit_given(problem, chosen).error)
+    if streamed.is_needed(X, dim, mask):
+        return streamed.interpolation_matrix(X, dim, indices)
+    batch = Batch.of(X, dim, mask)
+    return batch.orient(batch.fit(indices, for_error=False).weights)
 
 
-@eager
-def error_curve(X: Matrix, indices: Indices, *, dim: int = -2) -> Tensor:
-    """`projection_error` for every prefix of ``indices``, (..., k), in one pass. No gradient."""
-    problem = as_problem(X, dim)
-    return problem.relative(
-        _curve(problem, problem.indices(indices, "indices", allow_repeats=True))
-    )
+def projection_error(
+    X: Matrix, indices: Indices, *, dim: int = -2, mask: Array | None = None
+) -> Tensor:
+    """Measure the relative Frobenius distance from ``X`` to the span of some of its rows.
+
+    It is differentiable, and so can be a loss. Its gradient is zero where the error is rounding.
+
+    Args:
+        X: (..., n, d), in any form that `interpolative` takes.
+        indices: (k,) or (..., k), positions of rows.
+        dim: -2 if the indices are of rows, and -1 if they are of columns.
+        mask: (..., n), True where a row is real, as for `interpolative`.
+
+    Returns:
+        (...), from 0 to 1.
+
+    Raises:
+        ValueError: If an index is out of range or masked, or ``X`` holds NaN.
+
+    Example:
+        >>> import torch, torchid
+        >>> X = torch.tensor([[3.0, 0.0], [0.0, 4.0], [3.0, 0.0]])
+        >>> torchid.projection_error(X, [0])
+        tensor(0.6860)
+    """
+    if streamed.is_needed(X, dim, mask):
+        return streamed.error_curve(X, dim, indices)[..., -1]
+    batch = Batch.of(X, dim, mask)
+    if needs_derivative(batch.X):
+        return batch.relative(batch.fit(indices, for_error=True).error)
+    return batch.relative(batch.curve(indices)[:, -1])
 
 
-def _pose(
-    X: Matrix,
-    rank: int | None,
-    rtol: float | None,
-    method: str | Selector,
-    dim: int,
-    generator: torch.Generator | None,
-    initial: Indices | None,
-    group: Group,
-) -> tuple[Problem, Request, Selector]:
-    check_same(group, rank=rank, rtol=rtol, method=method, initial=initial)
-    together(group, lambda: check_generator(generator))
-    problem = as_problem(X, dim, group=group)
-    request = problem.request(rank, rtol, initial, generator)
-    selector = resolve_method(method, rtol)
-    check_streams(selector, problem.rows, request)
-    return problem, request, selector
+def error_curve(X: Matrix, indices: Indices, *, dim: int = -2, mask: Array | None = None) -> Tensor:
+    """Measure `projection_error` for every prefix of ``indices``, in one pass.
 
+    Args:
+        X: (..., n, d), in any form that `interpolative` takes.
+        indices: (k,) or (..., k), positions of rows.
+        dim: -2 if the indices are of rows, and -1 if they are of columns.
+        mask: (..., n), True where a row is real, as for `interpolative`.
 
-def _prepare_output(output: PathLike | None, problem: Problem) -> Path | None:
-    if output is None:
-        return None
-    is_plain = not (problem.batch_shape or problem.transposed or problem.tracked is not None)
-    if not is_plain or problem.rows.device.type != "cpu":
-        raise ValueError(
-            "output= needs one matrix on the CPU, with dim=-2 and no gradient. "
-            "Pass such a matrix, or leave output out."
-        )
-    return spill_to(output, problem.rows)
+    Returns:
+        (..., k), which never rises. It is differentiable, at the cost of a further QR.
 
+    Raises:
+        ValueError: If an index is out of range or masked, or ``X`` holds NaN.
 
-def warn_if_unmet(errors: Tensor, size: int, request: Request, dtype: torch.dtype) -> None:
-    if request.rtol is None or size == request.rank:
-        return
-    worst = float(errors.detach().max())
-    if worst > request.rtol:
-        remedy = "" if dtype.to_real() == torch.float64 else ", or convert X to a wider dtype"
-        warn(
-            f"rtol={request.rtol:g} cannot be reached in {dtype}: the error is {worst:.2g} "
-            f"at rank {size}. Loosen rtol{remedy}.",
-            RuntimeWarning,
-        )
-
-
-def _curve(problem: Problem, indices: Tensor) -> Tensor:
-    if problem.rows.batch == 0:
-        return torch.empty(indices.shape, device="cpu")
-    with full_precision(problem.rows.device):
-        return factor_rows(problem.rows, indices, keep_factor=False).squared_errors().sqrt()
-
-
-def _fit_given(problem: Problem, indices: Tensor) -> Fit:
-    if problem.rows.batch == 0:
-        return _empty_fit(problem, indices)
-    with full_precision(problem.rows.device):
-        return fit_least_squares(problem, Selection(indices))
-
-
-def _empty_indices(problem: Problem, request: Request) -> Tensor:
-    return torch.empty(0, request.rank or 1, dtype=torch.int64, device=problem.rows.device)
-
-
-def _empty_fit(problem: Problem, indices: Tensor) -> Fit:
-    """Results for an empty batch, still attached to X so that backward works."""
-    assert problem.tensor is not None
-    weights = problem.tensor.to(problem.dtype)[:, :, :1].repeat(1, 1, indices.shape[1])
-    return Fit(
-        indices, weights, weights.abs().sum((1, 2)), torch.empty(indices.shape, device="cpu")
+    Example:
+        >>> import torch, torchid
+        >>> X = torch.tensor([[3.0, 0.0], [0.0, 4.0], [3.0, 0.0]])
+        >>> torchid.error_curve(X, [0, 1])
+        tensor([0.6860, 0.0000])
+    """
+    if streamed.is_needed(X, dim, mask):
+        return streamed.error_curve(X, dim, indices)
+    batch = Batch.of(X, dim, mask)
+    curve = batch.curve(indices)
+    return batch.relative(
+        tracked_curve(batch, indices, curve) if needs_derivative(batch.X) else curve
     )

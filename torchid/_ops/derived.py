@@ -1,21 +1,27 @@
 """Factorisations built on skeletons: CUR and pivoted QR."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._eager import eager
-from .._numerics.precision import full_precision, squared_norms
-from .._numerics.rows import gather_rows
-from .._results import CURDecomposition, PivotedQR, exact_product
+from .._numerics.derivatives import product
+from .._numerics.operators import operator
+from .._numerics.precision import result_dtype, squared_norms, without_autocast
+from .._numerics.tangents import adjoint
+from .._numerics.tracing import on_cpu
+from .._results import CURDecomposition, PivotedQR
 from .._selectors import Request, Selector
-from .._storage.arrays import Array, as_tensor
-from .decomposition import skeleton_indices, warn_if_unmet
-from .inputs import Problem, as_problem, check_stopping_rule
+from .._storage.arrays import Array
+from .batch import Batch, leave_graph, take
+from .cores import best_cut
+from .fitting import warn_if_unmet
+from .inputs import Indices, check_stopping_rule
+from .kernels import safe_scale
 
 
-@eager
 def cur(
     X: Array,
     rank: int | None = None,
@@ -23,50 +29,85 @@ def cur(
     rtol: float | None = None,
     method: str | Selector = "rbrp",
     generator: torch.Generator | None = None,
+    initial: Indices | None = None,
+    mask: Array | None = None,
 ) -> CURDecomposition:
-    """``X ≈ C @ U @ R`` from k of its columns and k of its rows, with U = C⁺ X R⁺.
+    """Write ``X ≈ C @ U @ R`` from k of its columns and k of its rows, with U = C⁺ X R⁺.
 
-    The arguments are those of `interpolative`. U is as ill-conditioned as X's
-    retained spectrum, which limits a CUR's accuracy to about the square root of
-    the machine epsilon on a decaying one; a smaller ``rtol`` warns.
+    U is as ill-conditioned as the part of X's spectrum that is kept. That limits the accuracy to
+    about the square root of the dtype's epsilon, so U's spectrum is cut where its rounding would
+    cost more than it gains.
+
+    Args:
+        X: (..., n, d), in memory.
+        rank: The k of the result, at most the smaller of n and d.
+        rtol: A bound on the relative error, which then decides the rank.
+        method: A selector's name, or its options.
+        generator: The source of randomness. By default it is torch's global state.
+        initial: (j,) or (..., j), rows already chosen. They come first and count in the rank.
+        mask: (..., n), True where a row is real. Other rows are not chosen, and are zero in C.
+
+    Returns:
+        A `CURDecomposition`, with ``C`` (..., n, k), ``U`` (..., k, k) and ``R`` (..., k, d).
+
+    Raises:
+        ValueError: If ``rank`` exceeds n or d, or in the same cases as `interpolative`.
+
+    Example:
+        >>> import torch, torchid
+        >>> X = torch.tensor([[3.0, 0.0], [0.0, 4.0], [3.0, 0.0]])
+        >>> torch.allclose(torchid.cur(X, 2).reconstruct(), X)
+        True
     """
-    problem = as_problem(as_tensor(X, "X"))
-    limit = _check_rank(problem, rank, rtol)
-    source = problem.unbatch(_tensor(problem)).detach()
+    return (_cur_eagerly if leave_graph(rtol) else _cur)(
+        X, rank, rtol, method, generator, initial, mask
+    )
+
+
+def _cur(
+    X: Array, rank: Any, rtol: Any, method: Any, generator: Any, initial: Any, mask: Any
+) -> CURDecomposition:
+    batch = Batch.of(X, -2, mask, rank)
+    _check_rank(batch, rank, rtol)
+    flipped = batch.flipped()
     # The CUR's squared error is at most the sum of the two one-sided ones.
     side_rtol = None if rtol is None else rtol / math.sqrt(2)
-
-    def choose(dim: int, size: int | None, tolerance: float | None, given: Tensor | None) -> Tensor:
-        return skeleton_indices(
-            source, size, rtol=tolerance, method=method, dim=dim, generator=generator, initial=given
+    rows = batch.pivots(rank, side_rtol, method, generator, initial)
+    columns = flipped.pivots(rank, side_rtol, method, generator, None)
+    if rtol is not None:
+        size = min(max(rows.shape[1], columns.shape[1]), *batch.X.shape[1:])
+        rows, columns = (
+            chosen[:, :size]
+            if chosen.shape[1] >= size
+            else side.pivots(size, None, method, generator, side.positions(chosen))
+            for side, chosen in ((batch, rows), (flipped, columns))
         )
-
-    sides = {dim: choose(dim, rank, side_rtol, None)[..., :limit] for dim in (-2, -1)}
-    size = max(chosen.shape[-1] for chosen in sides.values())
-    rows, columns = (
-        chosen if chosen.shape[-1] == size else choose(dim, size, None, chosen)
-        for dim, chosen in sides.items()
-    )
-    flat_rows, flat_columns = rows.reshape(-1, size), columns.reshape(-1, size)
-    scaled, scale = _scaled(problem)
-    C, R = gather_rows(scaled.mT, flat_columns).mT, gather_rows(scaled, flat_rows)
-    U = exact_product(_truncated_inverse(C), scaled, _truncated_inverse(R))
+    scale, dtype = safe_scale(batch.X), result_dtype(batch.X.dtype)
+    scaled = batch.at_scale(scale)
+    C, R = take(scaled.mT, columns).mT, take(scaled, rows)
+    # Keeping a singular value σ costs eps / σ in C U R and dropping it costs σ: cut near √eps.
+    cutoff = torch.full_like(on_cpu(scale), math.sqrt(torch.finfo(scale.dtype).eps) / 8)
+    if dtype != scaled.dtype:
+        cutoff, is_used = best_cut(scaled, C, R, scale, dtype)
+        cutoff, C, R = on_cpu(cutoff), C * is_used[:, None], R * is_used[:, :, None]
+    with without_autocast(cutoff.device):
+        left, right = [torch.linalg.pinv(on_cpu(m), rtol=cutoff).to(C.device) for m in (C, R)]
+    U = product(left, scaled, right) * scale[:, None, None]
     if rtol is not None and len(scaled):
         with torch.no_grad():
-            rounded = (U * scale).to(problem.dtype).to(U.dtype) / scale
-            residual = squared_norms(scaled - exact_product(C, rounded, R)).sum(1)
+            rounded = U.to(dtype).to(U.dtype) / scale[:, None, None]
+            residual = squared_norms(scaled - product(C, rounded, R)).sum(1)
             error = (residual / squared_norms(scaled).sum(1).clamp_min(1e-30)).sqrt()
-        warn_if_unmet(error, size, Request(rank, rtol), problem.dtype)
+        warn_if_unmet(error.detach(), rows.shape[1], Request(rank, rtol), dtype)
     return CURDecomposition(
-        problem.orient(gather_rows(_tensor(problem).mT, flat_columns).mT),
-        problem.orient(U * scale),
-        problem.orient(gather_rows(_tensor(problem), flat_rows)),
-        rows,
-        columns,
+        flipped.orient(flipped.rows(columns)),
+        batch.orient(U),
+        batch.orient(batch.rows(rows)),
+        batch.positions(rows),
+        flipped.positions(columns),
     )
 
 
-@eager
 def pivoted_qr(
     X: Array,
     rank: int | None = None,
@@ -74,71 +115,100 @@ def pivoted_qr(
     rtol: float | None = None,
     method: str | Selector = "cpqr",
     generator: torch.Generator | None = None,
+    mask: Array | None = None,
 ) -> PivotedQR:
-    """``X[:, permutation] ≈ Q @ R``: Q (..., n, k) orthonormal, R (..., k, d) upper trapezoidal.
+    """Write ``X[:, permutation] ≈ Q @ R``, with orthonormal Q and upper trapezoidal R.
 
-    The arguments are those of `interpolative`; with neither ``rank`` nor ``rtol``
-    the factorisation is complete. ``method="rbrp"`` is much faster than the
-    default, but R's diagonal then decreases only roughly.
+    With neither ``rank`` nor ``rtol`` the factorisation is complete. ``method="rbrp"`` is faster
+    than the default, but R's diagonal then decreases only roughly. Past X's numerical rank, Q's
+    columns and R's rows are constants, so derivatives are those of the factors up to that rank.
+
+    Args:
+        X: (..., n, d), in memory.
+        rank: The k of the result, at most the smaller of n and d.
+        rtol: A bound on the relative error, which then decides the rank.
+        method: A selector's name, or its options.
+        generator: The source of randomness. By default it is torch's global state.
+        mask: (..., n), True where a row is real. Other rows are zero in Q, and so are Q's columns
+            past the number of real rows.
+
+    Returns:
+        A `PivotedQR`, with ``Q`` (..., n, k), ``R`` (..., k, d) and ``permutation`` (..., d).
+
+    Raises:
+        ValueError: If ``rank`` exceeds n or d, or in the same cases as `interpolative`.
+
+    Example:
+        >>> import torch, torchid
+        >>> X = torch.tensor([[3.0, 0.0], [0.0, 4.0], [3.0, 0.0]])
+        >>> Q, R, permutation = torchid.pivoted_qr(X)
+        >>> torch.allclose(Q @ R, X[:, permutation], atol=1e-6)
+        True
     """
-    problem = as_problem(as_tensor(X, "X"))
-    count, width = problem.rows.count, problem.rows.width
+    return (_qr_eagerly if leave_graph(rtol) else _qr)(X, rank, rtol, method, generator, mask)
+
+
+def _qr(X: Array, rank: Any, rtol: Any, method: Any, generator: Any, mask: Any) -> PivotedQR:
+    batch = Batch.of(X, -2, mask, rank)
+    members, count, width = batch.X.shape
     if rank is None and rtol is None:
-        rank = min(count, width)
-    limit = _check_rank(problem, rank, rtol)
-    pivots = skeleton_indices(
-        _tensor(problem), rank, rtol=rtol, method=method, dim=-1, generator=generator
-    )[:, :limit]
+        rank = torch.sym_min(count, width)
+    _check_rank(batch, rank, rtol)
+    scale = safe_scale(batch.X)
+    pivots = batch.flipped().pivots(rank, rtol, method, generator, None)
+    pivots = pivots if rtol is None else pivots[:, :count]
     size = pivots.shape[1]
-    places = torch.arange(width, device=pivots.device).repeat(len(pivots), 1)
+    places = torch.arange(width, device=pivots.device).repeat(members, 1)
     permutation = places.scatter(1, pivots, places[:, :size] - size).argsort(dim=1)
-    scaled, scale = _scaled(problem)
-    permuted = gather_rows(scaled.mT, permutation).mT
-    Q = _orthonormal_columns(permuted[:, :, :size].cpu()).to(scaled.device)
-    R = exact_product(Q.mH, permuted).triu() / scale
-    return PivotedQR(problem.orient(Q), problem.orient(R), problem.unbatch(permutation))
+    permuted = take(batch.at_scale(scale).mT, permutation).mT
+    columns = on_cpu(permuted[:, :, :size])
+    is_new, filler = independent_columns(
+        columns, None if batch.mask is None else on_cpu(batch.mask)
+    )
+    Q = torch.linalg.qr(torch.where(is_new[:, None], columns, filler)).Q
+    Q, is_new = (
+        torch.where(is_new[:, None], Q, Q.detach()).to(pivots.device),
+        is_new.to(pivots.device),
+    )
+    Q = Q if batch.mask is None else Q * batch.mask[:, :, None]
+    R = product(adjoint(Q), permuted).triu() / scale[:, None, None]
+    R = torch.where(is_new[:, :, None], R, R.detach())
+    return PivotedQR(batch.orient(Q), batch.orient(R), batch.unbatch(permutation))
 
 
-def _check_rank(problem: Problem, rank: int | None, rtol: float | None) -> int:
-    check_stopping_rule(rank, rtol)
-    limit = min(problem.rows.count, problem.rows.width)
-    if rank is not None and rank > limit:
-        raise ValueError(
-            f"rank is {rank}, but X is {problem.rows.count} × {problem.rows.width}. "
-            f"Use a rank of at most {limit}."
-        )
-    return limit
-
-
-def _tensor(problem: Problem) -> Tensor:
-    assert problem.tensor is not None
-    return problem.tensor
-
-
-def _scaled(problem: Problem) -> tuple[Tensor, Tensor | float]:
-    """X in the working dtype and at a safe scale, with its history, and that scale."""
-    rows = problem.rows
-    if rows.batch:
-        _ = rows.norms  # Fixes the scale.
-    return rows.prepare(_tensor(problem)), 1.0 if rows.scale is None else rows.scale[:, None, None]
-
-
-def _truncated_inverse(matrices: Tensor) -> Tensor:
-    """Keeping a singular value σ costs eps / σ in C U R and dropping it costs σ: cut near √eps."""
-    cutoff = math.sqrt(torch.finfo(matrices.dtype).eps) / 8
-    host = matrices.cpu()
-    with full_precision(host.device):
-        return torch.linalg.pinv(host, rtol=cutoff).to(matrices.device)
-
-
-def _orthonormal_columns(columns: Tensor) -> Tensor:
-    """Q of a QR. Dependent columns become constants first, or the gradient would be infinite."""
-    with torch.no_grad():
-        lengths = torch.linalg.vector_norm(columns, dim=1)
-        diagonal = torch.linalg.qr(columns, mode="r").R.diagonal(dim1=1, dim2=2).abs()
-        dependent = diagonal <= 8 * torch.finfo(columns.dtype).eps * lengths
-    if dependent.any():
+@operator(
+    "(Tensor columns, Tensor? mask) -> (Tensor, Tensor)",
+    lambda columns, _: (
+        columns.new_empty(columns.shape[0], columns.shape[2], dtype=torch.bool),
+        columns.new_empty(columns.shape),
+    ),
+)
+def independent_columns(columns: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Which columns add a direction, and constants for the others, whose gradient is infinite."""
+    size = columns.shape[2]
+    rounding = 4 * (1 + math.sqrt(size)) * torch.finfo(columns.dtype).eps
+    diagonal = torch.linalg.qr(columns, mode="r").R.diagonal(dim1=1, dim2=2).abs()
+    is_new = diagonal > rounding * torch.linalg.vector_norm(columns, dim=1)
+    if mask is not None:
+        has_room = torch.arange(size, device="cpu") < mask.sum(1, keepdim=True)
+        is_new &= has_room
+    filler = columns.new_zeros(columns.shape)
+    if not is_new.all():
         fixed = torch.Generator().manual_seed(0)
-        filler = torch.randn(columns.shape[1:], dtype=columns.dtype, device="cpu", generator=fixed)
-        columns = torch.where(dependent[:, None], filler, columns)
-    return torch.linalg.qr(columns).Q
+        filler += torch.randn(columns.shape[1:], dtype=columns.dtype, device="cpu", generator=fixed)
+    if mask is not None:
+        filler *= mask[:, :, None] == has_room[:, None]
+    return is_new.contiguous(), filler
+
+
+_cur_eagerly, _qr_eagerly = eager(_cur), eager(_qr)
+
+
+def _check_rank(batch: Batch, rank: int | None, rtol: float | None) -> None:
+    check_stopping_rule(rank, rtol)
+    _, count, width = batch.X.shape
+    if isinstance(rank, int) and any(isinstance(n, int) and rank > n for n in (count, width)):
+        raise ValueError(
+            f"rank is {rank}, but X is {count} × {width}. "
+            f"Use a rank of at most {min(count, width)}."
+        )

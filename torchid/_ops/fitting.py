@@ -7,17 +7,18 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from .._numerics.derivatives import product, track_error, track_weights
 from .._numerics.factorization import factor_rows
-from .._numerics.interpolation import interpolate, measure_error
+from .._numerics.interpolation import Interpolation, interpolate, measure_error
 from .._numerics.memory import to_host
 from .._numerics.precision import largest_entries
 from .._numerics.randomness import SketchKind, check_sketch_kind
-from .._numerics.rows import TensorRows
+from .._numerics.rows import Rows, TensorRows
 from .._numerics.sketch import Sketch, sketch_rows
 from .._selectors import Request, Selection, Selector
 from .._selectors.blockwise import CPQR
+from .._warnings import warn
 from .inputs import Problem
+from .masks import real_rows_first
 
 _REFINEMENTS = 4
 _LARGE_WEIGHT = 4.0
@@ -46,6 +47,8 @@ class Fit:
     weights: Tensor  # (B, n, k)
     error: Tensor  # (B,), of these weights
     curve: Tensor | None  # (B, k), on the host: the error after each pivot; None if sketched
+    solution: Interpolation
+    embedding: Tensor | None = None  # Ω, if the weights were fitted on X Ωᴴ
 
 
 def resolve_construction(interpolation: str | OSID | None, selector: Selector) -> str | OSID:
@@ -60,35 +63,77 @@ def resolve_construction(interpolation: str | OSID | None, selector: Selector) -
     )
 
 
+def select(rows: Rows, selector: Selector, request: Request) -> Selection:
+    """Padding is zero, so a selector takes it only once nothing is left. Real rows replace it."""
+    selection = selector.select(rows, request)
+    if rows.mask is None:
+        return selection
+    indices = real_rows_first(selection.indices, rows.mask)
+    return (
+        selection
+        if bool((indices == selection.indices).all())
+        else Selection(indices, None, selection.sketch)
+    )
+
+
+def sketch_width(
+    selector: Selector, construction: str | OSID, rank: int, width: int, has_initial: bool
+) -> int:
+    """Of the sketch that the weights are fitted on; 0 if they are fitted on X."""
+    if isinstance(construction, OSID):
+        size = math.ceil(construction.oversampling * rank)
+        return size if size < width else 0
+    return selector.sketch_width(rank) if construction == "factor" and not has_initial else 0
+
+
+def warn_if_unmet(errors: Tensor, size: int, request: Request, dtype: torch.dtype) -> None:
+    if request.rtol is None or size == request.rank:
+        return
+    worst = float(errors.max())
+    if worst > request.rtol:
+        remedy = "" if dtype.to_real() == torch.float64 else ", or convert X to a wider dtype"
+        warn(
+            f"rtol={request.rtol:g} cannot be reached in {dtype}: the error is {worst:.2g} "
+            f"at rank {size}. Loosen rtol{remedy}.",
+            RuntimeWarning,
+        )
+
+
+def select_alone(rows: Rows, selector: Selector, request: Request) -> Tensor:
+    selection = select(rows, selector, request)
+    if selection.factorization is not None:
+        size = selection.indices.shape[1]
+        error = selection.factorization.squared_errors()[:, size - 1].sqrt()
+        warn_if_unmet(error, size, request, rows.dtype)
+    return selection.indices
+
+
 def select_and_fit(
     problem: Problem, selector: Selector, request: Request, construction: str | OSID
 ) -> Fit:
     """Select and fit; if rounding or sketching spoils ``rtol``, take more pivots."""
     rtol = request.rtol
     request = replace(request, keep_factor=construction == "factor")
-    best = _fit(problem, selector.select(problem.rows, request), request, construction, rtol)
+    best = _fit(problem, select(problem.rows, selector, request), request, construction, rtol)
     for _ in range(_REFINEMENTS):
         limit = request.rank or problem.rows.count
-        if (
-            rtol is None
-            or best.indices.shape[1] == limit
-            or float(best.error.detach().max()) <= rtol
-        ):
+        if rtol is None or best.indices.shape[1] == limit or float(best.error.max()) <= rtol:
             break
         further = _further_request(problem, best, request, rtol)
         if further is None:
             break
         request = further
-        fit = _fit(problem, selector.select(problem.rows, request), request, construction, rtol)
-        if fit.curve is None or float(fit.error.detach().max()) < float(best.error.detach().max()):
+        fit = _fit(problem, select(problem.rows, selector, request), request, construction, rtol)
+        if fit.curve is None or float(fit.error.max()) < float(best.error.max()):
             best = fit
+    warn_if_unmet(best.error, best.indices.shape[1], replace(request, rtol=rtol), problem.dtype)
     return best
 
 
 def _further_request(problem: Problem, fit: Fit, request: Request, rtol: float) -> Request | None:
     """What to ask for after ``fit`` missed ``rtol``, or None if nothing would help."""
     assert request.rtol is not None
-    errors = to_host(fit.error.detach())
+    errors = to_host(fit.error)
     if fit.curve is None:
         tighter = 0.9 * request.rtol * rtol / float(errors.max())
         return replace(request, rtol=tighter, initial=fit.indices)
@@ -100,7 +145,7 @@ def _further_request(problem: Problem, fit: Fit, request: Request, rtol: float) 
         return None
     # An ill-conditioned skeleton needs large weights, whose rounding is the error.
     # The rows with the largest weights are those that it lacks.
-    weights, size = fit.weights.detach().clone(), fit.indices.shape[1]
+    weights, size = fit.weights.clone(), fit.indices.shape[1]
     problem.rows.put(weights, fit.indices, 0.0)
     if float(largest_entries(weights).max()) < _LARGE_WEIGHT:
         return None
@@ -141,11 +186,7 @@ def fit_least_squares(problem: Problem, selection: Selection, rtol: float | None
     at_risk = rtol is not None and bool((error**2 + rounding**2 > rtol**2).any())
     if solution.truncated or at_risk or bool((rounding > 0.03 * error).any()):
         error = measure_error(rows, weights, indices, problem.dtype)
-    if (tracked := problem.tracked) is not None:
-        X = rows.prepare(tracked)
-        weights = track_weights(X, indices, weights, solution.pseudoinverse())
-        error = track_error(X, indices, weights, error, optimal=True)
-    return Fit(indices, weights, error, curve)
+    return Fit(indices, weights, error, curve, solution)
 
 
 def _fit_sketch(problem: Problem, indices: Tensor, sketch: Sketch) -> Fit:
@@ -153,9 +194,4 @@ def _fit_sketch(problem: Problem, indices: Tensor, sketch: Sketch) -> Fit:
     solution = interpolate(factor_rows(sketched, indices, keep_factor=True), indices.shape[1])
     weights = solution.weights
     error = measure_error(rows, weights, indices, problem.dtype)
-    if (tracked := problem.tracked) is not None:
-        X = rows.prepare(tracked)
-        Y = sketched.prepare(product(X, sketch.embedding.mH))
-        weights = track_weights(Y, indices, weights, solution.pseudoinverse())
-        error = track_error(X, indices, weights, error, optimal=False)
-    return Fit(indices, weights, error, None)
+    return Fit(indices, weights, error, None, solution, sketched.prepare(sketch.embedding))

@@ -29,7 +29,7 @@ class Problem:
     """The user's matrices as a flat batch (B, n, d) whose rows are to be selected."""
 
     rows: Rows
-    tensor: Tensor | None  # The same data with its autograd history, if it is in memory.
+    tensor: Tensor | None  # The same data, if it is in memory.
     batch_shape: tuple[int, ...] = ()
     transposed: bool = False
 
@@ -40,12 +40,6 @@ class Problem:
     @property
     def noun(self) -> str:
         return "columns" if self.transposed else "rows"
-
-    @property
-    def tracked(self) -> Tensor | None:
-        """The tensor, if gradients have to reach it."""
-        wanted = self.tensor is not None and self.tensor.requires_grad and torch.is_grad_enabled()
-        return self.tensor if wanted else None
 
     def unbatch(self, tensor: Tensor) -> Tensor:
         return tensor.reshape(self.batch_shape + tuple(tensor.shape[1:]))
@@ -68,17 +62,8 @@ class Problem:
     ) -> Request:
         check_stopping_rule(rank, rtol, name)
         check_generator(generator)
-        if rank is not None and rank > self.rows.count:
-            raise ValueError(
-                f"{name} is {rank}, but {self.rows.name} has only {self.rows.count} {self.noun}. "
-                f"Use a {name} of at most {self.rows.count}."
-            )
         given = None if initial is None else self.indices(initial, "initial", allow_empty=True)
-        if given is not None and rank is not None and given.shape[1] > rank:
-            raise ValueError(
-                f"initial holds {given.shape[1]} indices, more than {name}={rank}. "
-                f"The {name} counts them too: raise it."
-            )
+        check_rank(rank, self.rows.count, given, name, self.rows.name, self.noun)
         return Request(
             None if rank is None else int(rank),
             None if rtol is None else float(rtol),
@@ -90,20 +75,12 @@ class Problem:
         self, indices: Indices, name: str, *, allow_empty: bool = False, allow_repeats: bool = False
     ) -> Tensor:
         """Checked indices as (B, k) on the data's device. One list may serve a whole batch."""
-        values = (
-            indices.cpu() if isinstance(indices, Tensor) else as_tensor(np.array(indices), name)
-        )
-        if values.ndim == 0 or (values.shape[-1] == 0 and not allow_empty):
-            raise ValueError(
-                f"{name} must have shape (..., k) with k ≥ 1, got {tuple(values.shape)}."
-            )
-        if values.numel() and (
-            result_dtype(values.dtype) == values.dtype or values.dtype == torch.bool
-        ):
-            raise TypeError(
-                f"{name} must hold integers, got {values.dtype}. For a mask, use nonzero()."
-            )
-        values, count = values.long(), self.rows.count
+        values = shaped_indices(indices, name, self.batch_shape, allow_empty)
+        self.check_indices(values.cpu(), name, allow_repeats)
+        return values.to(self.rows.device)
+
+    def check_indices(self, values: Tensor, name: str, allow_repeats: bool) -> None:
+        count = self.rows.count
         outside = values[(values < 0) | (values >= count)]
         if len(outside):
             raise ValueError(
@@ -112,24 +89,53 @@ class Problem:
             )
         if not allow_repeats and bool((values.sort().values.diff() == 0).any()):
             raise ValueError(f"{name} repeats an index. Remove repeats, for example with unique().")
-        try:
-            values = values.expand(*self.batch_shape, -1)
-        except RuntimeError:
-            raise ValueError(
-                f"{name} has shape {tuple(values.shape)}, which does not fit the batch shape "
-                f"{self.batch_shape}. Pass shape (k,) or (*batch, k)."
-            ) from None
-        return values.reshape(self.rows.batch, values.shape[-1]).to(self.rows.device)
+
+
+def shaped_indices(
+    indices: Indices, name: str, batch_shape: tuple[int, ...], allow_empty: bool = False
+) -> Tensor:
+    """As (B, k), without reading their values."""
+    if isinstance(indices, Tensor):
+        values = indices
+    elif torch.compiler.is_compiling():
+        values = torch.tensor(indices)
+    else:
+        values = as_tensor(np.array(indices), name)
+    if values.ndim == 0 or (values.shape[-1] == 0 and not allow_empty):
+        raise ValueError(f"{name} must have shape (..., k) with k ≥ 1, got {tuple(values.shape)}.")
+    if values.numel() and (
+        result_dtype(values.dtype) == values.dtype or values.dtype == torch.bool
+    ):
+        raise TypeError(
+            f"{name} must hold integers, got {values.dtype}. For a mask, use nonzero()."
+        )
+    return over_batch(values.long(), name, batch_shape, "k")
+
+
+def over_batch(values: Tensor, name: str, batch_shape: tuple[int, ...], last: str) -> Tensor:
+    """One list may serve a whole batch."""
+    pairs = zip(values.shape[-2::-1], batch_shape[::-1])  # noqa: B905
+    if values.ndim > len(batch_shape) + 1 or any(own != size and own != 1 for own, size in pairs):
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}, which does not fit the batch shape "
+            f"{batch_shape}. Pass shape ({last},) or (*batch, {last})."
+        )
+    return values.expand(*batch_shape, -1).reshape(math.prod(batch_shape), values.shape[-1])
+
+
+def is_stored(matrix: Matrix, dim: int) -> bool:
+    if isinstance(matrix, Tensor):
+        return False
+    # A copy of a memmap keeps the class, but has no file.
+    is_mapped = isinstance(matrix, np.memmap) and matrix.filename and matrix.ndim == 2
+    return bool(is_mapped and dim in (-2, 0)) or isinstance(matrix, str | os.PathLike)
 
 
 def as_problem(matrix: Matrix, dim: int = -2, name: str = "X", group: Group = None) -> Problem:
     if group is not None:
         local = together(group, lambda: _own_rows(matrix, dim, name))
         return Problem(ShardedRows(local, group, name), None)
-    # A copy of a memmap keeps the class, but has no file.
-    is_mapped = isinstance(matrix, np.memmap) and matrix.filename and matrix.ndim == 2
-    is_mapped = is_mapped and dim in (-2, 0)
-    if not (is_mapped or isinstance(matrix, str | os.PathLike)):
+    if not is_stored(matrix, dim):
         return _in_memory(as_tensor(matrix, name), dim, name)
     if dim not in (-2, 0):
         raise ValueError(
@@ -159,12 +165,19 @@ def _own_rows(matrix: Matrix, dim: int, name: str) -> Rows | None:
 
 
 def _in_memory(tensor: Tensor, dim: int, name: str) -> Problem:
+    flat, batch_shape, transposed = flattened(tensor, dim, name)
+    rows = TensorRows(flat, name, "column" if transposed else "row")
+    return Problem(rows, flat, batch_shape, transposed)
+
+
+def flattened(tensor: Tensor, dim: int, name: str) -> tuple[Tensor, tuple[int, ...], bool]:
+    """(B, n, d), whose rows are to be selected; the batch shape; and whether they are columns."""
     if tensor.ndim < 2:
         raise ValueError(
             f"{name} must have shape (..., n, d), got {tuple(tensor.shape)}. "
             f"For a single row use {name}[None, :], for a single column {name}[:, None]."
         )
-    if 0 in tensor.shape[-2:]:
+    if tensor.shape[-2] == 0 or tensor.shape[-1] == 0:
         raise ValueError(
             f"{name} is empty: its shape is {tuple(tensor.shape)}. "
             "Pass a matrix with at least one row and one column."
@@ -174,9 +187,7 @@ def _in_memory(tensor: Tensor, dim: int, name: str) -> Problem:
     transposed = dim in (-1, tensor.ndim - 1)
     batch_shape = tuple(tensor.shape[:-2])
     flat = tensor.reshape(math.prod(batch_shape), *tensor.shape[-2:])
-    flat = flat.mT if transposed else flat
-    rows = TensorRows(flat, name, "column" if transposed else "row")
-    return Problem(rows, flat, batch_shape, transposed)
+    return flat.mT if transposed else flat, batch_shape, transposed
 
 
 def check_stopping_rule(rank: int | None, rtol: float | None, name: str = "rank") -> None:
@@ -190,6 +201,22 @@ def check_stopping_rule(rank: int | None, rtol: float | None, name: str = "rank"
         raise ValueError(
             f"rtol must be a number strictly between 0 and 1, got {rtol!r}. "
             "It bounds the relative error: use 0.01 for 1%."
+        )
+
+
+def check_rank(
+    rank: int | None, count: int, given: Tensor | None, name: str, matrix: str, noun: str
+) -> None:
+    # Comparing a size that an exported program leaves free would tie it down.
+    if rank is not None and isinstance(count, int) and rank > count:
+        raise ValueError(
+            f"{name} is {rank}, but {matrix} has only {count} {noun}. "
+            f"Use a {name} of at most {count}."
+        )
+    if given is not None and rank is not None and given.shape[1] > rank:
+        raise ValueError(
+            f"initial holds {given.shape[1]} indices, more than {name}={rank}. "
+            f"The {name} counts them too: raise it."
         )
 
 

@@ -1,5 +1,11 @@
 """Skeleton selectors, one module for each family, and their names."""
 
+from ast import literal_eval
+from functools import lru_cache
+from typing import Any
+
+import torch
+
 from .._numerics.rows import Rows, TensorRows
 from .accelerated import ARP
 from .base import Request, Selection, Selector
@@ -9,7 +15,16 @@ from .gain import Gain
 from .sampling import Leverage, SqNorm, Uniform
 from .sketchy import SkCPQR, SkLUPP
 
-__all__ = ["SELECTORS", "Request", "Selection", "Selector", "check_streams", "resolve_method"]
+__all__ = [
+    "SELECTORS",
+    "Request",
+    "Selection",
+    "Selector",
+    "as_text",
+    "check_streams",
+    "from_text",
+    "resolve_method",
+]
 
 SELECTORS: dict[str, Selector] = {
     type(selector).__name__.lower(): selector
@@ -49,3 +64,26 @@ def check_streams(selector: Selector, rows: Rows, request: Request) -> None:
             f"{' when given initial rows' if selector.streams else ''}: it needs the whole matrix "
             f"in one process's memory. Load the matrix, or use one of {', '.join(able)}."
         )
+
+
+def spelled(option: Any) -> str:
+    """A compiler may have made a number symbolic."""
+    if torch.compiler.is_compiling() and isinstance(option, (int, float)):
+        option = torch.fx.experimental.symbolic_shapes.guard_scalar(option)
+    return f"{option}"
+
+
+def as_text(selector: Selector) -> str:
+    """An operator's schema cannot hold an object."""
+    return " ".join(
+        [type(selector).__name__, *[spelled(value) for value in vars(selector).values()]]
+    )
+
+
+@lru_cache(256)
+def from_text(text: str) -> Selector:
+    name, *values = text.split()
+    options = (
+        value if value.islower() and value[0].isalpha() else literal_eval(value) for value in values
+    )
+    return type(SELECTORS[name.lower()])(*options)

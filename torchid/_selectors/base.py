@@ -43,6 +43,15 @@ class Selector(ABC):
     stops_at_tolerance: ClassVar[bool] = False
     streams: ClassVar[bool] = False
     default_interpolation: ClassVar[str] = "lstsq"
+    random: ClassVar[bool] = True
+
+    def draws(self, shape: tuple[int, ...], rank: int) -> bool:
+        """Whether chance plays a part, for a batch of this shape."""
+        return self.random
+
+    def sketch_width(self, rank: int) -> int:
+        """Of the sketch that a selection comes with, if any."""
+        return 0
 
     @abstractmethod
     def select(self, rows: Rows, request: Request) -> Selection: ...
@@ -74,7 +83,7 @@ class FixedRankSelector(Selector):
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    if isinstance(value, bool) or not isinstance(value, (Integral, torch.SymInt)):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
-    if int(value) < least:
+    if value < least:  # type: ignore[operator]
         raise ValueError(f"{name} must be at least {least}, got {value}.")

@@ -8,17 +8,18 @@ from typing import ClassVar
 
 from .._numerics.candidates import Candidates, largest_residuals
 from .._numerics.factorization import Factorization
+from .._numerics.greedy import greedy_run
 from .._numerics.panel import pivot_and_filter
 from .._numerics.randomness import exponential_clocks
-from .._numerics.rows import Rows
+from .._numerics.rows import Rows, TensorRows
 from .base import Request, Selection, check_count
 from .exhaustive import FEW_ROWS, Exhaustive
 from .pivoting import Pivoting
 
+_TALL, _LONGEST_RUN = 2048, 128
+
 
 class NormPivoting(Pivoting):
-    random: ClassVar[bool]
-
     def candidate_count(self, state: Factorization, request: Request) -> int:
         return 1
 
@@ -76,10 +77,17 @@ class _Robust(Blockwise):
             )
 
     def select(self, rows: Rows, request: Request) -> Selection:
-        has_defaults = self.block_size is None and self.filter_tolerance is None
-        if has_defaults and Exhaustive.suits(rows, request):
+        shape = rows.batch, rows.count, rows.width
+        if request.rtol is None and request.rank and self._is_exhaustive(shape, request.rank):
             return Exhaustive().select(rows, request)
         return super().select(rows, request)
+
+    def draws(self, shape: tuple[int, ...], rank: int) -> bool:
+        return self.random and not self._is_exhaustive(shape, rank)
+
+    def _is_exhaustive(self, shape: tuple[int, ...], rank: int) -> bool:
+        has_defaults = self.block_size is None and self.filter_tolerance is None
+        return has_defaults and Exhaustive.suits(shape, rank)
 
     def filter_level(self, block_size: int) -> float:
         return 1 / block_size if self.filter_tolerance is None else self.filter_tolerance
@@ -132,3 +140,18 @@ class CPQR(NormPivoting):
     """Greedy pivoting, as in LAPACK's pivoted QR. Deterministic; drawn to outliers."""
 
     random: ClassVar[bool] = False
+
+    def propose(self, state: Factorization, request: Request) -> Candidates:
+        rows = state.rows
+        # On a CPU reading a value costs nothing, and a tall matrix does better with a shortlist.
+        if not isinstance(rows, TensorRows) or (rows.device.type == "cpu" and rows.count > _TALL):
+            return super().propose(state, request)
+        state.sweep()
+        room = (request.rank or rows.count) - state.basis.size
+        wanted = room if request.rtol is None and request.rank else max(8, state.basis.size // 2)
+        return Candidates(greedy_run(state, min(wanted, room, _LONGEST_RUN)))
+
+    def keep(
+        self, state: Factorization, candidates: Candidates, room: int, request: Request
+    ) -> None:
+        state.basis.extend_all(state.basis.panel(candidates.indices[:, :room]), repivot=False)

@@ -11,7 +11,7 @@ from .._numerics.candidates import Candidates
 from .._numerics.factorization import Factorization
 from .._numerics.precision import squared_magnitudes, squared_norms
 from .._numerics.products import plain_inner_products
-from .._numerics.rows import Rows, gather_rows
+from .._numerics.rows import gather_rows
 from .base import Request
 from .pivoting import Pivoting
 
@@ -27,10 +27,10 @@ _UNCHECKED_STEPS = 8
 
 class Exhaustive(Pivoting):
     @staticmethod
-    def suits(rows: Rows, request: Request) -> bool:
-        is_small = rows.count <= FEW_ROWS and rows.count * rows.width <= _FEW_ENTRIES
-        is_low = request.rtol is None and request.rank is not None and request.rank <= _LOW_RANK
-        return is_small and is_low and rows.batch >= _LARGE_BATCH
+    def suits(shape: tuple[int, ...], rank: int) -> bool:
+        batch, count, width = shape
+        is_small = count <= FEW_ROWS and count * width <= _FEW_ENTRIES
+        return is_small and rank <= _LOW_RANK and batch >= _LARGE_BATCH
 
     def propose(self, state: Factorization, request: Request) -> Candidates:
         assert request.rank is not None

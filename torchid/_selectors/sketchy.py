@@ -29,6 +29,9 @@ class _Sketchy(FixedRankSelector):
 class SkLUPP(_Sketchy):
     """LU with partial pivoting on a sketch. One pass for the indices; needs the rank."""
 
+    def sketch_width(self, rank: int) -> int:
+        return rank
+
     def choose(self, rows: Rows, rank: int, generator: torch.Generator | None) -> Selection:
         sketch = sketch_rows(rows, rank, self.sketch, generator)
         swaps = torch.linalg.lu_factor_ex(sketch.values.cpu()).pivots.long() - 1
@@ -52,7 +55,10 @@ class SkCPQR(_Sketchy):
         super().__post_init__()
         check_count("extra_columns", self.extra_columns, least=0)
 
+    def sketch_width(self, rank: int) -> int:
+        return rank + self.extra_columns
+
     def choose(self, rows: Rows, rank: int, generator: torch.Generator | None) -> Selection:
-        sketch = sketch_rows(rows, rank + self.extra_columns, self.sketch, generator)
+        sketch = sketch_rows(rows, self.sketch_width(rank), self.sketch, generator)
         indices = CPQR().select(TensorRows(sketch.values), Request(rank)).indices
         return Selection(indices, sketch=sketch)

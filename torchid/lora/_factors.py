@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .._devices import on_host
 from .._numerics.precision import result_dtype, working_dtype
-from .._ops.decomposition import error_curve, interpolative, skeleton_and_curve, skeleton_indices
+from .._ops.decomposition import error_curve, interpolative, skeleton_indices
 from .._ops.inputs import as_problem
+from .._ops.streamed import skeleton_and_curve
 from .._selectors import Selector
 from .._storage.arrays import Array, as_tensor
 from ._matrices import Dense, SourceMatrix

@@ -8,7 +8,7 @@ from torch import nn
 
 from .._devices import on_host
 from .._modeling.losses import Loss
-from .._numerics.precision import full_precision
+from .._numerics.precision import without_autocast
 from .._ops.inputs import check_generator, check_stopping_rule
 from .._selectors import Selector, resolve_method
 from .._selectors.base import check_count
@@ -138,7 +138,7 @@ def initialize(
             )
         return planner.plan(usable, calibration)
 
-    with full_precision(torch.device("cpu")):
+    with without_autocast(torch.device("cpu")):
         plan = from_first_rank(compute) if synchronize else compute()
     outcomes = plan.layers | {layer.name: reason for layer, reason in skipped.items()}
     reports = [_apply(layer, outcomes[layer.name], mode) for layer in layers]

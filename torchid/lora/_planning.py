@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ops.decomposition import skeleton_and_curve, skeleton_indices
+from .._ops.decomposition import skeleton_indices
+from .._ops.streamed import skeleton_and_curve
 from .._selectors import Selector
 from ._calibration import Calibration
 from ._factors import Factors, Mode, compute_factors

@@ -1,97 +1,95 @@
-"""Greedy picks and swaps by gain, on the host, from two small matrices.
+"""Greedy picks and swaps by gain, from two small matrices.
 
 For rows V (candidates' residuals) and probes P, the *Gram* matrix is G = V Vᴴ and
 the *energy* is H = V Pᴴ P Vᴴ. Taking row i lowers the probes' squared error by H_ii / G_ii.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
 import torch
+from torch import Tensor
+
+from ..._numerics.products import plain_inner_products
+from ..._numerics.rows import gather_rows
 
 # Gain ignores a row's length, but a pivot far shorter than others needs huge weights.
 _LEAST_PIVOT = 1e-2
 
 
-@dataclass(frozen=True)
-class _Step:
-    """A pivot turns G into G − G_pp c cᴴ, and H into H − c hᴴ − h cᴴ. Each is (B, m)."""
+class _Step(NamedTuple):
+    """A pivot turns G into G − c gᴴ, and H into H − c hᴴ − h cᴴ. Each is (B, m)."""
 
-    c: np.ndarray
-    h: np.ndarray
-    lengths: np.ndarray  # G's diagonal afterwards
-    energies: np.ndarray  # H's
+    c: Tensor
+    g: Tensor
+    h: Tensor
+    lengths: Tensor  # G's diagonal afterwards
+    energies: Tensor  # H's
 
 
 class _Elimination:
     """G and H under symmetric elimination. Only their diagonals are kept up to date."""
 
-    def __init__(self, gram: np.ndarray, energy: np.ndarray, steps: int, eps: float) -> None:
+    def __init__(self, gram: Tensor, energy: Tensor, steps: int, eps: float) -> None:
         batch, size, _ = gram.shape
-        self.gram, self.energy, self.members = gram, energy, np.arange(batch)
-        self.lengths = np.einsum("bii->bi", gram).real.copy()
-        self.energies = np.einsum("bii->bi", energy).real.copy()
+        self.gram, self.energy = gram.contiguous(), energy.contiguous()
+        self.lengths, self.energies = (
+            each.flatten(1)[:, :: size + 1].real.contiguous() for each in (self.gram, self.energy)
+        )
         # Downdated values under these floors are rounding error.
-        self.least_lengths = 1e3 * eps * np.abs(self.lengths)
+        self.least_lengths = 1e3 * eps * self.lengths.abs()
         self.least_energies = 1e2 * eps * self.energies
         self.count = 0
-        self.history = np.empty((batch, steps, 2, size), dtype=gram.dtype)  # c and h
-        self.scales = np.empty((batch, steps))  # G_pp
+        self.history = gram.new_empty(batch, 2 * steps, size)  # Each step's c and h.
+        # What multiplies those in a column of G, and in one of H.
+        self.factors = gram.new_zeros(batch, size, 2, 2 * steps)
 
-    def gains(self, lengths: np.ndarray, energies: np.ndarray, least: float = 0.0) -> np.ndarray:
-        usable = (lengths > self.least_lengths) & (energies > self.least_energies)
-        usable &= lengths >= least * lengths.max(1, keepdims=True)
-        return _ratios(energies, lengths, usable)
+    def gains(self, lengths: Tensor, energies: Tensor, least: float = 0.0) -> Tensor:
+        usable = (lengths > self.least_lengths) * (energies > self.least_energies)
+        if least:
+            usable = usable * (lengths >= least * lengths.amax(1, keepdim=True))
+        return torch.where(usable, energies / lengths, 0.0)
 
-    def try_pivot(self, pivot: np.ndarray, active: np.ndarray) -> _Step:
+    def try_pivot(self, pivot: Tensor, active: Tensor) -> _Step:
         """The step, not yet taken. It is zero for the members that are not ``active``."""
-        members, past = self.members, self.history[:, : self.count]
-        at_pivot = past[members, :, :, pivot].conj()
-        weights = np.zeros((len(past), 2, self.count, 2), dtype=past.dtype)
-        weights[:, 0, :, 0] = at_pivot[:, :, 0] * self.scales[:, : self.count]
-        weights[:, 1] = at_pivot[:, :, ::-1]
-        # In torch, since NumPy's own BLAS threads would compete with torch's.
-        taken = torch.from_numpy(weights).flatten(2) @ torch.from_numpy(past).flatten(1, 2)
-        g = self.gram[members, pivot].conj() - taken.numpy()[:, 0]
-        h = self.energy[members, pivot].conj() - taken.numpy()[:, 1]
-        c = g * (active / np.where(active, self.lengths[members, pivot], 1))[:, None]
-        h -= 0.5 * self.energies[members, pivot, None] * c
+        g, h = (gather_rows(each, pivot)[:, 0].conj() for each in (self.gram, self.energy))
+        if self.count:
+            factors = gather_rows(self.factors, pivot)[:, 0, :, : self.count]
+            taken = plain_inner_products(factors.conj(), self.history[:, : self.count].mH)
+            g, h = g - taken[:, 0], h - taken[:, 1]
+        c = g * torch.where(active, self.lengths.gather(1, pivot).reciprocal(), 0.0)
+        h = h - 0.5 * self.energies.gather(1, pivot) * c
         lengths = self.lengths - (c * g.conj()).real
-        return _Step(c, h, lengths, self.energies - 2 * (c * h.conj()).real)
+        return _Step(c, g, h, lengths, self.energies - 2 * (c * h.conj()).real)
 
-    def take(self, step: _Step, pivot: np.ndarray, active: np.ndarray) -> None:
-        self.history[:, self.count, 0] = step.c * active[:, None]
-        self.history[:, self.count, 1] = step.h
-        self.scales[:, self.count] = self.lengths[self.members, pivot]
-        self.lengths = np.where(active[:, None], step.lengths, self.lengths)
-        self.energies = np.where(active[:, None], step.energies, self.energies)
-        self.count += 1
-
-
-def _ratios(energies: np.ndarray, lengths: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    return np.divide(energies, lengths, out=np.zeros_like(energies), where=usable)
+    def take(self, step: _Step, active: Tensor) -> None:
+        c, at = step.c * active, self.count
+        self.history[:, at], self.history[:, at + 1] = c, step.h
+        self.factors[:, :, 0, at], self.factors[:, :, 1, at] = step.g, step.h
+        self.factors[:, :, 1, at + 1] = c
+        self.lengths = torch.where(active, step.lengths, self.lengths)
+        self.energies = torch.where(active, step.energies, self.energies)
+        self.count += 2
 
 
-def greedy_order(gram: np.ndarray, energy: np.ndarray, steps: int, eps: float) -> np.ndarray:
+def greedy_order(gram: Tensor, energy: Tensor, steps: int, eps: float) -> Tensor:
     """Pivots (B, count) by largest gain: up to ``steps``, and fewer once gains are rounding."""
     state = _Elimination(gram, energy, steps, eps)
-    members, lengths = state.members, state.lengths
-    unresolved = _ratios(state.least_energies, lengths, lengths > 0).max(1)
-    order = np.empty((len(gram), steps), dtype=np.int64)
+    ratios = torch.where(state.lengths > 0, state.least_energies / state.lengths, 0.0)
+    floor, taken = 10 * ratios.amax(1, keepdim=True), torch.zeros_like(ratios)
+    order, count, is_going = list[Tensor](), 1, torch.zeros_like(floor[0, 0]) + 1
     for step in range(steps):
         gains = state.gains(state.lengths, state.energies, _LEAST_PIVOT)
-        gains[members[:, None], order[:, :step]] = -1
-        order[:, step] = pivot = gains.argmax(1)
-        gain = gains[members, pivot]
-        if step and (gain < 10 * unresolved).any():
-            return order[:, :step].copy()
-        state.take(state.try_pivot(pivot, gain > 0), pivot, gain > 0)
-    return order
+        gain, pivot = torch.where(taken > 0, -1.0, gains).max(1, keepdim=True)
+        order.append(pivot)
+        taken.scatter_(1, pivot, 1.0)
+        if step:
+            is_going = is_going * (gain >= floor).all()
+            count = count + is_going  # type: ignore[assignment]
+        state.take(state.try_pivot(pivot, gain > 0), gain > 0)
+    return torch.cat(order[: int(count)], dim=1)
 
 
-def swap_pass(
-    gram: np.ndarray, energy: np.ndarray, rank: int, fixed: int, eps: float
-) -> np.ndarray:
+def swap_pass(gram: Tensor, energy: Tensor, rank: int, fixed: int, eps: float) -> Tensor:
     """Offer each pivot's place to the best candidate; return who holds the places, (B, rank).
 
     The first ``rank`` rows of V are the pivots' duals: the direction that each alone adds.
@@ -99,19 +97,18 @@ def swap_pass(
     that eliminating a dual takes its pivot out again (Goodnight's sweep operator).
     """
     state = _Elimination(gram, energy, 2 * rank, eps)
-    members, batch = state.members, len(gram)
-    holders = np.tile(np.arange(rank), (batch, 1))
-    free = np.tile(np.arange(gram.shape[1]) >= rank, (batch, 1))
-    for place in range(fixed, rank):
-        leaver, length = np.full(batch, place), -state.lengths[:, place]
-        movable = length > state.least_lengths[:, place]
-        removal = state.try_pivot(leaver, movable)
-        gains = state.gains(removal.lengths, removal.energies) * free
-        entrant = gains.argmax(1)
-        better = movable & (gains[members, entrant] * length > 1.01 * state.energies[:, place])
-        if better.any():
-            state.take(removal, leaver, better)
-            state.take(state.try_pivot(entrant, better), entrant, better)
-            holders[better, place] = entrant[better]
-            free[better, entrant[better]] = False
+    places = torch.arange(gram.shape[1], device=gram.device).repeat(len(gram), 1)
+    holders, is_free = places[:, :rank].clone(), (places >= rank).to(state.lengths.dtype)
+    for here in (slice(place, place + 1) for place in range(fixed, rank)):
+        length = -state.lengths[:, here]
+        movable = length > state.least_lengths[:, here]
+        removal = state.try_pivot(places[:, here], movable)
+        gain, entrant = (state.gains(removal.lengths, removal.energies) * is_free).max(1, True)
+        better = movable * (gain * length > 1.01 * state.energies[:, here])
+        # Only on a CPU is it cheaper to ask than to take a step that changes nothing.
+        if not better.is_cpu or better.any():
+            state.take(removal, better)
+            state.take(state.try_pivot(entrant, better), better)
+            holders[:, here] = torch.where(better, entrant, places[:, here])
+            is_free.scatter_add_(1, entrant, -better.to(is_free.dtype))
     return holders

@@ -49,7 +49,7 @@ class Sampler:
 
     def energy(self, vectors: Tensor, probes: Tensor) -> Tensor:
         overlaps = inner_products(vectors, probes)
-        return self.state.rows.shared(inner_products(overlaps, overlaps))
+        return self.state.rows.on_device(inner_products(overlaps, overlaps))
 
     def _weights_outside(self, excluded: Tensor) -> Tensor:
         """Negative for ``excluded``. A pivot that was swapped out counts as an average row."""

@@ -7,12 +7,16 @@ import torch
 from ..._numerics.candidates import Candidates
 from ..._numerics.factorization import Factorization
 from ..._numerics.memory import from_host
+from ..._numerics.precision import squared_norms
+from ..._numerics.products import inner_products
 from ..._numerics.rows import Rows
 from ..base import Request, Selection, check_count
 from ..pivoting import Pivoting
 from .elimination import greedy_order
 from .sampler import Sampler
 from .swaps import improve
+
+_SPENT_ROUNDINGS = 8
 
 
 @dataclass(frozen=True)
@@ -42,9 +46,9 @@ class Gain(Pivoting):
         state = self.grow(rows, request)
         has_choice = request.given < state.basis.size < min(rows.count, rows.width)
         if request.rtol is None and self.swap_rounds and has_choice:
-            basis = improve(self._sampler(state, request), request.given, self.swap_rounds)
-            if basis is not state.basis:
-                return Selection(basis.indices)
+            indices = improve(self._sampler(state, request), request.given, self.swap_rounds)
+            if indices is not state.basis.indices:
+                return Selection(indices)
         return self.conclude(state, request)
 
     def propose(self, state: Factorization, request: Request) -> Candidates:
@@ -55,19 +59,18 @@ class Gain(Pivoting):
         self, state: Factorization, candidates: Candidates, room: int, request: Request
     ) -> None:
         basis, sampler = state.basis, self._sampler(state, request)
-        panel, scale = basis.panel(candidates.indices), sampler.unit_scale()
-        count = panel.indices.shape[1]
-        others = basis.residuals(
-            sampler.draw_probes(torch.cat([basis.indices, panel.indices], dim=1))
-        )
-        probes = torch.cat([panel.residuals, others], dim=1).mul_(from_host(scale, state.norms))
-        order = greedy_order(
-            (panel.gram * scale**2).numpy(),
-            sampler.energy(probes[:, :count], probes).numpy(),
-            min(self.block_size, room, count),
-            torch.finfo(state.rows.dtype).eps,
-        )
-        basis.extend_all(panel.reorder(torch.from_numpy(order)), repivot=False)
+        rows, indices, count = state.rows, candidates.indices, candidates.indices.shape[1]
+        block, eps = rows.take(indices), torch.finfo(rows.dtype).eps
+        # Twice, since one projection leaves rounding errors along the basis.
+        residuals = basis.residuals(basis.residuals(block))
+        is_live = squared_norms(residuals) > (_SPENT_ROUNDINGS * eps) ** 2 * squared_norms(block)
+        others = basis.residuals(sampler.draw_probes(torch.cat([basis.indices, indices], dim=1)))
+        probes = torch.cat([residuals * is_live[..., None], others], dim=1)
+        vectors = probes.mul_(from_host(sampler.unit_scale(), state.norms))[:, :count]
+        gram = rows.on_device(inner_products(vectors, vectors))
+        steps = min(self.block_size, room, count)
+        order = greedy_order(gram, sampler.energy(vectors, probes), steps, eps)
+        basis.extend_all(basis.panel(indices.gather(1, order)), repivot=False)
 
     def _sampler(self, state: Factorization, request: Request) -> Sampler:
         return Sampler(state, request.generator, self.block_size, self.candidates, self.probes)

@@ -1,0 +1,102 @@
+"""The one random draw of a call. Given its seed, an operator is a pure function.
+
+An ordinary draw lets ``vmap``, compilers and checkpointing treat the call as they do dropout.
+"""
+
+import inspect
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._eager import eager
+from .._numerics.operators import LIBRARY
+from .._numerics.tracing import allowing_draws
+
+_C: Any = torch._C
+
+
+def draw_seed(X: Tensor | None, generator: torch.Generator | None) -> Tensor:
+    """On the CPU by default, whose state every checkpoint restores."""
+    if generator is None:
+        return _draw(X, None)
+    if torch.compiler.is_exporting():
+        raise ValueError("An exported program cannot hold generator=. Use torch.manual_seed.")
+    if torch.compiler.is_compiling():
+        torch._dynamo.graph_break(msg="generator= cannot be compiled. Use torch.manual_seed.")
+    return _replayed(X, generator)
+
+
+def generator_for(
+    seed: Tensor | None, device: torch.device, on_host: bool
+) -> torch.Generator | None:
+    """With ``on_host``, a seed gives the same draws for data on any device."""
+    if seed is None:
+        return None
+    has_own = device.type not in ("cpu", "meta") and not on_host
+    return torch.Generator(device if has_own else "cpu").manual_seed(int(seed))
+
+
+def _draw(X: Tensor | None, generator: torch.Generator | None) -> Tensor:
+    if X is not None and not torch.compiler.is_compiling() and _some_vmap_forbids_draws():
+        return torch.ops.torchid.seed(X.detach(), generator)
+    if generator is None:
+        with allowing_draws():
+            return torch.randint(2**62, (), device="cpu")
+    with allowing_draws():
+        return torch.randint(2**62, (), device=generator.device, generator=generator)
+
+
+def _some_vmap_forbids_draws() -> bool:
+    levels = _C._functorch.get_interpreter_stack() or ()
+    maps = (_C._functorch.CVmapInterpreterPtr(x) for x in levels if x.key().name == "Vmap")
+    return any(each.randomness().name == "Error" for each in maps)
+
+
+def _seed_for_members(info: Any, dims: Any, X: Tensor, generator: Any) -> tuple[Tensor, int | None]:
+    """Reached only where X is mapped over. ``jacfwd`` and ``hessian`` map over tangents alone."""
+    if info.randomness == "error":
+        raise RuntimeError(
+            "vmap: this method draws its pivots at random. Pass randomness='different' or 'same' "
+            "to vmap, or use a method that draws nothing, such as 'rbgp'."
+        )
+    seed = torch.ops.torchid.seed(X, generator)
+    return (seed, None) if info.randomness == "same" else (seed + torch.arange(info.batch_size), 0)
+
+
+LIBRARY.define(
+    "seed(Tensor X, Generator? generator) -> Tensor", tags=torch.Tag.nondeterministic_seeded
+)
+LIBRARY.impl("seed", lambda _, generator: _draw(None, generator), "CompositeExplicitAutograd")
+torch.library.register_vmap("torchid::seed", _seed_for_members, lib=LIBRARY)
+
+
+@eager
+def _replayed(X: Tensor | None, generator: torch.Generator) -> Tensor:
+    """A checkpoint does not restore the caller's generator, so its record keeps the seeds."""
+    hooks = _C._autograd._top_saved_tensors_default_hooks(True)
+    pack = inspect.unwrap(hooks[0]) if hooks else None
+    is_torchs = getattr(pack, "__module__", "") == "torch.utils.checkpoint"
+    known = inspect.getclosurevars(pack).nonlocals if pack and is_torchs else {}
+    if "target_frame_ref" in known:
+        recorded = vars(known["target_frame_ref"]()).get("torchid_seeds", [])
+        turn = vars(pack)["torchid_turn"] = vars(pack).get("torchid_turn", -1) + 1
+        if turn < len(recorded):
+            return recorded[turn]
+    node = _C._current_autograd_node()
+    is_recomputing = node is not None and (is_torchs or "Checkpoint" in node.name())
+    if is_recomputing and not _is_new(generator):
+        raise RuntimeError(
+            "A reentrant or nested checkpoint does not restore generator=, and would recompute "
+            "with other pivots. Leave it out, or use one checkpoint with use_reentrant=False."
+        )
+    seed = _draw(X, generator)
+    if "frame" in known:
+        vars(known["frame"]).setdefault("torchid_seeds", []).append(seed)
+    return seed
+
+
+def _is_new(generator: torch.Generator) -> bool:
+    """As one that the checkpointed function makes for itself is."""
+    fresh = torch.Generator(generator.device).manual_seed(generator.initial_seed())
+    return torch.equal(fresh.get_state(), generator.get_state())
