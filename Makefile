@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PRECIOUS: .venv/installed-%
 
 demo: .venv/installed-demo
-	$(BIN)/python -m recipes.select_and_finetune
+	@$(BIN)/python -m recipes.select_and_finetune
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
@@ -30,6 +30,10 @@ lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The site, in site/. A broken link or docstring fails the build.
+docs: .venv/installed-test
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: .venv/installed-bench
 	$(BENCH) benchmarks.decomposition $(ARGS)

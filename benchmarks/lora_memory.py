@@ -60,9 +60,17 @@ def _count(name: str, blocks: int, length: int, checkpointing: bool) -> torch.Te
     config = transformers.LlamaConfig(
         **shape, num_attention_heads=heads, num_key_value_heads=key_heads
     )
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    with torch.device("meta"):
         base = transformers.AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16)
-        model, batch = adapted(base, checkpointing), {"input_ids": torch.ones(1, length).long()}
+        model = adapted(base, checkpointing)
+    with FakeTensorMode():
+        # On the CPU, whose attention is fused as a GPU's is.
+        for own in (each for m in model.modules() for each in (m._parameters, m._buffers)):
+            for key, value in ((key, value) for key, value in own.items() if value is not None):
+                own[key] = torch.empty(
+                    value.shape, dtype=value.dtype, requires_grad=value.requires_grad
+                )
+        batch = {"input_ids": torch.ones(1, length).long()}
         layers = Host.of(model).layers("default")
 
         def sums() -> dict[Any, _Sums]:

@@ -1,4 +1,4 @@
-"""Selection from redundant pools against the first release, and deduplication against semhash.
+"""Selection from redundant pools against uniform candidates, and deduplication against semhash.
 
     python -m benchmarks.redundancy [TABLE...]
 

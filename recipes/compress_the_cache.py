@@ -109,10 +109,8 @@ def main(
         ).logits.log_softmax(-1)
 
     inputs, found = (batch.input_ids, batch.attention_mask), {}
-    whole = predict(*inputs, None)
-    print(
-        f"{len(texts)} prompts of {float(inputs[1].sum(1).float().mean()) - NEXT:.0f} tokens, cut to {size}:"
-    )
+    whole, length = predict(*inputs, None), float(inputs[1].sum(1).float().mean()) - NEXT
+    print(f"{len(texts)} prompts of {length:.0f} tokens, cut to {size}:")
     for method, compress in METHODS.items():
         run = (
             torch.compile(predict, fullgraph=True, backend=backend)

@@ -1,5 +1,7 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -8,19 +10,18 @@ from pathlib import Path
 import nbclient
 import nbformat
 import numpy as np
+import pandas
 import pytest
 from typer.testing import CliRunner
 
 import torchid
-from torchid import data_selection, lora
+from torchid import data_selection, lora, scipy_compat
 from torchid.cli.app import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+MODULES = (torchid, data_selection, lora, scipy_compat)
+PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
 
 
 @pytest.fixture
@@ -36,26 +37,56 @@ def user_files(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("user_files")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page(page):
-    for target in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text("utf-8")):
+def test_a_page(page, shared_file):
+    text = page.read_text("utf-8")
+    for target in re.findall(r"\]\((?!http)([^)]+)\)", text):
         file, _, anchor = target.partition("#")
         linked = page.parent / file if file else page
         assert linked.exists(), target
-        if anchor:
-            assert f"# {anchor.replace('-', ' ')}\n" in linked.read_text("utf-8").lower()
-    exec(compile("".join(blocks(page, "python")), page.name, "exec"), {})
-    for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("torchid "):
-            result = CliRunner().invoke(app, shlex.split(line)[1:])
-            assert result.exit_code == 0, result.stderr
-            output = re.search(r"--output (\S+)", line)
-            assert Path(output[1]).exists() if output else result.stdout
+        headings = (
+            re.findall(r"^#+ (.*)", linked.read_text("utf-8").lower(), re.M) if anchor else [""]
+        )
+        assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], target
+    names = {}
+    for language, block in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.M | re.S):
+        if language == "python":
+            exec(compile(block, page.name, "exec"), names)
+        for program, *words in map(shlex.split, block.splitlines() if language == "sh" else ()):
+            if program == "curl":  # A part of the file keeps the test short.
+                name = words[-1].rpartition("/")[2]
+                pandas.read_csv(shared_file(f"banking77/{name}"))[::20].to_csv(name, index=False)
+            elif program == "torchid":
+                result = CliRunner().invoke(app, words)
+                assert result.exit_code == 0, result.stderr
+                assert (
+                    Path(words[words.index("--output") + 1]).exists()
+                    if "--output" in words
+                    else result.stdout
+                )
+
+
+@pytest.mark.usefixtures("user_files")
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_is_documented_and_its_example_runs(name):
+    module, value = name.rpartition(".")[0], PUBLIC[name]
+    assert f"::: {name}\n" in (ROOT / f"docs/api/{module.rpartition('.')[2]}.md").read_text("utf-8")
+    text = inspect.getdoc(value)
+    arguments = (each for each in inspect.signature(value).parameters if each[0] != "_")
+    assert [each for each in arguments if f"\n    {each}: " not in text] == []
+    assert (
+        inspect.isclass(value)
+        or "Returns:" in text
+        or inspect.signature(value).return_annotation is None
+    )
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    failed, tried = doctest.DocTestRunner(verbose=False).run(example)
+    assert (failed, tried > 0) == (0, True)
 
 
 def test_every_public_name_is_listed():
     text = (ROOT / "docs/api.md").read_text("utf-8")
     names = [*torchid.__all__, *data_selection.__all__, *lora.__all__]
-    assert [name for name in names if f"`{name}" not in text] == []
+    assert [name for name in names if f"`{name}`" not in text] == []
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

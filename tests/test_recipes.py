@@ -11,6 +11,7 @@ import trl
 
 from benchmarks import classifier_selection, frozen, generation, results, tasks
 from recipes import (
+    compress_the_cache,
     finetune_chats_with_trl,
     select_and_finetune,
     train_on_sub_batches,
@@ -21,8 +22,8 @@ from tests.lora.helpers import adapt
 
 
 def test_the_demo(tmp_path, capsys):
-    select_and_finetune.main(pool_size=40, size=16, epochs=2, output=tmp_path)
-    assert "with stock PEFT" in capsys.readouterr().out
+    select_and_finetune.main(pool_size=24, size=8, epochs=2, output=tmp_path)
+    assert "selection gained" in capsys.readouterr().out.splitlines()[-1]
     assert (tmp_path / "adapter_model.safetensors").exists()
 
 
@@ -35,6 +36,14 @@ def test_the_trl_recipe(tmp_path):
         finetune_chats_with_trl.SAMPLE, str(tmp_path / "base"), 8, 4, 1e-2, tmp_path / "adapter"
     )
     assert after < before
+
+
+def test_the_cache_recipe(tmp_path):
+    models.byte_gpt2().save_pretrained(tmp_path)
+    models.byte_tokenizer().save_pretrained(tmp_path)
+    texts = ["The quick brown fox jumps over the lazy dog.", "A shorter text, padded on the left."]
+    found = compress_the_cache.main(texts, 8, str(tmp_path), "eager")
+    assert found["skeleton, merged"] < found["most recent"] / 2
 
 
 def test_the_projection_error_trains():

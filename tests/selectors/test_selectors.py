@@ -157,7 +157,7 @@ def test_the_dpp_is_stable_at_a_rank_in_the_hundreds():
 
 def test_rbrp_is_the_papers_algorithm():
     X, block = gmm(400, 60, 40).numpy(), 10
-    generator, chosen = seeded(), []
+    generator, chosen = seeded(int(torch.randint(2**62, (), generator=seeded()))), []
     while len(chosen) < 50:
         R = residual(X, chosen)
         clocks = -torch.log1p(-torch.rand(400, generator=generator)).numpy()

@@ -45,13 +45,16 @@ class Factorization:
     def pending(self) -> int:
         return self.basis.size - self.swept
 
+    def noise(self) -> Tensor:
+        """For each row, the downdated squared norm below which it says nothing."""
+        return _NOISE_ROUNDINGS * self.rounding * self._reference.sqrt() * self.norms.sqrt()
+
     def weights(self) -> Tensor:
         """Squared residual norms as of the last sweep; negative for the pivots."""
         if self._weights is None:
             resolved = self.residuals
             if self.swept:
-                noise = self._reference.sqrt() * self.norms.sqrt()
-                resolved = resolved * (resolved > _NOISE_ROUNDINGS * self.rounding * noise)
+                resolved = resolved * (resolved > self.noise())
             self._weights = resolved.clamp_min(least_weight(resolved.dtype))
         self.rows.put(self._weights, self.basis.indices, -1.0)
         return self._weights

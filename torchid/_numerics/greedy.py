@@ -8,8 +8,8 @@ from .precision import squared_magnitudes, squared_norms
 from .products import inner_products, multiply
 from .randomness import least_weight
 
-# Downdated squared norms can be ranked until they fall to this many roundings of the largest.
-_RESOLVED_ROUNDINGS = 1e4
+# By the dtype's bits: downdated squared norms are ranked while they are this far above their noise.
+_ABOVE_NOISE = {32: 16.0, 64: 1e4}
 _SPENT_ROUNDINGS = 8
 
 
@@ -19,7 +19,7 @@ def greedy_run(state: Factorization, most: int) -> Tensor:
     largest, limits = lengths.amax(1, keepdim=True), torch.finfo(rows.dtype)
     # Where nothing is left, any rows serve.
     is_open = largest > 2 * least_weight(lengths.dtype)
-    least = largest * (_RESOLVED_ROUNDINGS * limits.eps) ** (1 if limits.bits == 32 else 0.5)
+    least = _ABOVE_NOISE[limits.bits] * state.noise().amax(1, keepdim=True) * is_open
     span = torch.cat(
         [state.basis.vectors, state.basis.vectors.new_zeros(rows.batch, most, rows.width)], 1
     )

@@ -11,6 +11,7 @@ from .._numerics.factorization import factor_rows
 from .._numerics.interpolation import Interpolation, interpolate, measure_error
 from .._numerics.memory import to_host
 from .._numerics.precision import largest_entries
+from .._numerics.products import multiply
 from .._numerics.randomness import SketchKind, check_sketch_kind
 from .._numerics.rows import Rows, TensorRows
 from .._numerics.sketch import Sketch, sketch_rows
@@ -30,6 +31,15 @@ class OSID:
 
     The squared error exceeds the least-squares one by a factor of about
     ``1 + 1 / (oversampling − 1)``. A sketch as wide as X saves nothing, so X is then used.
+
+    Args:
+        oversampling: The sketch's width over the rank, at least 1.
+        sketch: ``"gaussian"`` or ``"sparse_sign"``.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, interpolation=torchid.OSID(2)).rank
+        3
     """
 
     oversampling: float = 3.0
@@ -148,7 +158,13 @@ def _further_request(problem: Problem, fit: Fit, request: Request, rtol: float) 
     weights, size = fit.weights.clone(), fit.indices.shape[1]
     problem.rows.put(weights, fit.indices, 0.0)
     if float(largest_entries(weights).max()) < _LARGE_WEIGHT:
-        return None
+        if not fit.solution.truncated or float(errors.max()) < 1e3 * torch.finfo(problem.dtype).eps:
+            return None
+        # Or their directions were dropped, and it lacks the rows that are fitted worst.
+        rows = problem.rows
+        weights = rows.prepare(rows.read(slice(None))) - multiply(
+            fit.weights, rows.take(fit.indices)
+        )
     count = min(2 + size // 4, (request.rank or problem.rows.count) - size)
     extended = CPQR().select(TensorRows(weights), Request(size + count, initial=fit.indices))
     return replace(request, initial=extended.indices)

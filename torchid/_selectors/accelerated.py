@@ -25,6 +25,15 @@ class ARP(Blockwise):
     Draws a block by squared residual norm, and accepts each row in turn with the share of
     that norm which the rows accepted before it leave. RBRP orders its block greedily
     instead, and so usually leaves a little less error.
+
+    Args:
+        block_size: How many candidates each step draws. By default it follows the rank and the
+            number of rows, up to 128.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.ARP()).rank
+        3
     """
 
     random: ClassVar[bool] = True

@@ -95,13 +95,22 @@ class _Robust(Blockwise):
 
 @dataclass(frozen=True)
 class RBRP(_Robust):
-    """Robust blockwise random pivoting: the default, as accurate as SRP at the speed of a product.
+    """Robust blockwise random pivoting, the default: as accurate as SRP, and as fast as a product.
 
-    Draws a block of rows by squared residual norm, orders them by pivoted QR,
-    and keeps those that come before the block's residual falls under
-    ``filter_tolerance`` (default ``1 / block_size``) of its start. By default
-    ``block_size`` follows the rank and the number of rows, up to 128. With both defaults, in a
-    large batch of small matrices, a block holds every row, and nothing is left to chance.
+    It draws a block of rows by squared residual norm, orders them by pivoted QR, and drops those
+    that add little. With both defaults, in a large batch of small matrices, a block holds every
+    row, and nothing is left to chance.
+
+    Args:
+        block_size: How many candidates each step draws. By default it follows the rank and the
+            number of rows, up to 128.
+        filter_tolerance: The share of a block's residual below which its further candidates are
+            dropped. By default it is ``1 / block_size``.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.RBRP(block_size=16)).rank
+        3
     """
 
     random: ClassVar[bool] = True
@@ -109,35 +118,79 @@ class RBRP(_Robust):
 
 @dataclass(frozen=True)
 class RBGP(_Robust):
-    """RBRP with the largest rows in place of a sample. Deterministic; slow on clustered rows."""
+    """RBRP with the largest rows in place of a sample. Deterministic; slow on clustered rows.
+
+    Args:
+        block_size: How many candidates each step draws. By default it follows the rank and the
+            number of rows, up to 128.
+        filter_tolerance: The share of a block's residual below which its further candidates are
+            dropped. By default it is ``1 / block_size``.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.RBGP()).rank
+        3
+    """
 
     random: ClassVar[bool] = False
 
 
 @dataclass(frozen=True)
 class BRP(Blockwise):
-    """RBRP without the filter. Wastes pivots when a block holds near-copies."""
+    """RBRP without the filter. Wastes pivots when a block holds near-copies.
+
+    Args:
+        block_size: How many candidates each step draws. By default it follows the rank and the
+            number of rows, up to 128.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.BRP(16)).rank
+        3
+    """
 
     random: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)
 class BGP(Blockwise):
-    """RBGP without the filter. Fails on clustered rows; equals CPQR only at block size 1."""
+    """RBGP without the filter. Fails on clustered rows; equals CPQR only at block size 1.
+
+    Args:
+        block_size: How many candidates each step draws. By default it follows the rank and the
+            number of rows, up to 128.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.BGP(16)).rank
+        3
+    """
 
     random: ClassVar[bool] = False
 
 
 @dataclass(frozen=True)
 class SRP(NormPivoting):
-    """Sequential random pivoting: near-optimal in expectation, at one step for each pivot."""
+    """Sequential random pivoting: near-optimal in expectation, at one step for each pivot.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.SRP()).rank
+        3
+    """
 
     random: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)
 class CPQR(NormPivoting):
-    """Greedy pivoting, as in LAPACK's pivoted QR. Deterministic; drawn to outliers."""
+    """Greedy pivoting, as in LAPACK's pivoted QR. Deterministic; drawn to outliers.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.CPQR()).rank
+        3
+    """
 
     random: ClassVar[bool] = False
 

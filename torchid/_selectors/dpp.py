@@ -14,7 +14,13 @@ from .sampling import left_singular_pairs
 
 @dataclass(frozen=True)
 class DPP(FixedRankSelector):
-    """Draws S with probability proportional to det(X_S X_Sᴴ). Near-optimal; costs a full SVD."""
+    """Draws S with probability proportional to det(X_S X_Sᴴ). Near-optimal; costs a full SVD.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.DPP()).rank
+        3
+    """
 
     def choose(self, rows: Rows, rank: int, generator: torch.Generator | None) -> Selection:
         vectors, values = left_singular_pairs(rows)

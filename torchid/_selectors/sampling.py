@@ -26,7 +26,13 @@ class _Sampling(FixedRankSelector):
 
 @dataclass(frozen=True)
 class Uniform(_Sampling):
-    """Every row alike. A baseline; misses directions that few rows carry."""
+    """Every row alike. A baseline; misses directions that few rows carry.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.Uniform()).rank
+        3
+    """
 
     streams: ClassVar[bool] = True
 
@@ -36,7 +42,13 @@ class Uniform(_Sampling):
 
 @dataclass(frozen=True)
 class SqNorm(_Sampling):
-    """By squared norm. One pass; draws again and again from the heaviest directions."""
+    """By squared norm. One pass; draws again and again from the heaviest directions.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.SqNorm()).rank
+        3
+    """
 
     streams: ClassVar[bool] = True
 
@@ -46,7 +58,13 @@ class SqNorm(_Sampling):
 
 @dataclass(frozen=True)
 class Leverage(_Sampling):
-    """By leverage score in the leading ``rank`` singular vectors. Costs a full SVD."""
+    """By leverage score in the leading ``rank`` singular vectors. Costs a full SVD.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.Leverage()).rank
+        3
+    """
 
     def weights(self, rows: Rows, rank: int) -> Tensor:
         vectors, values = left_singular_pairs(rows)

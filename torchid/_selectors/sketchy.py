@@ -27,7 +27,16 @@ class _Sketchy(FixedRankSelector):
 
 @dataclass(frozen=True)
 class SkLUPP(_Sketchy):
-    """LU with partial pivoting on a sketch. One pass for the indices; needs the rank."""
+    """LU with partial pivoting on a sketch. One pass for the indices; needs the rank.
+
+    Args:
+        sketch: ``"gaussian"`` or ``"sparse_sign"``.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.SkLUPP()).rank
+        3
+    """
 
     def sketch_width(self, rank: int) -> int:
         return rank
@@ -47,7 +56,17 @@ class SkLUPP(_Sketchy):
 
 @dataclass(frozen=True)
 class SkCPQR(_Sketchy):
-    """Pivoted QR on a sketch of ``rank + extra_columns`` columns. Slower than SkLUPP."""
+    """Pivoted QR on a sketch of ``rank + extra_columns`` columns. Slower than SkLUPP.
+
+    Args:
+        sketch: ``"gaussian"`` or ``"sparse_sign"``.
+        extra_columns: How much wider than the rank the sketch is.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.SkCPQR()).rank
+        3
+    """
 
     extra_columns: int = 10
 

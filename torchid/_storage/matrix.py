@@ -29,6 +29,15 @@ class StoredMatrix:
             or an embedding store.
         key: The tensor's name, where a safetensors file holds several matrices.
         device: Where chunks are computed on.
+
+    Raises:
+        ValueError: If the files hold no matrix, or a store is unfinished or damaged.
+
+    Example:
+        >>> import numpy, torchid
+        >>> numpy.save("rows.npy", numpy.eye(4, dtype="float32"))
+        >>> torchid.StoredMatrix("rows.npy")[[2]]
+        tensor([[0., 0., 1., 0.]])
     """
 
     def __init__(

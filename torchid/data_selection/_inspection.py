@@ -32,6 +32,11 @@ class Inspection:
     Attributes:
         text: The report, for people.
         summary: The same facts for programs, as ``torchid inspect --json`` prints them.
+
+    Example:
+        >>> from torchid import data_selection
+        >>> data_selection.inspect_data("queries.csv").summary["file_format"]
+        'CSV'
     """
 
     text: str

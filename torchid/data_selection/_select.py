@@ -57,7 +57,7 @@ def select(
         method: ``"kernel"`` covers the pool: it pivots in a Gaussian kernel's feature space and
             refines by swaps. ``"matching"``, for gradients, makes the subset's sum point as the
             pool's or the target's does. Any selector of `torchid.interpolative` works too, but
-            learns nothing past d rows.
+            after d rows its residual is zero, and its further choices are arbitrary.
         labels: A class, or a list of them, for each row. Each class gets its share of
             ``size``, and at least one row. A missing value is a class of its own.
         target: (m, d), embedded like the pool. Chooses rows near these, but no near-copies.
@@ -69,9 +69,23 @@ def select(
             ``assignments`` are then each rank's own; the rest is the same on every rank.
         scores: Each row's quality; higher is better. It multiplies the gain of choosing the row.
             If any is negative, as log-probabilities are, their ranks are used.
-        costs, budget: Each row's cost, and the most that the chosen rows may cost in all.
-            ``size`` then caps their number.
+        costs: Each row's cost. It goes with ``budget``.
+        budget: The most that the chosen rows may cost in all. ``size`` then caps their number.
         quotas: With ``labels``, whether a class's share follows its size or is equal.
+
+    Returns:
+        A `Subset`, with ``indices`` (size,), ``weights`` (size,) and ``assignments`` (n,).
+
+    Raises:
+        ValueError: If the arguments contradict each other, the embeddings hold NaN, or the
+            target comes from another model.
+
+    Example:
+        >>> import torch
+        >>> from torchid import data_selection
+        >>> two_groups = torch.eye(2).repeat(10, 1)
+        >>> data_selection.select(two_groups, 2).weights
+        tensor([10., 10.])
     """
     problem, width = as_pool(embeddings, "embeddings", group)
     rows = problem.rows

@@ -12,8 +12,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Subset(Sequence[int]):
-    """Chosen rows. Also a sequence of their positions, for ``torch.utils.data.Subset``
-    and ``datasets.Dataset.select``.
+    """Chosen rows.
+
+    It is also a sequence of their positions, as ``torch.utils.data.Subset`` and
+    ``datasets.Dataset.select`` take them.
 
     Attributes:
         indices: (size,) int64, distinct, on the CPU.
@@ -29,6 +31,13 @@ class Subset(Sequence[int]):
         fidelity: If rows were interpolated from a skeleton, the mean cosine between held-out
             rows' interpolated and true embeddings, both taken from the mean embedding.
         report: After `deduplicate_examples`, a `DuplicateReport`.
+
+    Example:
+        >>> import torch
+        >>> from torchid import data_selection
+        >>> subset = data_selection.select(torch.randn(100, 8), 5)
+        >>> len(torch.utils.data.Subset(range(100), subset))
+        5
     """
 
     indices: Tensor

@@ -43,11 +43,30 @@ def factors(
     method: str | Selector = "rbrp",
     generator: torch.Generator | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """``B`` (outputs, rank) and ``A`` (rank, inputs) for a weight of shape (outputs, inputs).
+    """Compute LoRA factors from a weight's skeleton, without PEFT.
 
-    - ``"basis"``: A is an orthonormal basis of the skeleton rows, and B is zero.
-    - ``"residual"``: ``B @ A`` is the weight's ID, with ``BᵀB = A Aᵀ``. Subtract it.
-    - ``"cur"``: skeleton columns and rows, for the update ``B @ U @ A`` with U from zero.
+    Args:
+        weight: (outputs, inputs). For a convolution, pass ``weight.flatten(1)``.
+        rank: The adapter's rank, r.
+        mode: In ``"basis"``, A is an orthonormal basis of the skeleton rows, and B is zero. In
+            ``"residual"``, ``B @ A`` is the weight's ID with balanced factors, for you to
+            subtract. In ``"cur"``, they are skeleton columns and rows, for the update ``B @ U @
+            A``.
+        method: The selector, as for `torchid.interpolative`.
+        generator: The source of randomness. By default it is torch's global state.
+
+    Returns:
+        ``B`` (outputs, r) and ``A`` (r, inputs).
+
+    Raises:
+        ValueError: If the weight is no matrix, holds NaN, or is smaller than the rank.
+
+    Example:
+        >>> import torch
+        >>> from torchid import lora
+        >>> B, A = lora.factors(torch.randn(32, 16), 4)
+        >>> B.shape, A.shape
+        (torch.Size([32, 4]), torch.Size([4, 16]))
     """
     check_mode(mode)
     weight = as_tensor(weight, "weight")

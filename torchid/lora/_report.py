@@ -13,12 +13,23 @@ _MOST_LABELS = 80
 
 @dataclass(frozen=True, eq=False)
 class LayerReport:
-    """One layer. A skipped one keeps PEFT's initialisation, and ``skipped`` says why.
+    """What `initialize` did to one layer.
 
     Attributes:
+        name: The layer's name in the base model.
+        rank: The rank that trains.
         error: The source matrix's relative Frobenius error on its skeleton rows.
-        indices: The skeleton rows, that is, output units; on the CPU.
-        columns: In ``cur`` mode, the skeleton columns.
+        indices: (rank,), the skeleton rows, which are output units.
+        columns: (rank,), in ``cur`` mode the skeleton columns.
+        skipped: Why the layer kept PEFT's initialisation, or None.
+
+    Example:
+        >>> import peft, torch
+        >>> from torchid import lora
+        >>> base = torch.nn.Sequential(torch.nn.Linear(16, 16))
+        >>> model = peft.get_peft_model(base, peft.LoraConfig(r=4, target_modules=["0"]))
+        >>> lora.initialize(model).layers[0].indices.shape
+        torch.Size([4])
     """
 
     name: str
@@ -36,7 +47,21 @@ class LayerReport:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """Prints as a table."""
+    """What `initialize` did. It prints as a table.
+
+    Attributes:
+        mode: The mode that was used.
+        source: The matrix whose skeleton was taken.
+        layers: A `LayerReport` for each layer that has the adapter.
+
+    Example:
+        >>> import peft, torch
+        >>> from torchid import lora
+        >>> base = torch.nn.Sequential(torch.nn.Linear(16, 16))
+        >>> model = peft.get_peft_model(base, peft.LoraConfig(r=4, target_modules=["0"]))
+        >>> lora.initialize(model).source
+        'weight'
+    """
 
     mode: str
     source: str

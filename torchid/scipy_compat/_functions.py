@@ -18,11 +18,28 @@ Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def interp_decomp(A: Any, eps_or_k: float, rand: bool = True, rng: Any = None) -> tuple[Any, ...]:
-    """``idx, proj`` for a rank (``eps_or_k ≥ 1``), or ``k, idx, proj`` for a precision.
+    """Compute a column ID: ``A[:, idx[:k]] @ proj ≈ A[:, idx[k:]]``.
 
     At precision ``eps``, no column of the residual is longer than ``eps`` times A's longest.
-    An array is pivoted in blocks, or with ``rand=False`` one column at a time, as by pivoted
-    QR. An operator is sketched through ``rmatvec``, with draws from ``default_rng(rng)``.
+
+    Args:
+        A: (m, n), an array, a sparse matrix or a ``LinearOperator``.
+        eps_or_k: A precision below 1, or a rank.
+        rand: Whether an array is pivoted in blocks. Otherwise the pivots are SciPy's.
+        rng: A seed or generator, for the draws that an operator needs.
+
+    Returns:
+        ``idx`` (n,) and ``proj`` (k, n − k). For a precision, ``k`` comes before them.
+
+    Raises:
+        ValueError: If the rank exceeds the matrix's size, or A holds NaN.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchid import scipy_compat as sli
+        >>> A = np.array([[2.0, 1.0], [0.0, 0.0]])
+        >>> sli.interp_decomp(A, 1e-9)
+        (1, array([0, 1]), array([[0.5]]))
     """
     A = _as_matrix(A)
     columns, weights = _decompose(A, eps_or_k, rand, rng, A.shape[1])
@@ -32,12 +49,51 @@ def interp_decomp(A: Any, eps_or_k: float, rand: bool = True, rng: Any = None) -
 
 
 def reconstruct_matrix_from_id(B: Any, idx: Any, proj: Any) -> np.ndarray:
-    """The approximation of A, from its skeleton ``B`` and its ID."""
+    """Rebuild the approximation of A from its skeleton and its ID.
+
+    Args:
+        B: (m, k), the skeleton.
+        idx: (n,), the permutation that `interp_decomp` returned.
+        proj: (k, n − k), its coefficients.
+
+    Returns:
+        (m, n).
+
+    Raises:
+        ValueError: If the shapes do not belong to one decomposition.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchid import scipy_compat as sli
+        >>> A = np.array([[2.0, 1.0], [0.0, 0.0]])
+        >>> idx, proj = sli.interp_decomp(A, 1)
+        >>> np.allclose(sli.reconstruct_matrix_from_id(A[:, idx[:1]], idx, proj), A)
+        True
+    """
     return np.atleast_2d(B) @ reconstruct_interp_matrix(idx, proj)
 
 
 def reconstruct_interp_matrix(idx: Any, proj: Any) -> np.ndarray:
-    """P, of shape (k, n), with ``A ≈ B @ P``."""
+    """Build the interpolation matrix P, with ``A ≈ B @ P``.
+
+    Args:
+        idx: (n,), the permutation that `interp_decomp` returned.
+        proj: (k, n − k), its coefficients.
+
+    Returns:
+        (k, n).
+
+    Raises:
+        ValueError: If the shapes do not belong to one decomposition.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchid import scipy_compat as sli
+        >>> A = np.array([[2.0, 1.0], [0.0, 0.0]])
+        >>> idx, proj = sli.interp_decomp(A, 1)
+        >>> sli.reconstruct_interp_matrix(idx, proj)
+        array([[1. , 0.5]])
+    """
     proj = _as_array(proj)
     if proj.ndim != 2 or not np.array_equal(np.sort(idx), np.arange(sum(proj.shape))):
         raise ValueError(
@@ -48,7 +104,23 @@ def reconstruct_interp_matrix(idx: Any, proj: Any) -> np.ndarray:
 
 
 def reconstruct_skel_matrix(A: Any, k: int, idx: Any) -> np.ndarray:
-    """The skeleton ``A[:, idx[:k]]``. An operator is applied to k unit vectors."""
+    """Take the skeleton ``A[:, idx[:k]]``. An operator is applied to k unit vectors.
+
+    Args:
+        A: (m, n), an array, a sparse matrix or a ``LinearOperator``.
+        k: The rank.
+        idx: (n,), the permutation that `interp_decomp` returned.
+
+    Returns:
+        (m, k).
+
+    Example:
+        >>> import numpy as np
+        >>> from torchid import scipy_compat as sli
+        >>> A = np.array([[2.0, 1.0], [0.0, 0.0]])
+        >>> sli.reconstruct_skel_matrix(A, 1, [0, 1]).tolist()
+        [[2.0], [0.0]]
+    """
     if not isinstance(A, LinearOperator):
         return A[:, idx[:k]]
     dtype = _columns.working_dtype(A.dtype)
@@ -56,7 +128,27 @@ def reconstruct_skel_matrix(A: Any, k: int, idx: Any) -> np.ndarray:
 
 
 def id_to_svd(B: Any, idx: Any, proj: Any) -> Triple:
-    """``U, S, V`` with ``B @ P = U @ diag(S) @ V.conj().T``."""
+    """Turn an ID into an SVD, with ``B @ P = U @ diag(S) @ V.conj().T``.
+
+    Args:
+        B: (m, k), the skeleton.
+        idx: (n,), the permutation that `interp_decomp` returned.
+        proj: (k, n − k), its coefficients.
+
+    Returns:
+        ``U`` (m, k), ``S`` (k,) and ``V`` (n, k).
+
+    Raises:
+        ValueError: If the shapes do not belong to one decomposition.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchid import scipy_compat as sli
+        >>> A = np.array([[2.0, 1.0], [0.0, 0.0]])
+        >>> idx, proj = sli.interp_decomp(A, 1)
+        >>> sli.id_to_svd(A[:, idx[:1]], idx, proj)[1].round(3)
+        array([2.236])
+    """
     B, P = _as_array(B), reconstruct_interp_matrix(idx, proj)
     if B.ndim != 2 or B.shape[1] != len(P):
         raise ValueError(f"B has shape {B.shape}. Pass the skeleton, with {len(P)} columns.")
@@ -67,7 +159,27 @@ def id_to_svd(B: Any, idx: Any, proj: Any) -> Triple:
 
 
 def svd(A: Any, eps_or_k: float, rand: bool = True, rng: Any = None) -> Triple:
-    """``U, S, V`` with ``A ≈ U @ diag(S) @ V.conj().T``. The arguments are `interp_decomp`'s."""
+    """Compute a truncated SVD through an ID, with ``A ≈ U @ diag(S) @ V.conj().T``.
+
+    Args:
+        A: (m, n), an array, a sparse matrix or a ``LinearOperator``.
+        eps_or_k: A precision below 1, or a rank.
+        rand: Whether an array is pivoted in blocks. Otherwise the pivots are SciPy's.
+        rng: A seed or generator, for the draws that an operator needs.
+
+    Returns:
+        ``U`` (m, k), ``S`` (k,) and ``V`` (n, k).
+
+    Raises:
+        ValueError: If the rank exceeds the matrix's size, or A holds NaN.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchid import scipy_compat as sli
+        >>> A = np.array([[2.0, 1.0], [0.0, 0.0]])
+        >>> sli.svd(A, 1)[1].round(3)
+        array([2.236])
+    """
     A = _as_matrix(A)
     columns, _ = _decompose(A, eps_or_k, rand, rng, min(A.shape))
     basis = scipy.linalg.qr(reconstruct_skel_matrix(A, len(columns), columns), mode="economic")[0]
@@ -78,14 +190,52 @@ def svd(A: Any, eps_or_k: float, rand: bool = True, rng: Any = None) -> Triple:
 
 
 def estimate_rank(A: Any, eps: float, rng: Any = None) -> int:
-    """The rank at which `interp_decomp` reaches the precision ``eps``."""
+    """Find the rank at which `interp_decomp` reaches a precision.
+
+    Args:
+        A: (m, n), an array, a sparse matrix or a ``LinearOperator``.
+        eps: The relative precision, below 1.
+        rng: A seed or generator, for the draws that an operator needs.
+
+    Returns:
+        The rank.
+
+    Raises:
+        ValueError: If ``eps`` is not between 0 and 1.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchid import scipy_compat as sli
+        >>> A = np.array([[2.0, 1.0], [0.0, 0.0]])
+        >>> sli.estimate_rank(A, 1e-9)
+        1
+    """
     if not (isinstance(eps, Real) and 0 <= eps < 1):
         raise ValueError(f"eps must be a relative precision from 0 to below 1, got {eps!r}.")
     return int(interp_decomp(A, eps, rng=rng)[0])
 
 
 def estimate_spectral_norm(A: Any, its: int = 20, rng: Any = None) -> float:
-    """A lower bound on ‖A‖₂, from ``its`` steps of the power method."""
+    """Estimate ‖A‖₂ by the power method.
+
+    Args:
+        A: (m, n), an array, a sparse matrix or a ``LinearOperator``.
+        its: How many steps the power method takes.
+        rng: A seed or generator, for the starting vector.
+
+    Returns:
+        A lower bound on the norm.
+
+    Raises:
+        ValueError: If ``its`` is below 1.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchid import scipy_compat as sli
+        >>> A = np.array([[2.0, 1.0], [0.0, 0.0]])
+        >>> round(sli.estimate_spectral_norm(A), 3)
+        2.236
+    """
     check_count("its", its)
     A = aslinearoperator(_as_matrix(A))
     vector = _columns.gaussian(
@@ -101,7 +251,27 @@ def estimate_spectral_norm(A: Any, its: int = 20, rng: Any = None) -> float:
 
 
 def estimate_spectral_norm_diff(A: Any, B: Any, its: int = 20, rng: Any = None) -> float:
-    """`estimate_spectral_norm` of A − B, which is never formed."""
+    """Estimate ‖A − B‖₂, without forming the difference.
+
+    Args:
+        A: (m, n), an array, a sparse matrix or a ``LinearOperator``.
+        B: Another matrix of the same shape.
+        its: How many steps the power method takes.
+        rng: A seed or generator, for the starting vector.
+
+    Returns:
+        A lower bound on the norm.
+
+    Raises:
+        ValueError: If the shapes differ.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchid import scipy_compat as sli
+        >>> A = np.array([[2.0, 1.0], [0.0, 0.0]])
+        >>> sli.estimate_spectral_norm_diff(A, A)
+        0.0
+    """
     A, B = (aslinearoperator(_as_matrix(M)) for M in (A, B))
     if A.shape != B.shape:
         raise ValueError(f"A has shape {A.shape} and B has {B.shape}. They must match.")

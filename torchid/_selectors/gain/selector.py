@@ -30,6 +30,17 @@ class Gain(Pivoting):
 
     Greedy picks are short-sighted before a gap in the spectrum. When the rank alone is
     given, up to ``swap_rounds`` rounds then replace pivots by better candidates.
+
+    Args:
+        block_size: The most pivots that one step picks.
+        candidates: How many rows each step draws to pick from.
+        probes: How many further rows the gains are estimated on.
+        swap_rounds: The most rounds of swaps. With 0 there are none.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.interpolative(torch.randn(50, 8), 3, method=torchid.Gain()).rank
+        3
     """
 
     block_size: int = 32

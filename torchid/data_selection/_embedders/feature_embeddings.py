@@ -46,18 +46,17 @@ def feature_embeddings(
     like: Any = None,
     group: Group = None,
 ) -> Any:
-    """One float32 row on the CPU for each example: its pooled hidden state.
+    """Embed each example as the model's pooled hidden state.
 
     Args:
         model: A Hugging Face, sentence-transformers or PEFT model, its name or folder, or any
             module. It runs in evaluation mode on its own device, and is left as it was found.
         data: A sequence, data frame, dataset, generator, unshuffled ``DataLoader`` or path,
             of texts, chats, prompts with answers, model inputs, images or sounds.
-            docs/data.md lists the shapes.
         tokenizer: Needed for text. For images and sounds, the processor. A
             sentence-transformers model, and one given by name, bring their own.
-        column, completion: The column that holds the example, and the one that answers it.
-            By default they are found by their names.
+        column: The column that holds the example. By default it is found by its name.
+        completion: The column that answers it.
         layer: The submodule whose output is pooled. By default, a Hugging Face model's
             last hidden state (its encoder's, if it has a decoder too), else the output.
         pooling: Over the real tokens, or an image's patches: their mean, first or last.
@@ -78,6 +77,18 @@ def feature_embeddings(
         like: Embeddings that these will be compared with. The same shared text is left out.
         group: With ``skeleton``, a ``torch.distributed`` group whose ranks share one skeleton.
             ``data``, ``output`` and the result are each rank's own.
+
+    Returns:
+        (n, d) in float32 on the CPU, or with ``output`` a `torchid.StoredMatrix` of that shape.
+
+    Raises:
+        ValueError: If a row cannot be used, or ``output`` was made by another call.
+
+    Example:
+        >>> from torchid import data_selection
+        >>> name = "sentence-transformers/all-MiniLM-L6-v2"
+        >>> data_selection.feature_embeddings(name, ["Hello", "Goodbye"], progress=False).shape
+        torch.Size([2, 384])
     """
     if pooling not in (None, *get_args(Pooling)):
         raise ValueError(f"pooling must be 'mean', 'first' or 'last', got {pooling!r}.")

@@ -46,11 +46,14 @@ def gradient_embeddings(
     repair: bool = False,
     like: Any = None,
 ) -> Any:
-    """One float32 row on the CPU for each example: a random projection of its loss's gradient.
+    """Embed each example as a random projection of its loss's gradient.
 
     Args:
-        model, data, tokenizer, column, completion, batch_size, max_length, progress,
-            output, shard_size, repair: As for `feature_embeddings`.
+        model: Any module, usually one with a LoRA adapter. It is left as it was found.
+        data: The examples, in any form that `feature_embeddings` takes.
+        tokenizer: The model's tokenizer or processor.
+        column: The column that holds the example. By default it is found by its name.
+        completion: The column that answers it.
         dim: The width. Cosines are off by about ``1 / sqrt(dim)``.
         seed: Fixes the projection. Embeddings are comparable if they share the model's
             weights, ``dim`` and ``seed``.
@@ -64,8 +67,29 @@ def gradient_embeddings(
             tokens as it does in training.
         normalize: Scale rows to length 1. By default only under ``"mean"``, since it would
             undo the sum.
+        batch_size: Examples for each model call. By default a budget of tokens decides. It
+            halves if memory runs out.
+        max_length: Longer examples are cut, with a warning. By default it is the model's limit.
+        progress: Whether to show a progress bar.
+        output: A folder to write shards to, from which the same call resumes.
+        shard_size: Rows in each shard.
+        repair: Whether to embed a missing or damaged shard again.
         like: A store that these rows will be compared with. Only a store with no
             encoding version, from an adapter not named "default", needs it.
+
+    Returns:
+        (n, dim) in float32 on the CPU, or with ``output`` a `torchid.StoredMatrix`.
+
+    Raises:
+        ValueError: If a row has nothing to score, or no parameter is trainable.
+
+    Example:
+        >>> import torch
+        >>> from torchid import data_selection
+        >>> rows = [(torch.randn(8), label) for label in (0, 1, 2)]
+        >>> model = torch.nn.Linear(8, 3)
+        >>> data_selection.gradient_embeddings(model, rows, dim=16, progress=False).shape
+        torch.Size([3, 16])
     """
     check_count("dim", dim)
     check_count("seed", seed, least=0)
