@@ -6,6 +6,7 @@ python -m benchmarks.deduplication [TABLE...]
 import json
 import logging
 import random
+import re
 import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -113,7 +114,7 @@ def rates() -> None:
 def large_pool(kind: str) -> Iterator[str]:
     """Of about 100 words, from four sentences of WikiText. A tenth are changed copies."""
     chance, texts = random.Random(0), planted.paragraphs()
-    sentences = [f"{each} ." for text in texts for each in text.split(" . ") if len(each) > 60]
+    sentences = [each for text in texts for each in re.split(r"(?<=\.) ", text) if len(each) > 60]
     template, recent = " ".join(texts[0].split()[:80]), [" ".join(sentences[:4])]
     while True:
         if kind == "one template":

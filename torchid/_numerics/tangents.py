@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .precision import without_autocast
+from .tracing import is_traced
 
 # (I − E)⁻¹ = (I + E)(I + E²)(I + E⁴) but for E⁸, and E is zero: seven derivatives are exact.
 _DOUBLINGS = 3
@@ -44,9 +45,13 @@ def track_error(X: Tensor, indices: Tensor, weights: Tensor, error: Tensor) -> T
 
 
 def adjoint(matrices: Tensor) -> Tensor:
-    """Not ``mH``: batched forward mode fails on a conjugate view."""
-    return matrices.mT.conj_physical()
+    return _conjugate(matrices.mT)
 
 
 def squares(values: Tensor) -> Tensor:
-    return (values * values.conj_physical()).real
+    return (values * _conjugate(values)).real
+
+
+def _conjugate(values: Tensor) -> Tensor:
+    """Batched forward mode fails on a conjugate view."""
+    return values.conj_physical() if is_traced(values) else values.conj()

@@ -49,6 +49,10 @@ class JsonTable(FileTable):
             self.bare = kind is not dict
             yield Row(place, {"text" if kind is str else "messages": value} if self.bare else value)
 
+    def json_lines(self) -> Iterator[str] | None:
+        lines = (line.lstrip("\ufeff").strip(" \t") for _, line in self.text.filled_lines())
+        return lines if self.is_lines else None
+
     def _values(self) -> Iterator[tuple[Place, Any]]:
         path = self.path
         if self.is_lines:

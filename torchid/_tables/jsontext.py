@@ -18,6 +18,7 @@ class Number(float):
 
 
 DECODER = json.JSONDecoder(parse_float=Number, parse_constant=Number)
+_ENCODER, _PLAIN = json.JSONEncoder(ensure_ascii=False), {str, int, bool, type(None)}
 
 
 class TooDeep(ValueError):
@@ -54,6 +55,8 @@ def dumps(value: Any) -> str:
     if isinstance(value, Number | Decimal):
         return value.text if isinstance(value, Number) else str(value)
     if isinstance(value, dict):
+        if _PLAIN.issuperset(map(type, value.values())) and {str}.issuperset(map(type, value)):
+            return _ENCODER.encode(value)
         return "{" + ", ".join(f"{dumps(str(k))}: {dumps(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(dumps, value)) + "]"

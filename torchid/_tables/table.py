@@ -3,15 +3,16 @@
 import os
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise, starmap
 from operator import lt
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 MAX_RECORD = 2**24
+T = TypeVar("T")
 
 
 class Place(NamedTuple):
@@ -60,6 +61,10 @@ class Table(ABC):
         """
         return None
 
+    def json_lines(self) -> Iterator[str] | None:
+        """Each row's own line, if the file is JSON Lines."""
+        return None
+
     @property
     def files(self) -> list[Path]:
         return []
@@ -91,7 +96,11 @@ class Table(ABC):
         if not is_ascending(positions):
             yield from self.take(positions)
             return
-        rows = enumerate(self)
+        yield from self.among(self, positions)
+
+    def among(self, items: Iterable[T], positions: Iterable[int]) -> Iterator[T]:
+        """Of an item for each row, those at ascending positions."""
+        rows = enumerate(items)
         for wanted in positions:
             for position, row in rows:
                 if position == wanted:

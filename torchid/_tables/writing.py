@@ -7,7 +7,7 @@ from pathlib import Path
 from .._storage.files import atomic_file, explaining_full_disk
 from . import compression, delimited, json_files, plain_text, workbook
 from .opening import ARROW_SUFFIXES, TEXT_SUFFIXES
-from .table import Table, stamp
+from .table import Table, is_ascending, stamp
 
 SUFFIXES = (*TEXT_SUFFIXES, *ARROW_SUFFIXES, ".xlsx")
 
@@ -51,6 +51,9 @@ class Writer:
                         stream.write(text.encode("utf-8", "backslashreplace"))
 
     def _as_text(self, positions: Sequence[int]) -> Iterable[str]:
+        lines = self.table.json_lines() if self.suffix in json_files.LINE_SUFFIXES else None
+        if lines is not None and is_ascending(positions):
+            return (f"{line}\n" for line in self.table.among(lines, positions))
         path, rows = self.path, self.table.stream(positions)
         if self.suffix in delimited.SUFFIXES:
             return delimited.render(path, rows, self.table.extent[1], self.escape_formulas)

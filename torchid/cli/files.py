@@ -7,7 +7,8 @@ from typing import Any
 from .._records.reading import Records
 from .._records.usable import Examples, UsableRows, needs_without_model, open_rows, read_examples
 from .._storage.matrix_files import holds_matrix
-from .._tables import outputs, writing
+from .._tables import json_files, outputs, writing
+from .._tables.compression import format_suffix
 from .._tables.opening import DataFile
 from . import console
 
@@ -41,8 +42,11 @@ class Files:
         return self.embeddings is not None or holds_matrix(self.data)
 
     def beside(self, path: Path | None) -> DataFile | None:
-        """Another file, read with the same options."""
-        return None if path is None else replace(self.data, path=path)
+        """Another file, read with the same options. A delimiter would make JSON into CSV."""
+        if path is None:
+            return None
+        is_json = format_suffix(path) in json_files.SUFFIXES
+        return replace(self.data, path=path, delimiter=None if is_json else self.data.delimiter)
 
     def check(self, needing_a_model: dict[str, Any], needing_columns: dict[str, Any]) -> None:
         is_matrix = holds_matrix(self.data)

@@ -4,26 +4,26 @@ For rows V (candidates' residuals) and probes P, the *Gram* matrix is G = V Vᴴ
 the *energy* is H = V Pᴴ P Vᴴ. Taking row i lowers the probes' squared error by H_ii / G_ii.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._numerics.products import plain_inner_products
-from ..._numerics.rows import gather_rows
-
 # Gain ignores a row's length, but a pivot far shorter than others needs huge weights.
 _LEAST_PIVOT = 1e-2
+# A tensor on an accelerator, where the matrices stay. On a CPU, NumPy's steps cost far less.
+Array = Any
 
 
 class _Step(NamedTuple):
     """A pivot turns G into G − c gᴴ, and H into H − c hᴴ − h cᴴ. Each is (B, m)."""
 
-    c: Tensor
-    g: Tensor
-    h: Tensor
-    lengths: Tensor  # G's diagonal afterwards
-    energies: Tensor  # H's
+    c: Array
+    g: Array
+    h: Array
+    lengths: Array  # G's diagonal afterwards
+    energies: Array  # H's
 
 
 class _Elimination:
@@ -31,62 +31,88 @@ class _Elimination:
 
     def __init__(self, gram: Tensor, energy: Tensor, steps: int, eps: float) -> None:
         batch, size, _ = gram.shape
-        self.gram, self.energy = gram.contiguous(), energy.contiguous()
+        self.on_host = gram.is_cpu
+        self.where: Any = np.where if self.on_host else torch.where
+        self.gram, self.energy = self.own(gram), self.own(energy)
+        self.members, self.places = (
+            self.own(torch.arange(n, device=gram.device)) for n in (batch, size)
+        )
         self.lengths, self.energies = (
-            each.flatten(1)[:, :: size + 1].real.contiguous() for each in (self.gram, self.energy)
+            m[:, self.places, self.places].real for m in (self.gram, self.energy)
         )
         # Downdated values under these floors are rounding error.
-        self.least_lengths = 1e3 * eps * self.lengths.abs()
+        self.least_lengths = 1e3 * eps * abs(self.lengths)
         self.least_energies = 1e2 * eps * self.energies
         self.count = 0
-        self.history = gram.new_empty(batch, 2 * steps, size)  # Each step's c and h.
+        self.history = self.own(gram.new_empty(batch, 2 * steps, size))  # Each step's c and h.
         # What multiplies those in a column of G, and in one of H.
-        self.factors = gram.new_zeros(batch, size, 2, 2 * steps)
+        self.factors = self.own(gram.new_empty(batch, 2, 2 * steps, size))
 
-    def gains(self, lengths: Tensor, energies: Tensor, least: float = 0.0) -> Tensor:
+    def own(self, values: Tensor) -> Array:
+        return values.resolve_conj().numpy() if self.on_host else values
+
+    def best(self, values: Array) -> tuple[Array, Array]:
+        """Each member's largest value (B, 1), and its place (B,)."""
+        place = values.argmax(1) if self.on_host else values.max(1)[1]
+        return self.at(values, place), place
+
+    def at(self, values: Array, place: Array) -> Array:
+        return values[self.members, place][:, None]
+
+    def ratios(self, above: Array, below: Array, usable: Array) -> Array:
+        return above * usable / self.where(usable, below, 1.0)
+
+    def gains(self, lengths: Array, energies: Array, least: float = 0.0) -> Array:
         usable = (lengths > self.least_lengths) * (energies > self.least_energies)
         if least:
-            usable = usable * (lengths >= least * lengths.amax(1, keepdim=True))
-        return torch.where(usable, energies / lengths, 0.0)
+            usable = usable * (lengths >= least * self.best(lengths)[0])
+        return self.ratios(energies, lengths, usable)
 
-    def try_pivot(self, pivot: Tensor, active: Tensor) -> _Step:
+    def try_pivot(self, pivot: Array, active: Array) -> _Step:
         """The step, not yet taken. It is zero for the members that are not ``active``."""
-        g, h = (gather_rows(each, pivot)[:, 0].conj() for each in (self.gram, self.energy))
+        g, h = self.gram[self.members, pivot].conj(), self.energy[self.members, pivot].conj()
         if self.count:
-            factors = gather_rows(self.factors, pivot)[:, 0, :, : self.count]
-            taken = plain_inner_products(factors.conj(), self.history[:, : self.count].mH)
+            factors = self.factors[:, :, : self.count][self.members, :, :, pivot].conj()
+            # In torch, since NumPy's own BLAS threads would compete with torch's.
+            left, right = _as_tensor(factors), _as_tensor(self.history[:, : self.count])
+            taken = self.own(torch.bmm(left.resolve_conj(), right))
             g, h = g - taken[:, 0], h - taken[:, 1]
-        c = g * torch.where(active, self.lengths.gather(1, pivot).reciprocal(), 0.0)
-        h = h - 0.5 * self.energies.gather(1, pivot) * c
+        c = g * self.ratios(1.0, self.at(self.lengths, pivot), active)
+        h = h - 0.5 * self.at(self.energies, pivot) * c
         lengths = self.lengths - (c * g.conj()).real
         return _Step(c, g, h, lengths, self.energies - 2 * (c * h.conj()).real)
 
-    def take(self, step: _Step, active: Tensor) -> None:
-        c, at = step.c * active, self.count
-        self.history[:, at], self.history[:, at + 1] = c, step.h
-        self.factors[:, :, 0, at], self.factors[:, :, 1, at] = step.g, step.h
-        self.factors[:, :, 1, at + 1] = c
-        self.lengths = torch.where(active, step.lengths, self.lengths)
-        self.energies = torch.where(active, step.energies, self.energies)
+    def take(self, step: _Step, active: Array) -> None:
+        c, first, second = step.c * active, self.count, self.count + 1
+        self.history[:, first], self.history[:, second] = c, step.h
+        self.factors[:, 0, first], self.factors[:, 0, second] = step.g, 0
+        self.factors[:, 1, first], self.factors[:, 1, second] = step.h, c
+        self.lengths = self.where(active, step.lengths, self.lengths)
+        self.energies = self.where(active, step.energies, self.energies)
         self.count += 2
+
+
+def _as_tensor(values: Array) -> Tensor:
+    return torch.from_numpy(values) if isinstance(values, np.ndarray) else values
 
 
 def greedy_order(gram: Tensor, energy: Tensor, steps: int, eps: float) -> Tensor:
     """Pivots (B, count) by largest gain: up to ``steps``, and fewer once gains are rounding."""
     state = _Elimination(gram, energy, steps, eps)
-    ratios = torch.where(state.lengths > 0, state.least_energies / state.lengths, 0.0)
-    floor, taken = 10 * ratios.amax(1, keepdim=True), torch.zeros_like(ratios)
-    order, count, is_going = list[Tensor](), 1, torch.zeros_like(floor[0, 0]) + 1
+    floor = 10 * state.best(state.ratios(state.least_energies, state.lengths, state.lengths > 0))[0]
+    taken, order, count, is_going = 0 * state.lengths, list[Tensor](), 1, True
     for step in range(steps):
         gains = state.gains(state.lengths, state.energies, _LEAST_PIVOT)
-        gain, pivot = torch.where(taken > 0, -1.0, gains).max(1, keepdim=True)
-        order.append(pivot)
-        taken.scatter_(1, pivot, 1.0)
+        gain, pivot = state.best(state.where(taken > 0, -1.0, gains))
+        order.append(_as_tensor(pivot))
+        taken += state.places == pivot[:, None]
         if step:
-            is_going = is_going * (gain >= floor).all()
-            count = count + is_going  # type: ignore[assignment]
+            is_going = (gain >= floor).all() * is_going
+            count = is_going + count
+        if state.on_host and not is_going:
+            break
         state.take(state.try_pivot(pivot, gain > 0), gain > 0)
-    return torch.cat(order[: int(count)], dim=1)
+    return torch.stack(order[: int(count)], dim=1)
 
 
 def swap_pass(gram: Tensor, energy: Tensor, rank: int, fixed: int, eps: float) -> Tensor:
@@ -97,18 +123,18 @@ def swap_pass(gram: Tensor, energy: Tensor, rank: int, fixed: int, eps: float) -
     that eliminating a dual takes its pivot out again (Goodnight's sweep operator).
     """
     state = _Elimination(gram, energy, 2 * rank, eps)
-    places = torch.arange(gram.shape[1], device=gram.device).repeat(len(gram), 1)
-    holders, is_free = places[:, :rank].clone(), (places >= rank).to(state.lengths.dtype)
-    for here in (slice(place, place + 1) for place in range(fixed, rank)):
-        length = -state.lengths[:, here]
-        movable = length > state.least_lengths[:, here]
-        removal = state.try_pivot(places[:, here], movable)
-        gain, entrant = (state.gains(removal.lengths, removal.energies) * is_free).max(1, True)
-        better = movable * (gain * length > 1.01 * state.energies[:, here])
-        # Only on a CPU is it cheaper to ask than to take a step that changes nothing.
-        if not better.is_cpu or better.any():
+    holders = state.own(torch.arange(rank, device=gram.device).repeat(len(gram), 1))
+    is_free = state.places >= rank
+    for place in range(fixed, rank):
+        length, leaver = -state.lengths[:, place, None], holders[:, place]
+        movable = length > state.least_lengths[:, place, None]
+        removal = state.try_pivot(leaver, movable)
+        gain, entrant = state.best(state.gains(removal.lengths, removal.energies) * is_free)
+        better = movable * (gain * length > 1.01 * state.energies[:, place, None])
+        # On an accelerator, asking costs more than a step that changes nothing.
+        if not state.on_host or better.any():
             state.take(removal, better)
             state.take(state.try_pivot(entrant, better), better)
-            holders[:, here] = torch.where(better, entrant, places[:, here])
-            is_free.scatter_add_(1, entrant, -better.to(is_free.dtype))
-    return holders
+            holders[:, place] = state.where(better[:, 0], entrant, leaver)
+            is_free = is_free * ((better * (state.places == entrant[:, None])) == 0)
+    return _as_tensor(holders)

@@ -72,9 +72,11 @@ class Gain(Pivoting):
         basis, sampler = state.basis, self._sampler(state, request)
         rows, indices, count = state.rows, candidates.indices, candidates.indices.shape[1]
         block, eps = rows.take(indices), torch.finfo(rows.dtype).eps
-        # Twice, since one projection leaves rounding errors along the basis.
-        residuals = basis.residuals(basis.residuals(block))
-        is_live = squared_norms(residuals) > (_SPENT_ROUNDINGS * eps) ** 2 * squared_norms(block)
+        residuals, original = basis.residuals(block), squared_norms(block)
+        # One projection leaves rounding errors along the basis, which matter once little is left.
+        if not rows.agree((squared_norms(residuals) >= 1e3 * eps * original).all()):
+            residuals = basis.residuals(residuals)
+        is_live = squared_norms(residuals) > (_SPENT_ROUNDINGS * eps) ** 2 * original
         others = basis.residuals(sampler.draw_probes(torch.cat([basis.indices, indices], dim=1)))
         probes = torch.cat([residuals * is_live[..., None], others], dim=1)
         vectors = probes.mul_(from_host(sampler.unit_scale(), state.norms))[:, :count]

@@ -1,13 +1,13 @@
 """Whether one text is another but for a few changed words or a footer."""
 
 import re
+from itertools import compress, count
+from operator import ne
 from typing import NamedTuple
-
-import numpy as np
 
 from .guards import bare, contradict
 from .ngrams import GRAM, SharedWords, grams_of
-from .normal_form import CHINESE_LIKE, CODE, THAI_LIKE
+from .normal_form import CHINESE_LIKE, CODE, THAI_LIKE, beyond_ascii
 
 # Of 3-grams that both texts hold and few others do: the least, and how many excuse an edit.
 LEAST_EVIDENCE, _EVIDENCE_AN_EDIT = 40, 25
@@ -47,7 +47,7 @@ def likeness(kept: str, other: str, field: str, shared: SharedWords) -> Likeness
     for place, old, new in edits:
         is_evidence[max(place - GRAM + 1, 0) : place + len(old)] = False
         differing += len(old) + len(new) + 2 * (GRAM - 1)
-    evidence = len(np.unique(grams[is_evidence]))
+    evidence = len(set(grams[is_evidence].tolist()))
     similarity = evidence / (evidence + differing)
     needed = scale * max(LEAST_EVIDENCE, _EVIDENCE_AN_EDIT * len(edits))
     if evidence < needed or similarity < LEAST_SIMILARITY:
@@ -70,11 +70,10 @@ def _align(
     steps.sort(key=max)
     edits, i, j = list[Edit](), 0, 0
     while True:
-        for ours, theirs in zip(first[i:], second[j:], strict=False):
-            if ours != theirs:
-                break
-            i, j = i + 1, j + 1
-        else:
+        differing = compress(count(), map(ne, first[i:], second[j:]))
+        same = next(differing, min(len(first) - i, len(second) - j))
+        i, j = i + same, j + same
+        if i == len(first) or j == len(second):
             return edits, i, first[i:] + second[j:]
         fitting = (
             (a, b) for a, b in steps if first[i + a : i + a + GRAM] == second[j + b : j + b + GRAM]
@@ -118,7 +117,7 @@ def _is_footer(words: list[str], scale: float, shared: SharedWords) -> bool:
 
 
 def _characters_a_word(text: str, words: int) -> float:
-    for script, characters in () if text.isascii() else _SCRIPTS:
-        if 2 * len(script.findall(text)) > words:
+    for script, characters in _SCRIPTS:
+        if 2 * len(script.findall(beyond_ascii(text))) > words:
             return characters
     return 1.0

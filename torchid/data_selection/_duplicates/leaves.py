@@ -30,6 +30,8 @@ def leaves_of(row: Any, reads_cells: bool = True) -> list[Leaf]:
     for key, value in _sorted(as_columns(row)):
         if type(value) is str and not (reads_cells and value[:1] in ("[", "{")):
             leaves.append((key, value))
+        elif type(value) is int:
+            leaves.append((key, b"%d" % value))
         else:
             parsed = from_cell(value) if reads_cells else value
             # A cell such as {1, 2} is no JSON, and stays a text.

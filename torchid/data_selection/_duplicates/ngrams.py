@@ -1,13 +1,10 @@
 """Hashed word 3-grams, and which of them so many rows hold that they are no evidence."""
 
-import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 
 import numpy as np
-import pyarrow
-from pyarrow import compute
 
 from .leaves import Leaf
 
@@ -17,25 +14,36 @@ CROWD = 8
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS, _ENDS = 2000, 4_000_000, 8000
 _TABLE_BITS = 22
 _FACTORS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0xD6E8FEB86659FD93], np.uint64)
+_UNUSED_BITS = np.array([56, *range(56, -1, -8)], np.uint64)  # By a word's length.
 _PASSAGE, _MOSTLY = 10, 0.8
 # A field has a small vocabulary if this much of it is words that a twentieth of the rows hold.
 _SATURATED, _COMMON, _JUDGED_WORDS = 0.9, 0.05, 30_000
 
 
 def grams_of(words: Sequence[str]) -> np.ndarray:
-    encoded = " ".join(words).encode("utf-8", "surrogatepass").split(b" ")
-    return _mixed(np.fromiter(map(zlib.crc32, encoded), np.uint64))
+    return _mixed(_word_hashes(" ".join(words).encode("utf-8", "surrogatepass"))[0])
 
 
 def grams_of_many(texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """As `grams_of` for normal forms, and for each 3-gram the position of its text."""
     encoded = [text.encode("utf-8", "surrogatepass") for text in texts]
-    split = compute.split_pattern(pyarrow.array(encoded, pyarrow.large_binary()), b" ")
-    coded = split.values.dictionary_encode()
-    hashes = np.fromiter(map(zlib.crc32, coded.dictionary.to_pylist()), np.uint64)
-    owners = np.repeat(np.arange(len(texts), dtype=np.int32), np.diff(split.offsets.to_numpy()))
+    hashes, ends = _word_hashes(b" ".join(encoded))
+    last_words = np.searchsorted(ends, np.cumsum([len(each) + 1 for each in encoded]) - 1)
+    owners = np.repeat(np.arange(len(texts), dtype=np.int32), np.diff(last_words, prepend=-1))
     is_inside = owners[: 1 - GRAM] == owners[GRAM - 1 :]
-    return _mixed(hashes[coded.indices.to_numpy()])[is_inside], owners[GRAM - 1 :][is_inside]
+    return _mixed(hashes)[is_inside], owners[GRAM - 1 :][is_inside]
+
+
+def _word_hashes(text: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """From each word's length and its first and last 8 bytes; and where each word ends."""
+    padded = b"\0" * 7 + b" " + text + b" " + b"\0" * 8
+    spaces = np.flatnonzero(np.frombuffer(padded, np.uint8) == ord(" "))
+    windows = np.ndarray(len(padded) - 7, "<u8", padded, strides=1)
+    lengths = spaces[1:] - spaces[:-1] - 1
+    unused = _UNUSED_BITS[np.minimum(lengths, 8)]
+    first, last = windows[spaces[:-1] + 1] << unused >> unused, windows[spaces[1:] - 8] >> unused
+    hashes = (first * _FACTORS[1] + lengths.view(np.uint64)) ^ (last * _FACTORS[2] >> np.uint64(17))
+    return hashes ^ (hashes >> np.uint64(29)), spaces[1:] - 8
 
 
 def _mixed(words: np.ndarray) -> np.ndarray:

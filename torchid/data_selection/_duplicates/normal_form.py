@@ -11,10 +11,11 @@ _EMOJI = "\u2600-\u27bf\U0001f000-\U0001faff"
 # In these scripts each character counts as a word.
 UNSPACED = re.compile(f"([{THAI_LIKE}{CHINESE_LIKE}{_EMOJI}])")
 _INDENTED = re.compile(r"\n(?:\t| [ \t])[ \t]*\S")
-_BEFORE_PUNCTUATION = re.compile(r" (?=[,.;:!?](?: |$))")
+_PUNCTUATION = [(mark, f" {mark} ", f"{mark} ") for mark in ",.;:!?"]
+_ASCII = bytes(range(128))
 _FLAG = re.compile(r" --?[A-Za-z]")
 _QUOTED_OR_SPACES = re.compile(r"""("[^"\n]*"|'[^'\n]*')|(?<=\S)[ \t]+""")
-_CODE_MARKS = b"{}\\|`=_<>"
+_NO_CODE_MARKS = bytes(set(range(256)) - set(b"{}\\|`=_<>"))
 _WORDS_A_MARK, _MARKS_A_FLAG = 5, 3
 
 
@@ -28,7 +29,14 @@ def count_words(text: str) -> int:
 
 
 def words_in(text: str) -> list[str]:
-    return (text if text.isascii() else " ".join(UNSPACED.split(text))).split()
+    return (" ".join(UNSPACED.split(text)) if UNSPACED.search(beyond_ascii(text)) else text).split()
+
+
+def beyond_ascii(text: str) -> str:
+    """Those characters alone, which are far quicker to search than the whole text."""
+    if text.isascii():
+        return ""
+    return text.encode("utf-8", "ignore").translate(None, _ASCII).decode()
 
 
 def looks_like_code(text: str) -> bool:
@@ -38,16 +46,25 @@ def looks_like_code(text: str) -> bool:
 
 def normal_form(text: str, is_code: bool = False, is_alone: bool = False) -> str:
     """Words between single spaces. ``is_alone`` says that the row holds nothing else."""
-    text = composed(text)
-    words = words_in(text)
-    flat, is_indented = " ".join(words), _is_indented(text.strip())
-    if words and (is_code or _is_code(flat, len(words), is_indented)):
+    if beyond := beyond_ascii(text):
+        text = composed(text)
+    flat, is_indented = text, False
+    # Only the space is both whitespace and printable, so most texts need no splitting.
+    is_tidy = text.isprintable() and "  " not in text and " " not in (text[:1], text[-1:])
+    if not is_tidy or (beyond and UNSPACED.search(beyond)):
+        flat, is_indented = " ".join(words_in(text)), _is_indented(text.strip())
+    words = flat.count(" ") + 1
+    if flat and (is_code or _is_code(flat, words, is_indented)):
         return CODE + _code_form(text)
-    if len(words) == 1 and not (is_alone and flat.isalpha()):
+    if words == 1 and not (is_alone and flat.isalpha()):
         return flat  # A label, a name or a formula: CO is not Co.
     if is_indented:
         flat = _with_levels(text.strip())
-    return _BEFORE_PUNCTUATION.sub("", flat.lower())
+    flat = flat.lower() + " "
+    for mark, loose, tight in _PUNCTUATION:
+        if mark in flat:
+            flat = flat.replace(loose, tight)
+    return flat[:-1]
 
 
 def _is_indented(text: str) -> bool:
@@ -56,8 +73,10 @@ def _is_indented(text: str) -> bool:
 
 def _is_code(flat: str, words: int, is_indented: bool) -> bool:
     raw = flat.encode("utf-8", "surrogatepass")
-    marks = len(raw) - len(raw.translate(None, _CODE_MARKS)) + raw.count(b"(") - raw.count(b" (")
-    if b" -" in raw:
+    marks = len(raw.translate(None, _NO_CODE_MARKS))
+    if "(" in flat:
+        marks += raw.count(b"(") - raw.count(b" (")
+    if "-" in flat and b" -" in raw:
         marks += _MARKS_A_FLAG * len(_FLAG.findall(flat))
     return marks > 0 and (_WORDS_A_MARK * marks >= words or is_indented or b"```" in raw)
 

@@ -35,14 +35,17 @@ class RowFile:
         watch: Callable[[int, list[Leaf]], None] | None = None,
     ) -> None:
         self.table, self.fields, self.normalises = table, fields, normalises
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._file = tempfile.TemporaryFile(buffering=1 << 15)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self.split_names: dict[str | bytes | None, int] = {}
         self._splits_of_files = _splits_of(table.files)
+        self._media = table if isinstance(table, MediaFiles) else None
         self.empty = 0
         digests, inputs, ends, splits = bytearray(), bytearray(), array("q", [0]), array("i")
         columns: dict[Any, Any] = {}
-        rows = tqdm(table, "Reading", table.length, unit="row", disable=not progress, delay=2)
+        rows = tqdm(
+            table, "Reading", table.length, unit="row", disable=not progress, delay=2, mininterval=1
+        )
         for position, row in enumerate(rows):
             columns.update(as_columns(row.value))
             everything = fields.all_of(row)
@@ -53,7 +56,9 @@ class RowFile:
             content = marshal.dumps(leaves, _MARSHAL_VERSION)
             ends.append(ends[-1] + self._file.write(content))
             digest = _digest(content if leaves else self._of_empty(everything))
-            asked = [leaf for leaf in leaves if not fields[leaf[0]].is_label_when(leaf[1])]
+            asked = leaves
+            if len(leaves) > 1:
+                asked = [leaf for leaf in leaves if not fields[leaf[0]].is_label_when(leaf[1])]
             has_both = 0 < len(asked) < len(leaves)
             digests += digest
             inputs += (_digest(marshal.dumps(asked, _MARSHAL_VERSION)) if has_both else digest)[:8]
@@ -86,7 +91,7 @@ class RowFile:
         ]
 
     def _prepared(self, leaves: list[Leaf]) -> list[Leaf]:
-        if isinstance(table := self.table, MediaFiles):
+        if (table := self._media) is not None:
             leaves = [
                 (n, _digest(Path(str(v)).read_bytes()) if n == table.column else v)
                 for n, v in leaves
@@ -106,8 +111,7 @@ class RowFile:
         if self.fields.split is not None:
             name = dict(everything).get(self.fields.split)
         elif self._splits_of_files:
-            is_media = isinstance(self.table, MediaFiles)
-            file = self.table.files[row.place.number - 1] if is_media else row.place.file
+            file = self._media.files[row.place.number - 1] if self._media else row.place.file
             name = self._splits_of_files.get(file)
         return self.split_names.setdefault(name, len(self.split_names))
 
