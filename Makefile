@@ -3,6 +3,13 @@ BIN := .venv/bin
 # These variables pin OpenBLAS to older kernels, which would slow NumPy and SciPy.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
+# More threads would only compete with the other test process.
+TEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MALLOC_TOP_PAD_=67108864
+# pip chooses torch's build, by your pip settings. uv installs the rest, several times as fast.
+define install
+$(1)/bin/python -m pip install --quiet --no-compile --no-deps -c $(2) torch uv
+$(1)/bin/uv pip install --quiet --python $(1) -c $(2) -e ".[$(3)]" || $(1)/bin/python -m pip install --no-compile -c $(2) -e ".[$(3)]"
+endef
 # Without cached bytecode, every test process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -13,14 +20,14 @@ demo: .venv/installed-demo
 	@$(BIN)/python -m recipes.select_and_finetune
 
 test: .venv/installed-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+	$(TEST) $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # The same tests, with each requirement at the lower bound that pyproject.toml declares.
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	grep -oE '"[a-z0-9-]+>=[0-9.]+' pyproject.toml | tr -d '"' | sed 's/>=/==/' > .venv-lowest/bounds.txt
-	.venv-lowest/bin/python -m pip install -c .venv-lowest/bounds.txt -e ".[test]"
-	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
+	$(call install,.venv-lowest,.venv-lowest/bounds.txt,test)
+	$(TEST) .venv-lowest/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # Needs llama.cpp's programs on the PATH; conda-forge has them.
 test-llama-cpp: .venv/installed-bench
@@ -46,5 +53,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed-%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --no-compile -c constraints.txt -e ".[$*]"
+	$(call install,.venv,constraints.txt,$*)
 	touch $@

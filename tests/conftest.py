@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -14,9 +15,17 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
+# The libraries hold millions of objects, which every full collection would walk.
+gc.set_threshold(50_000, 20, 100)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def _seed():
-    torch.manual_seed(0)
+    torch.manual_seed(0) if len(DEVICES) > 1 else torch.default_generator.manual_seed(0)
 
 
 @pytest.fixture(autouse=True)
@@ -29,6 +38,7 @@ def _mapped_files_are_locked(monkeypatch):
             raise PermissionError(f"{target} is still mapped")
         replace(source, target, **options)
 
+    monkeypatch.setattr(os, "fsync", lambda _: None)  # No test cuts the power.
     if maps.exists():
         monkeypatch.setattr(os, "replace", strict_replace)
 

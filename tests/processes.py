@@ -9,7 +9,17 @@ from torch import distributed
 
 # Workers fork from one server that has done the slow imports, and has run no OpenMP threads.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["torchid.lora", "torchid.data_selection", "tests.models"])
+CONTEXT.set_forkserver_preload(
+    [
+        "torchid.lora",
+        "torchid.data_selection",
+        "tests.lora.helpers",
+        "bitsandbytes",
+        "transformers.trainer",
+        "transformers.models.llama.modeling_llama",
+        "pytest",
+    ]
+)
 
 
 def _work(function, rank, world, folder, arguments):

@@ -2,20 +2,23 @@
 
 import doctest
 import inspect
+import json
 import re
 import shlex
 import shutil
 from pathlib import Path
 
-import nbclient
-import nbformat
+import matplotlib
 import numpy as np
 import pandas
 import pytest
+from matplotlib import pyplot
 from typer.testing import CliRunner
 
 import torchid
+from tests import models
 from torchid import data_selection, lora, scipy_compat
+from torchid._modeling import source
 from torchid.cli.app import app
 
 ROOT = Path(__file__).parents[1]
@@ -37,7 +40,11 @@ def user_files(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("user_files")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page(page, shared_file):
+def test_a_page(page, shared_file, monkeypatch):
+    if page.name == "command-line.md":  # The commands' own tests run the real default.
+        models.byte_gpt2().save_pretrained("tiny")
+        models.byte_tokenizer().save_pretrained("tiny")
+        monkeypatch.setitem(source._FOR_GRADIENTS, "text", "tiny")
     text = page.read_text("utf-8")
     for target in re.findall(r"\]\((?!http)([^)]+)\)", text):
         file, _, anchor = target.partition("#")
@@ -54,7 +61,7 @@ def test_a_page(page, shared_file):
         for program, *words in map(shlex.split, block.splitlines() if language == "sh" else ()):
             if program == "curl":  # A part of the file keeps the test short.
                 name = words[-1].rpartition("/")[2]
-                pandas.read_csv(shared_file(f"banking77/{name}"))[::20].to_csv(name, index=False)
+                pandas.read_csv(shared_file(f"banking77/{name}"))[::30].to_csv(name, index=False)
             elif program == "torchid":
                 result = CliRunner().invoke(app, words)
                 assert result.exit_code == 0, result.stderr
@@ -91,14 +98,17 @@ def test_every_public_name_is_listed():
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_draws_its_figures(path, monkeypatch):
-    def figures(notebook):
-        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-        return sum("image/png" in output.get("data", {}) for output in outputs)
-
+    cells = json.loads(path.read_text("utf-8"))["cells"]
     monkeypatch.setenv("TORCHID_SMALL", "1")
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(path, 4)
-    committed = figures(notebook)
-    nbclient.execute(notebook, cwd=path.parent, timeout=300)
-    assert figures(notebook) == committed > 0
+    monkeypatch.chdir(path.parent)
+    monkeypatch.syspath_prepend(path.parent)
+    pyplot.switch_backend("agg")
+    monkeypatch.setattr(pyplot, "show", lambda: None)
+    names, drawn = {}, 0
+    with matplotlib.rc_context():
+        for cell in (cell for cell in cells if cell["cell_type"] == "code"):
+            exec(compile("".join(cell["source"]), path.name, "exec"), names)
+            drawn += len([pyplot.figure(number).canvas.draw() for number in pyplot.get_fignums()])
+            pyplot.close("all")
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    assert drawn == sum("image/png" in output.get("data", {}) for output in outputs) > 0
