@@ -172,7 +172,9 @@ class Study:
 
     def outcome(self, method: str) -> tuple[float, list[float], float]:
         validation = partial(self.measure, "validation", method)
-        rate = tasks.tune_rate(validation, METHODS[method][1], SEEDS)
+        # SmolLM2's best rates are lower, and a nearer start saves runs.
+        start = METHODS[method][1] / (4 if "smollm" in self.name else 1)
+        rate = tasks.tune_rate(validation, start, SEEDS)
         losses = [self.measure("test", method, rate, seed) for seed in range(SEEDS)]
         return rate, losses, max(self.measure("parameters", method, 0, s) for s in range(SEEDS))
 

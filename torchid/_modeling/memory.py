@@ -71,7 +71,9 @@ def keeping_checkpoints(model: nn.Module) -> Iterator[None]:
             elif getattr(vars(module).get("checkpoint_impl"), "name", "") == "REENTRANT":
                 stack.enter_context(_set(module, "checkpoint_fn", _recomputed))
         configs = (vars(module).get("config") for module in model.modules())
-        for config in {id(c): c for c in configs if is_on and getattr(c, "use_cache", 0)}.values():
+        for config in {
+            id(c): c for c in configs if is_on and getattr(c, "use_cache", False)
+        }.values():
             # A layer that runs twice would add to the cache twice.
             stack.enter_context(_set(config, "use_cache", False))
         yield

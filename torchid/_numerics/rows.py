@@ -115,7 +115,7 @@ class Rows(ABC):
         members = torch.arange(self.batch, device=self.device)[:, None]
         if per_row.is_complex():  # Older versions of MPS cannot scatter these.
             is_complex = isinstance(values, Tensor) and values.is_complex()
-            per_row.imag[members, indices] = values.imag if is_complex else 0.0  # type: ignore[union-attr]
+            per_row.imag[members, indices] = values.imag if is_complex else 0.0
             per_row, values = per_row.real, values.real
         per_row[members, indices] = values
 

@@ -20,7 +20,7 @@ def unpadded(X: Any, name: str, least_rows: int) -> tuple[Tensor, Tensor | None,
         )
     if not (isinstance(X, np.ma.MaskedArray) and X.ndim > 1 and np.ma.is_masked(X)):
         return as_tensor(X, name), None, None
-    hidden = np.ma.getmaskarray(X)
+    hidden: Any = np.ma.getmaskarray(X)
     rows, columns = ~hidden.all(-1), ~hidden.all(-2)
     if (partly := (hidden & columns[..., None, :]).any(-1) & rows).any():
         warn(f"{int(partly.sum()):,} row(s) of {name} are partly masked, and count as masked.")

@@ -85,5 +85,5 @@ class FixedRankSelector(Selector):
 def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, (Integral, torch.SymInt)):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
-    if value < least:  # type: ignore[operator]
+    if value < least:
         raise ValueError(f"{name} must be at least {least}, got {value}.")

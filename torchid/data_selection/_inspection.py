@@ -80,8 +80,8 @@ def inspect_data(
 
     Example:
         >>> from torchid import data_selection
-        >>> data_selection.inspect_data("queries.csv").summary["columns"]
-        ['text']
+        >>> data_selection.inspect_data("queries.csv").summary["rows"]
+        60
     """
     if holds_matrix(data):
         count, width = open_matrix(data).shape

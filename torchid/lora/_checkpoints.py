@@ -62,7 +62,7 @@ class _Resumable(PeftModel):
             stateful = write_states(host, staging, parts, adapters, with_config=False)
         remove_stale_states(directory, set(adapters) - stateful if writes else ())
         if not all(is_portable(host.configs[a]) for a in adapters) and _WARNED not in vars(self):
-            vars(self)[_WARNED] = True
+            setattr(self, _WARNED, True)
             warn(_NOT_PORTABLE)
 
     def load_adapter(

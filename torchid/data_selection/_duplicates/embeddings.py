@@ -76,7 +76,9 @@ def deduplicate(
 
 
 def check_threshold(threshold: Any) -> None:
-    if isinstance(threshold, bool) or not (isinstance(threshold, Real) and 0 < threshold <= 1):
+    if isinstance(threshold, bool) or not (
+        isinstance(threshold, Real) and 0 < float(threshold) <= 1
+    ):
         raise ValueError(f"threshold is a cosine above 0 and up to 1, got {threshold!r}. Try 0.95.")
 
 

@@ -19,7 +19,7 @@ _LABEL = re.compile(
 )
 _ANSWER = re.compile(
     r"(.*_)?(answers?|outputs?|responses?|completion|solution|targets?|chosen|rejected|tgt|"
-    r"summary|explanation|rationale|reasoning)(_(text|key|[a-z0-9]))?"
+    r"summary|explanation|rationale|reasoning|refs?|references?)(_(text|key|[a-z0-9]))?"
 )
 _CODE = re.compile(r"(.*_)?(code|command|cmd|sql|regex|script|patch|diff|smiles)")
 _ROLE = re.compile(r"\[(\w+)\]")

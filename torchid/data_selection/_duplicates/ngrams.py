@@ -72,7 +72,9 @@ class SharedWords:
         self._table = np.zeros(1 << _TABLE_BITS, bool)
         if texts:
             grams, owners = grams_of_many(texts)
-            pairs = np.sort(grams >> np.uint64(12) << np.uint64(12) | np.uint64(holders)[owners])
+            pairs = np.sort(
+                grams >> np.uint64(12) << np.uint64(12) | np.array(holders, np.uint64)[owners]
+            )
             distinct = pairs[np.diff(pairs, prepend=np.uint64(0)) != 0] >> np.uint64(12)
             found, counts = np.unique(distinct, return_counts=True)
             self._table[_slots(found[counts > CROWD] << np.uint64(12))] = True

@@ -86,13 +86,13 @@ def report_on(
     owners, everything = verdicts.owners, np.arange(len(verdicts.owners))
     dropped = np.flatnonzero((owners != everything) & (owners >= 0))
     similarities = verdicts.similarities[dropped]
-    pairs = map(torch.from_numpy, (dropped, owners[dropped], similarities))
+    pairs = torch.tensor(dropped), torch.tensor(owners[dropped]), torch.tensor(similarities)
     if rows is None:
         return DuplicateReport(match, [], {}, *pairs)
     least = dropped[similarities.argsort(kind="stable")[:_CLOSEST]].tolist()
     found = {} if test is None else test.found
     matched = {number for number, _ in found.values()}
-    return DuplicateReport(  # type: ignore[misc]
+    return DuplicateReport(
         match,
         rows.fields.compared,
         rows.fields.ignored,
