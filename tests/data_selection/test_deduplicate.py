@@ -4,6 +4,7 @@ import json
 import random
 import re
 import unicodedata
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -86,6 +87,7 @@ COPIES = {
     "unicode": ["café au lait", unicodedata.normalize("NFD", "café au lait")],
     "word": [LONG, changed(LONG, 50)],
     "footer": [LONG, f"{LONG}\n\nPlease do not reply to this message."],
+    "copyright": [LONG, f"{LONG}\n© 2019–2024 The Shop. All rights reserved."],
     "turn": [[U("Hi"), A(text)] for text in (LONG, changed(LONG, 0))],
     "chinese": [CHINESE, f"{CHINESE[:70]}猫{CHINESE[71:]}"],
     "thai": [THAI, f"{THAI[:70]}{THAI[73:]}"],
@@ -115,6 +117,37 @@ def test_copies_go(name):
     assert kept(COPIES[name]) == [0]
     is_equal = name in ("unicode", "keys", "bookkeeping")
     assert kept(COPIES[name], match="exact") == ([0] if is_equal else [0, 1])
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda when: when,
+        pandas.Timestamp,
+        datetime.isoformat,
+        datetime.ctime,
+        datetime.timestamp,
+        lambda when: int(1000 * when.timestamp()),
+        lambda when: f"{when:%Y-%m-%dT%H:%M:%S.000Z}",
+        lambda when: f"{when:%Y%m%dT%H%M%SZ}",
+        lambda when: f"{when:%Y%m%d%H%M%S}",
+        lambda when: f"{when:%a, %d %b %Y %H:%M:%S GMT}",
+        lambda when: f"{when:%a %b %d %H:%M:%S +0000 %Y}",
+        lambda when: f"{when:%B %d, %Y at %I:%M %p}",
+        lambda when: f"{when:%m/%d/%y %H:%M}",
+        lambda when: f"{when:%d.%m.%Y}",
+    ],
+)
+def test_a_timestamp_is_ignored_however_it_is_spelled(spell):
+    times = [spell(datetime(2024, 3, day, 9, 30)) for day in (5, 17)]
+    for name in ("created_at", "timestamp", "created_utc", "dateAdded"):
+        assert kept([{name: time, "text": "a b"} for time in times]) == [0]
+    assert kept([{"answer": time, "text": "a b"} for time in times]) == [0, 1]
+
+
+@pytest.mark.parametrize("value", ["{} minutes", "{}:30", "2024-03-0{} was a holiday", "19{}4"])
+def test_a_time_that_is_no_timestamp_is_compared(value):
+    assert kept([{"time": value.format(n), "text": "a b"} for n in (1, 2)]) == [0, 1]
 
 
 @pytest.mark.parametrize(

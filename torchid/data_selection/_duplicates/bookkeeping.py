@@ -16,9 +16,17 @@ _CONTENT = re.compile(
     r"video|audio|clip|speaker|product|movie|item|table|db|entity|token|pos|neg|passage"
 )
 _TIME = re.compile(
-    r"(.*_)?(timestamp|datetime|date|time|ts|created|updated|modified)|.*ed_?(at|on)"
+    r"((.*_)?(timestamp|datetime|date|time|ts|created|updated|modified|published)|.*ed_?(at|on)|"
+    r"(date|time)_\w+ed)(_(utc|gmt|ms|iso))?"
 )
-_TIME_VALUE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?\b.*|\d\d?[-/.]\d\d?[-/.]\d{4}\b.*|1\d{9}[\d.]*")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+# A date in figures or with its month's name, or the time since 1970.
+_DATE = (
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d|(19|20)\d{6}(\d{6})?|"
+    rf"([a-z]+,? )?(\d\d?[ -]{_MONTH},?[ -]\d{{4}}|{_MONTH} +\d\d?(st|nd|rd|th)?)|1\d{{9}}\d*)"
+)
+# A time, a zone and a year may follow it, but no other words.
+_TIME_VALUE = re.compile(rf"{_DATE}(?!\d)([\d :.,+-]|t|z|at|[ap]m|utc|gmt|[a-z][sd]t)*", re.I)
 _SOURCE = re.compile(
     r"(data_?)?source(_(url|file|name|dataset))?|origin|provenance|dataset|url|link|dump|"
     r"file_?(name|path)?|licen[cs]e"
