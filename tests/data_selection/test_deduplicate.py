@@ -87,6 +87,7 @@ COPIES = {
     "unicode": ["café au lait", unicodedata.normalize("NFD", "café au lait")],
     "word": [LONG, changed(LONG, 50)],
     "footer": [LONG, f"{LONG}\n\nPlease do not reply to this message."],
+    "moved space": [f"{LONG} the cat sat on a mat.", f"{LONG} th ecat sat on a mat."],
     "copyright": [LONG, f"{LONG}\n© 2019–2024 The Shop. All rights reserved."],
     "turn": [[U("Hi"), A(text)] for text in (LONG, changed(LONG, 0))],
     "chinese": [CHINESE, f"{CHINESE[:70]}猫{CHINESE[71:]}"],
@@ -143,6 +144,14 @@ def test_a_timestamp_is_ignored_however_it_is_spelled(spell):
     for name in ("created_at", "timestamp", "created_utc", "dateAdded"):
         assert kept([{name: time, "text": "a b"} for time in times]) == [0]
     assert kept([{"answer": time, "text": "a b"} for time in times]) == [0, 1]
+
+
+def test_a_unique_id_is_ignored_unless_it_stands_for_content():
+    def count(name):
+        return len(kept([{name: n, "text": "a b"} for n in (1, 2)]))
+
+    assert {count(n) for n in ("_id", "docId", "post_id", "id_str", "qid", "row_number")} == {1}
+    assert {count(n) for n in ("label_id", "image_id", "pos_id", "positive_id", "number")} == {2}
 
 
 @pytest.mark.parametrize("value", ["{} minutes", "{}:30", "2024-03-0{} was a holiday", "19{}4"])

@@ -8,12 +8,13 @@ from ..._tables.folders import split_named_in
 
 Values = Sequence[str | bytes]
 _ID = re.compile(
-    r"(?:(.*)_)?(?:id|uuid|guid|uid)|idx|index|row|hash|unnamed:_\d+|_index_level_\d_|"
+    r"(?:(.*)_)?(?:id|uuid|guid|uid)(?:_str)?|qid|pk|idx|index|(?:row|line)_(?:number|num|no)|row|"
+    r"hash|unnamed:_\d+|_index_level_\d_|"
 )
 # An id of one of these stands for content that the row does not spell out.
 _CONTENT = re.compile(
     r"label|class|categor|intent|answer|target|gold|topic|type|tag|choice|option|ima?ge?|photo|"
-    r"video|audio|clip|speaker|product|movie|item|table|db|entity|token|pos|neg|passage"
+    r"video|audio|clip|speaker|product|movie|item|table|db|entity|token|pos(?!t)|neg|passage"
 )
 _TIME = re.compile(
     r"((.*_)?(timestamp|datetime|date|time|ts|created|updated|modified|published)|.*ed_?(at|on)|"

@@ -76,8 +76,11 @@ def _align(
         i, j = i + same, j + same
         if i == len(first) or j == len(second):
             return edits, i, first[i:] + second[j:]
+        has_moved_space = "".join(first[i : i + 2]) == "".join(second[j : j + 2])
         fitting = (
-            (a, b) for a, b in steps if first[i + a : i + a + GRAM] == second[j + b : j + b + GRAM]
+            (a, b)
+            for a, b in [*steps, *[(2, 2)] * has_moved_space]
+            if first[i + a : i + a + GRAM] == second[j + b : j + b + GRAM]
         )
         if len(edits) == most or (step := next(fitting, None)) is None:
             return None
