@@ -123,7 +123,7 @@ def select(
         is_seen = torch.zeros(rows.held).index_fill_(0, given[:0] if seen is None else seen, 1)
         constraints = constraints.preferring(of_all_ranks(is_seen, Tensor.bool), count, aim)
         # Interpolation draws rare rows towards the crowd, where they would be passed over.
-        strategy = Cover(evenness=1.0)
+        strategy = Cover(damps_crowds=True)
     request = Request(limit, checked.rtol, given, constraints, classes=classes, target=aim)
 
     with full_precision(rows.device):

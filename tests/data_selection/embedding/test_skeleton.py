@@ -18,6 +18,7 @@ from torchid._modeling.runner import Runner
 from torchid.data_selection import deduplicate, feature_embeddings, select, select_examples
 from torchid.data_selection._embedders import defaults
 from torchid.data_selection._embedders.skeleton import bags, embedder, interpolation, sketch
+from torchid.data_selection._strategies import cover
 
 TOKENIZER = models.byte_tokenizer(models.CHATML)
 ALPHABETS = ["abcdef", "ghijkl", "mnopqr", "012345"]
@@ -203,3 +204,15 @@ def test_ranks_share_one_skeleton(tmp_path):
     assert first[1] == second[1]
     assert {row % 4 for row in first[1]} == {0, 1, 2, 3}
     assert len(first[2]) == torchid.StoredMatrix(tmp_path / "cache").shape[0] == 400
+
+
+@pytest.mark.parametrize("sample", [4096, 50])
+def test_close_neighbours_share_their_weight(sample, monkeypatch):
+    monkeypatch.setattr(cover, "_CROWD_SAMPLE", sample)
+    points = torch.randn(200, 64, generator=seeded())
+    points[:60] = points[0] + 0.01 * points[:60]
+    ones = torch.ones(200)
+    found = cover.Candidates(torch.arange(200), points, ones, ones, ones)
+    weights = cover._with_crowds_damped(found).weights
+    assert weights[60:] == pytest.approx(float(weights[-1]), rel=1e-3)
+    assert weights[:60].sum() == pytest.approx(float(weights[-1]), rel=0.1)

@@ -25,13 +25,14 @@ _REGION = 8192
 # Past this many entries of candidates, the pool is split before any is drawn.
 _MOST_HELD = 1 << 25
 _COUNTED = 1024
-_DENSITY_WIDTH, _DENSITY_SAMPLE = 0.2, 4096
+# A neighbour counts within about this share of the median squared distance. A wider kernel would
+# also weigh down the middle of an even pool.
+_CROWD_WIDTH, _CROWD_SAMPLE = 0.04, 4096
 
 
 @dataclass(frozen=True)
 class Cover(Strategy):
-    # A candidate in a crowd weighs its density, over the median's, to minus this power.
-    evenness: float = 0.0
+    damps_crowds: bool = False
 
     def choose(self, pool: Pool, request: Request) -> Choice:
         members, given, constraints = request.members, request.given, request.constraints
@@ -55,7 +56,7 @@ class Cover(Strategy):
                 regions = _regions(pool, pool.sample(members, None))
                 return ByClass(self).choose(pool, replace(request, classes=regions))
             found = draw_candidates(pool, members, likely, given, constraints)
-            found = _evened(found, self.evenness) if self.evenness else found
+            found = _with_crowds_damped(found) if self.damps_crowds else found
         chosen = _cover(found, size, request.rtol, len(given), constraints, pool.generator)
         return Choice(pool.agreed(found.indices[chosen]))
 
@@ -66,13 +67,15 @@ def _affordable(members: Tensor | None, constraints: Constraints, given: Tensor)
     return members[(constraints.costs[members] <= constraints.budget) | torch.isin(members, given)]
 
 
-def _evened(found: Candidates, power: float) -> Candidates:
-    points, step = found.points, len(found.points) // _DENSITY_SAMPLE + 1
-    width = _DENSITY_WIDTH * median_squared_distance(points)
-    sample, weights = points[::step].contiguous(), found.weights[::step].to(points)
+def _with_crowds_damped(found: Candidates) -> Candidates:
+    """Close neighbours share their weight, so a crowd counts for its extent and not its rows."""
+    points, step = found.points, len(found.points) // _CROWD_SAMPLE + 1
+    width = _CROWD_WIDTH * median_squared_distance(points)
+    sample, sampled = points[::step].contiguous(), found.weights[::step]
     kernels = (squared_distances(part, sample).div_(-width).exp_() for part in points.split(1024))
-    density = torch.cat([kernel @ weights for kernel in kernels]).cpu()
-    weights = found.weights * (density / density.median().clamp_min(1e-30)).clamp(1, 1e3) ** -power
+    neighbours = torch.cat([kernel @ sampled.to(points) for kernel in kernels]).cpu()
+    neighbours[::step] -= sampled  # No point is its own neighbour.
+    weights = found.weights / (1 + step * neighbours.clamp_min(0))
     return replace(found, weights=weights / weights.mean())
 
 

@@ -40,8 +40,6 @@ from .tokens import Tokeniser
 # Raise this whenever the interpolated values change, so that no store mixes two kinds.
 _VERSION = 1
 _PIVOTING_WIDTH = 128
-# A crowd is interpolated well from a few of its rows, and a rare row only from its like.
-_EVENNESS = 2.0
 _HELD_OUT_SHARE, _HELD_OUT = 0.04, (16, 128)
 _SAVED_EVERY, _SHARD_SIZE = 1024, 16_384
 _POOR = 0.5
@@ -182,7 +180,7 @@ class _Run:
 
     def _pivots(self, pool: Pool, size: int, given: Tensor) -> Tensor:
         with full_precision(pool.rows.device):
-            return Cover(_EVENNESS).choose(pool, Request(size, None, given, Constraints())).indices
+            return Cover().choose(pool, Request(size, None, given, Constraints())).indices
 
     def _own(self, indices: Tensor) -> Tensor:
         own = indices - self.offset

@@ -72,9 +72,9 @@ class Tokeniser:
         tokens = None if values is None else as_numbers(values)
         if tokens is None or tokens.is_floating_point() or tokens.squeeze().ndim > 1:
             raise ValueError(
-                f"A skeleton is found from tokens, but {record.place} holds "
-                f"{'images' if has_images else record.shape}. Leave skeleton= out, or pass "
-                "--skeleton all."
+                f"A skeleton is found from tokens, but {record.place} is no text: its shape is "
+                f"{'chat with images' if has_images else record.shape!r}. Leave skeleton= out, "
+                "or pass --skeleton all."
             )
         mask = record.values.get("attention_mask") if isinstance(record, Tensors) else None
         is_real = None if mask is None else as_numbers(mask)
