@@ -69,7 +69,7 @@ def calibration() -> None:
         return lambda t: t.lora.initialize(copy.deepcopy(model), data=rows)
 
     compare(
-        "lora.initialize(data=)", {n: calibrating(n) for n in ("nl2bash", "banking77")}, rounds=2
+        "lora.initialize(data=)", {n: calibrating(n) for n in ("nl2bash", "banking77")}, rounds=3
     )
 
 

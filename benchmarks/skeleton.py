@@ -218,8 +218,9 @@ def against_time(size: int = 300) -> None:
     title = f"{size} of 10,003 Banking77 queries; labels count the rows that MiniLM saw"
     axes.set(xscale="log", xlabel="seconds", ylabel="probe accuracy, %")
     axes.set_title(title, fontsize=11)
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.margins(0.1)
+    axes.set_xticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
+    axes.minorticks_off()
+    axes.margins(0.12)
     axes.legend(loc="lower right")
     axes.figure.savefig(PICTURE, dpi=110)
     print_table(title, ["route", "rows seen", "seconds", "accuracy, %"], table)

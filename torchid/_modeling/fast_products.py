@@ -16,7 +16,7 @@ from .._numerics.products import has_fast_linear, linear, linear_packed, pack, s
 _PACKED_BYTES = 1 << 29
 
 
-def fast_products(model: nn.Module, packs: bool = True) -> AbstractContextManager[Any]:
+def fast_products(model: nn.Module) -> AbstractContextManager[Any]:
     """Only for a plain float32 model: a compiled or quantised one has kernels of its own."""
     is_plain = (
         has_fast_linear()
@@ -26,7 +26,7 @@ def fast_products(model: nn.Module, packs: bool = True) -> AbstractContextManage
         )
         and not any(m._compiled_call_impl or "_orig_mod" in m._modules for m in model.modules())
     )
-    return _Routed(model, _PACKED_BYTES * packs) if is_plain else nullcontext()
+    return _Routed(model, _PACKED_BYTES) if is_plain else nullcontext()
 
 
 class _Routed(TorchFunctionMode):

@@ -89,7 +89,8 @@ class Batch:
         construction = resolve_construction(interpolation, selector)
         draws, tracked = selector.random or isinstance(construction, OSID), needs_derivative(self.X)
         choice = self._choice(self._initial(initial, rank), rank, rtol, selector, generator, draws)
-        values = kernels.decompose(*(*choice, kernels.construction_text(construction), tracked))
+        arguments: tuple[Any, ...] = (*choice, kernels.construction_text(construction), tracked)
+        values = kernels.decompose(*arguments)
         return self._fitted(values, tracked, with_error)
 
     def fit(self, indices: Indices, for_error: bool) -> Fitted:

@@ -14,7 +14,6 @@ from torch.utils._pytree import tree_map_only
 from .._modeling.batches import collate, group_by_length
 from .._modeling.encoder import Encoder
 from .._modeling.examples import Example
-from .._modeling.fast_products import fast_products
 from .._modeling.gradient_hooks import GradientHooks, differentiable, hooked
 from .._modeling.losses import Loss, check_targets, compute_losses, scored_count
 from .._modeling.memory import BatchLimit, frozen, keeping_checkpoints
@@ -76,15 +75,14 @@ class Calibration:
         model = self.view.model
         # Compiled blocks may skip new hooks.
         with differentiable(), torch.compiler.set_stance("force_eager"), frozen(model):
-            hooks, routed = GradientHooks(), fast_products(model, packs=False)
+            hooks = GradientHooks()
             with evaluating(model), keeping_checkpoints(model), hooked(observers, observe):
                 for group in self.batches:
                     for batch in self.limit.split(group) if isinstance(group, list) else [group]:
-                        with routed:
-                            if self.source == "gradient":
-                                hooks.backward(self._total_loss(batch))
-                            else:
-                                self._forward(self._on_device(batch))
+                        if self.source == "gradient":
+                            hooks.backward(self._total_loss(batch))
+                        else:
+                            self._forward(self._on_device(batch))
         return observers
 
     def _on_device(self, batch: list[Example] | Mapping[str, Any]) -> dict[str, Any]:
