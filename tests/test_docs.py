@@ -102,6 +102,7 @@ def test_a_notebook_draws_its_figures(path, monkeypatch):
     monkeypatch.setenv("TORCHID_SMALL", "1")
     monkeypatch.chdir(path.parent)
     monkeypatch.syspath_prepend(path.parent)
+    pyplot.close("all")
     pyplot.switch_backend("agg")
     monkeypatch.setattr(pyplot, "show", lambda: None)
     names, drawn = {}, 0
