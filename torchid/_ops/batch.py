@@ -177,9 +177,10 @@ def take(X: Tensor, indices: Tensor) -> Tensor:
 
 
 def leave_graph(rtol: float | None) -> bool:
-    """Whether a compiler is tracing a call with a tolerance. It is told why its graph ends."""
+    """Whether a call must stay out of any graph. A compiler is told why its graph ends."""
+    # After a break this may run uncompiled while its caller is traced, so only rtol decides.
     if rtol is None or not torch.compiler.is_compiling():
-        return False
+        return rtol is not None
     if torch.compiler.is_exporting():
         raise ValueError(NEEDS_RANK)
     torch._dynamo.graph_break(msg=NEEDS_RANK)

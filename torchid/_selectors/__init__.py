@@ -75,9 +75,9 @@ def spelled(option: Any) -> str:
 
 def as_text(selector: Selector) -> str:
     """An operator's schema cannot hold an object."""
-    return " ".join(
-        [type(selector).__name__, *[spelled(value) for value in vars(selector).values()]]
-    )
+    # Torch 2.9 cannot trace vars().
+    names = type(selector).__match_args__  # type: ignore[attr-defined]
+    return " ".join([type(selector).__name__, *[spelled(getattr(selector, n)) for n in names]])
 
 
 @lru_cache(256)
