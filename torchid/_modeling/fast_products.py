@@ -26,16 +26,16 @@ def fast_products(model: nn.Module) -> AbstractContextManager[Any]:
         )
         and not any(m._compiled_call_impl or "_orig_mod" in m._modules for m in model.modules())
     )
-    return _Routed(model, _PACKED_BYTES) if is_plain else nullcontext()
+    return _Routed(model) if is_plain else nullcontext()
 
 
 class _Routed(TorchFunctionMode):
-    def __init__(self, model: nn.Module, room: int) -> None:
+    def __init__(self, model: nn.Module) -> None:
         super().__init__()
         # An inference tensor does not count its changes, so a packed copy could go stale unseen.
         self.packable = {p for p in model.parameters() if not p.is_inference()}
         self.packed: dict[tuple[Tensor, bool, int, int], Tensor] = {}
-        self.room = room
+        self.room = _PACKED_BYTES
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None

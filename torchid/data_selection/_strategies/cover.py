@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from .._pool.cells import k_means, split_by, split_into_cells
 from .._pool.copies import count_distinct
-from .._pool.geometry import median_squared_distance, nearest, squared_distances
+from .._pool.geometry import kernel, median_squared_distance, nearest, squared_distances
 from .._pool.pool import Pool
 from .base import Choice, Request, Strategy, after
 from .by_class import ByClass
@@ -25,9 +25,8 @@ _REGION = 8192
 # Past this many entries of candidates, the pool is split before any is drawn.
 _MOST_HELD = 1 << 25
 _COUNTED = 1024
-# A neighbour counts within about this share of the median squared distance. A wider kernel would
-# also weigh down the middle of an even pool.
-_CROWD_WIDTH, _CROWD_SAMPLE = 0.04, 4096
+# As a share of the usual bandwidth. A wider kernel would also weigh down an even pool's middle.
+_CROWD_BANDWIDTH, _CROWD_SAMPLE = 0.08, 4096
 
 
 @dataclass(frozen=True)
@@ -70,10 +69,10 @@ def _affordable(members: Tensor | None, constraints: Constraints, given: Tensor)
 def _with_crowds_damped(found: Candidates) -> Candidates:
     """Close neighbours share their weight, so a crowd counts for its extent and not its rows."""
     points, step = found.points, len(found.points) // _CROWD_SAMPLE + 1
-    width = _CROWD_WIDTH * median_squared_distance(points)
+    bandwidth = _CROWD_BANDWIDTH * median_squared_distance(points)
     sample, sampled = points[::step].contiguous(), found.weights[::step]
-    kernels = (squared_distances(part, sample).div_(-width).exp_() for part in points.split(1024))
-    neighbours = torch.cat([kernel @ sampled.to(points) for kernel in kernels]).cpu()
+    kernels = (kernel(squared_distances(part, sample), bandwidth) for part in points.split(1024))
+    neighbours = torch.cat([part @ sampled.to(points) for part in kernels]).cpu()
     neighbours[::step] -= sampled  # No point is its own neighbour.
     weights = found.weights / (1 + step * neighbours.clamp_min(0))
     return replace(found, weights=weights / weights.mean())
