@@ -79,6 +79,8 @@ DISTINCT_BY_WORDS = {
     + [prose(n) for n in range(9, 4000)],
     "series": [{"date": f"2020-01-0{day}", "value": 3} for day in (1, 2)],
     "digits": [{"x": 2**60}, {"x": 2**60 + 1}, {"x": "1"}, {"x": True}, {"x": [[1], []]}],
+    "an option's year": [LONG, f"{LONG} (c) 1995"],
+    "a question on copyright": [LONG, f"{LONG} Who held the copyright? Answer for 1995."],
     "power": ["x² + 1", "x2 + 1"],
     "formula": ["c1ccccc1", "C1CCCCC1"],
 }

@@ -17,7 +17,7 @@ LEAST_SIMILARITY, _LONGEST_FOOTER = 0.75, 40
 # How many characters make a word, where each stands alone.
 _SCRIPTS = ((re.compile(f"[{THAI_LIKE}]"), 4.0), (re.compile(f"[{CHINESE_LIKE}]"), 1.5))
 _NO_FOOTER = re.compile(r"[?？]|\b(answer|label|output|response|solution|question)s?\b")
-_COPYRIGHT_YEARS = re.compile(r"(©|\(c\)|copyright)\D{0,40}?(19|20)\d\d([-–](19|20)?\d\d)?\b")
+_COPYRIGHT_YEARS = re.compile(r"(©|copyright)\D{0,40}?(19|20)\d\d([-–](19|20)?\d\d)?\b")
 
 
 class Likeness(NamedTuple):
@@ -112,8 +112,9 @@ def _change_the_sense(first: list[str], edits: list[Edit], vocabulary: frozenset
 
 def _is_footer(words: list[str], scale: float, shared: SharedWords) -> bool:
     """A question or an answer is more content, unless many rows end with the very same."""
-    text = _COPYRIGHT_YEARS.sub("", " ".join(words))
-    if len(words) > _LONGEST_FOOTER * scale or any(map(str.isdigit, text)):
+    text = " ".join(words)
+    has_number = any(map(str.isdigit, _COPYRIGHT_YEARS.sub("", text)))
+    if len(words) > _LONGEST_FOOTER * scale or has_number:
         return False
     if _NO_FOOTER.search(text) is None:
         return True
