@@ -15,11 +15,11 @@ import peft
 import torch
 import transformers
 
-from recipes.finetune_chats_with_trl import adapter_to_gguf, base_to_gguf
+from recipes.finetune_chats_with_trl import SAMPLE, adapter_to_gguf, ask_llama_cpp, base_to_gguf
 from torchid import lora
 
 from .pools import SMOLLM
-from .timing import print_table
+from .timing import print_table, run_command
 
 PROMPT, MOST = "Where is the parcel that I ordered", 0.02
 TEXTS = ["Where is my parcel? It left today.", "Can I return it? Within a month, unworn."]
@@ -63,8 +63,17 @@ def main(folder: Path) -> float:
     return max(row[2] for row in table) / 100
 
 
+def extracted(folder: Path) -> None:
+    """The chat finetune as a plain adapter, answering on its base model."""
+    base, question = SMOLLM.removesuffix("-Instruct"), "What is the capital of France?"
+    options = ["--rank", 16, "--data", SAMPLE, "--no-carry", "--dtype", "float32"]
+    run_command("-m", "torchid", "extract", base, SMOLLM, *options, "--output", folder)
+    print(f"\n{question}\n{ask_llama_cpp(base, folder, question)}")
+
+
 if __name__ == "__main__":
     transformers.logging.disable_progress_bar()
     with tempfile.TemporaryDirectory() as name:
+        extracted(Path(name, "extracted"))
         if not main(Path(name)) < MOST:
             raise SystemExit(f"llama.cpp differs from PEFT by more than {MOST:.0%}.")

@@ -103,14 +103,12 @@ def write_gguf(writer: Any, tensors: dict[str, torch.Tensor], config: Any) -> No
     writer.close()
 
 
-def base_to_gguf(name: str, path: Path) -> Any:
+def base_to_gguf(name: str, path: Path, tokenizer: Any = None) -> Any:
     """Returns the model's config."""
     import gguf
 
-    model, tokenizer = (
-        AutoModelForCausalLM.from_pretrained(name),
-        AutoTokenizer.from_pretrained(name),
-    )
+    model = AutoModelForCausalLM.from_pretrained(name)
+    tokenizer = tokenizer or AutoTokenizer.from_pretrained(name)
     if (config := model.config).model_type != "llama" or "SmolLM2" not in name:
         raise SystemExit("Convert this model with llama.cpp's convert_hf_to_gguf.py.")
     writer = gguf.GGUFWriter(path, "llama")
@@ -156,8 +154,10 @@ def adapter_to_gguf(folder: Path, config: Any) -> Path:
 
 
 def ask_llama_cpp(name: str, folder: Path, question: str) -> str:
-    adapter = adapter_to_gguf(folder, base_to_gguf(name, folder / "base.gguf"))
-    prompt = AutoTokenizer.from_pretrained(name).apply_chat_template(
+    """With the adapter's own tokenizer, if it has one."""
+    tokenizer = AutoTokenizer.from_pretrained(folder if any(folder.glob("tokenizer*")) else name)
+    adapter = adapter_to_gguf(folder, base_to_gguf(name, folder / "base.gguf", tokenizer))
+    prompt = tokenizer.apply_chat_template(
         [{"role": "user", "content": question}], tokenize=False, add_generation_prompt=True
     )
     command = ["llama-completion", "-m", folder / "base.gguf", "--lora", adapter, "-p", prompt]

@@ -13,6 +13,7 @@ from benchmarks import classifier_selection, frozen, generation, results, tasks
 from recipes import (
     compress_the_cache,
     finetune_chats_with_trl,
+    repair_and_train_in_4_bits,
     select_and_finetune,
     train_on_sub_batches,
     train_with_projection_error,
@@ -27,11 +28,25 @@ def test_the_demo(tmp_path, capsys):
     assert (tmp_path / "adapter_model.safetensors").exists()
 
 
-def test_the_trl_recipe(tmp_path):
-    models.byte_gpt2().save_pretrained(tmp_path / "base")
+def save_chat_model(model, folder):
     if not (template := Path(trl.__file__).parent / "chat_templates/smollm2.jinja").exists():
         pytest.skip("this TRL does not ship SmolLM2's template")
-    models.byte_tokenizer(template.read_text()).save_pretrained(tmp_path / "base")
+    model.resize_token_embeddings(264, mean_resizing=False)
+    model.save_pretrained(folder)
+    models.byte_tokenizer(template.read_text()).save_pretrained(folder)
+
+
+def test_the_4_bit_recipe(tmp_path):
+    save_chat_model(models.llama(1), tmp_path / "base")
+    recipe = repair_and_train_in_4_bits
+    found = recipe.main(recipe.SAMPLE, str(tmp_path / "base"), 4, 1, 1e-2, tmp_path / "adapter")
+    repaired, trained, reloaded = found.values()
+    assert reloaded == pytest.approx(trained, abs=1e-3)
+    assert trained < repaired - 0.05
+
+
+def test_the_trl_recipe(tmp_path):
+    save_chat_model(models.byte_gpt2(), tmp_path / "base")
     before, after = finetune_chats_with_trl.main(
         finetune_chats_with_trl.SAMPLE, str(tmp_path / "base"), 8, 4, 1e-2, tmp_path / "adapter"
     )

@@ -284,3 +284,35 @@ def test_help_does_not_import_torch():
     assert "--size" in result.stdout
     assert "typer" in imported
     assert "torch" not in imported
+
+
+def test_lora_prints_a_few_lines_and_the_table_on_request():
+    models.llama().save_pretrained("base")
+    command = "lora base --rank 2 --output adapter --dtype bfloat16 --load-in-4bit"
+    short, long = (CliRunner().invoke(app, (command + more).split()) for more in ("", " --table"))
+    assert "14 layers at rank 2" in short.stdout
+    assert (len(short.stdout.splitlines()), len(long.stdout.splitlines())) == (3, 17)
+    assert_fails("lora base --rank 2 --output adapter --dtype int8", "dtype must be one of")
+
+
+def test_extract_gives_a_headless_base_the_references_head():
+    from tests.lora.test_extraction import finetuned
+
+    settings = models.bert().config
+    settings.vocab_size = 264
+    tagger = transformers.BertForTokenClassification(settings)
+    tagger.bert.save_pretrained("base")
+    (tagger := finetuned(tagger, others=0.05)).save_pretrained("tagger")
+    models.byte_tokenizer().save_pretrained("tagger")
+    for _ in range(2):  # Its own output may be replaced.
+        report = torchid("extract base tagger --rank 4 --data data.csv --output adapter")
+    assert report["divergence_after"] < 1e-3 * report["divergence_before"]
+    assert json.loads(Path("adapter/report.json").read_text())["carried"]["classifier.weight"] > 0
+    inputs = transformers.AutoTokenizer.from_pretrained("adapter")("Hello", return_tensors="pt")
+    base = transformers.BertForTokenClassification.from_pretrained("base", num_labels=3)
+    found = peft.PeftModel.from_pretrained(base, "adapter")(**inputs).logits
+    torch.testing.assert_close(found, tagger(**inputs).logits, atol=1e-3, rtol=1e-3)
+    assert torchid("extract base adapter --rank 1 --output smaller")["layers"][0]["rank"] == 1
+    assert_fails("extract base adapter --rank 1 --output adapter", "is the reference")
+    assert_fails("extract tagger tagger --rank 4 --output same", "nothing to extract")
+    assert not Path("same").exists()

@@ -94,8 +94,9 @@ def test_the_sketch_agrees_with_the_exact_gradient(setup):
     base = models.llama() if setup == "embedding" else models.ConvNet()
     targets = ["embed_tokens"] if setup == "embedding" else ["first"]
     examples, model = examples_for(base), adapt(base, target_modules=targets)
+    sampling = lora._calibration.Sampling(None, None, None, 128, None, None)
     calibration = lora._calibration.prepare_calibration(
-        model, "gradient", examples, None, None, 128, None, None, (None, None), torch.Generator()
+        model, "gradient", examples, sampling, None, torch.Generator()
     )
     (layer,) = lora._hosts.Host.of(model).layers("default")
     (exact,) = _sources.Exact(calibration, [layer])

@@ -20,6 +20,8 @@ _HEADS = {
     "CAUSAL_LM": "AutoModelForCausalLM",
     "SEQ_2_SEQ_LM": "AutoModelForSeq2SeqLM",
 }
+_PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json", "tokenizer_config.json")
+_DTYPES = ("auto", "float32", "bfloat16", "float16")
 
 
 def resolve_device(name: str) -> torch.device:
@@ -46,10 +48,16 @@ def is_adapter(name: str) -> bool:
     return find_file(name, "adapter_config.json") is not None
 
 
+def has_processor(name: str) -> bool:
+    return any(find_file(name, file) for file in _PROCESSOR_FILES)
+
+
 @dataclass(frozen=True)
 class Loader:
     device: str = "auto"
     trust_remote_code: bool = False
+    dtype: str | None = None
+    in_4_bits: bool = False
 
     def for_features(self, name: str) -> tuple[Any, Any]:
         """The model as its owner embeds with it, and its processor."""
@@ -66,6 +74,42 @@ class Loader:
                 return self._adapter(name)
             return self._weights(self._class_of(name, with_head), name, with_head)
 
+    def model_like(self, name: str, reference: str) -> Any:
+        """The weights of ``name``, in the class of ``reference`` and with its labels."""
+        if is_adapter(reference):
+            kind, options = self._adapters_base(reference, name)
+        else:
+            kind, options = self._class_of(reference, with_head=True), {}
+            if kind.__name__.endswith("Classification"):
+                labels = self._fetch(transformers.AutoConfig, reference).id2label
+                options = {"id2label": labels, "ignore_mismatched_sizes": True}
+                options["label2id"] = {label: number for number, label in labels.items()}
+        self._check_same_family(self._fetch(transformers.AutoConfig, name), reference)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            return self._weights(kind, name, True, **options)
+
+    def on_disk(self, name: str, like: Any, dtype: Any, folder: str) -> tuple[Any, dict[str, Any]]:
+        """In the class of ``like``, with its weights unread; and which of them it lacks."""
+        settings = self._check_same_family(like.config, name)
+        if settings.get("quantization_config"):
+            raise ValueError(f"{name} is quantised. Name the model before that, or pass a module.")
+        options = {"device_map": {"": "disk"}, "offload_folder": folder, "dtype": dtype}
+        return self._fetch(
+            type(like), name, use_safetensors=True, output_loading_info=True, **options
+        )
+
+    def _check_same_family(self, config: Any, name: str) -> dict[str, Any]:
+        path = find_file(name, "config.json")
+        settings = {} if path is None else dict(json.loads(path.read_bytes()))
+        inner = (each.get("model_type") for each in settings.values() if isinstance(each, dict))
+        if config.model_type not in (settings.get("model_type", config.model_type), *inner):
+            raise ValueError(
+                f"The models do not match: {name} is a {settings['model_type']} model, and the "
+                f"base is a {config.model_type}. Name the model that it was finetuned from."
+            )
+        return settings
+
     def outline(self, name: str) -> Any:
         """The model with its head but no weights: enough to encode for, and quick at any size."""
         name = _base_of(name) if is_adapter(name) else name
@@ -77,14 +121,13 @@ class Loader:
             return kind.from_config(config, trust_remote_code=self.trust_remote_code)
 
     def processor(self, name: str) -> Any:
-        files = ("preprocessor_config.json", "processor_config.json", "tokenizer_config.json")
-        if is_adapter(name) and not any(find_file(name, file) for file in files):
+        if is_adapter(name) and not has_processor(name):
             name = _base_of(name)
-        if any(find_file(name, file) for file in files[:2]):
+        if any(find_file(name, file) for file in _PROCESSOR_FILES[:2]):
             try:
                 return self._fetch(transformers.AutoProcessor, name)
             except ValueError as error:
-                if find_file(name, files[2]) is None:
+                if find_file(name, _PROCESSOR_FILES[2]) is None:
                     raise
                 warn(f"Only the tokenizer is used. {error}")
         return self._fetch(transformers.AutoTokenizer, name)
@@ -103,25 +146,46 @@ class Loader:
 
     def _weights(self, kind: Any, name: str, with_head: bool, **options: Any) -> Any:
         device = resolve_device(self.device)
-        dtype = torch.float32 if device.type == "cpu" and not with_head else "auto"
-        return self._fetch(kind, name, use_safetensors=True, dtype=dtype, **options).to(device)
+        dtype = self._dtype(in_full=device.type == "cpu" and not with_head)
+        if not self.in_4_bits:
+            return self._fetch(kind, name, use_safetensors=True, dtype=dtype, **options).to(device)
+        require("bitsandbytes", "Models in 4 bits", "bitsandbytes")
+        if dtype == "auto":
+            dtype = self._fetch(transformers.AutoConfig, name).dtype or torch.float32
+        options["quantization_config"] = transformers.BitsAndBytesConfig(
+            load_in_4bit=True, bnb_4bit_quant_type="nf4", bnb_4bit_compute_dtype=dtype
+        )
+        options["device_map"] = {"": device}
+        return self._fetch(kind, name, use_safetensors=True, dtype=dtype, **options)
+
+    def _dtype(self, in_full: bool) -> Any:
+        if self.dtype is None:
+            return torch.float32 if in_full else "auto"
+        if self.dtype not in _DTYPES:
+            raise ValueError(f"dtype must be one of {', '.join(_DTYPES)}, not {self.dtype!r}.")
+        return getattr(torch, self.dtype, "auto")
 
     def _adapter(self, name: str) -> Any:
         import peft
 
+        kind, options = self._adapters_base(name, None)
+        model = self._weights(kind, _base_of(name), True, **options)
+        return peft.PeftModel.from_pretrained(model, name, is_trainable=True)
+
+    def _adapters_base(self, name: str, base: str | None) -> tuple[Any, dict[str, Any]]:
+        """The class to load it in, and the arguments for that."""
         if (weights := find_file(name, "adapter_model.safetensors")) is None:
             raise ValueError(
                 f"{name} has no adapter_model.safetensors, and pickles are never loaded."
             )
-        config, base = _adapter_config(name), _base_of(name)
+        config, base = _adapter_config(name), base or _base_of(name)
         kind = _model_class((config.get("auto_mapping") or {}).get("base_model_class", ""))
         if kind is None and config.get("task_type") in _HEADS:
             kind = getattr(transformers, _HEADS[config["task_type"]])
         kind, options = kind or self._class_of(base, with_head=True), {}
         if kind.__name__.endswith("Classification") and (classes := _classes_in(weights)):
             options = {"num_labels": classes, "ignore_mismatched_sizes": True}
-        model = self._weights(kind, base, True, **options)
-        return peft.PeftModel.from_pretrained(model, name, is_trainable=True)
+        return kind, options
 
     def _sentence_model(self, name: str) -> Any:
         library = require(
@@ -135,7 +199,7 @@ class Loader:
             is_safe = find_file(name, f"{folder}/model.safetensors")
             if not is_safe and find_file(name, f"{folder}/pytorch_model.bin"):
                 raise _refusal(name, OSError(f"{folder} has no safetensors"))
-        dtype = torch.float32 if device.type == "cpu" else "auto"
+        dtype = self._dtype(in_full=device.type == "cpu")
         try:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(0)
@@ -157,7 +221,9 @@ class Loader:
             raise _refusal(name, error) from error
 
 
-def add_lora(model: Any, rank: int, alpha: int, target_modules: str | list[str]) -> Any:
+def add_lora(
+    model: Any, rank: int, alpha: int, target_modules: str | list[str], with_head: bool = True
+) -> Any:
     import peft
 
     task = "SEQ_CLS" if type(model).__name__.endswith("SequenceClassification") else None
@@ -166,9 +232,27 @@ def add_lora(model: Any, rank: int, alpha: int, target_modules: str | list[str])
     config = peft.LoraConfig(
         r=rank, lora_alpha=alpha, target_modules=target_modules, task_type=task
     )
+    if target_modules == "all-linear":
+        excluded, body = _refused_by_peft(model, config), set(model.base_model.modules())
+        if not with_head:
+            excluded |= {name for name, each in model.named_modules() if name and each not in body}
+        config.exclude_modules = excluded or None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "fan_in_fan_out")
         return peft.get_peft_model(model, config)
+
+
+def _refused_by_peft(model: Any, config: Any) -> set[str]:
+    """Mamba's kernels read some layers' weights without calling them."""
+    from peft.tuners.tuners_utils import _check_lora_target_modules_mamba
+
+    refused = set()
+    for name in {name.rpartition(".")[2] for name, _ in model.named_modules()}:
+        try:
+            _check_lora_target_modules_mamba(config, model, name)
+        except ValueError:
+            refused.add(name)
+    return refused
 
 
 def _model_class(name: str) -> Any:

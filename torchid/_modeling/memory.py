@@ -67,15 +67,17 @@ def keeping_checkpoints(model: nn.Module) -> Iterator[None]:
             kinds = {kind.__name__ for kind in type(module).__mro__}
             if "GradientCheckpointingLayer" in kinds and module.gradient_checkpointing:
                 is_on = True
-                stack.enter_context(_set(module, "forward", partial(_recomputed, module.forward)))
+                stack.enter_context(
+                    with_attribute(module, "forward", partial(_recomputed, module.forward))
+                )
             elif getattr(vars(module).get("checkpoint_impl"), "name", "") == "REENTRANT":
-                stack.enter_context(_set(module, "checkpoint_fn", _recomputed))
+                stack.enter_context(with_attribute(module, "checkpoint_fn", _recomputed))
         configs = (vars(module).get("config") for module in model.modules())
         for config in {
             id(c): c for c in configs if is_on and getattr(c, "use_cache", False)
         }.values():
             # A layer that runs twice would add to the cache twice.
-            stack.enter_context(_set(config, "use_cache", False))
+            stack.enter_context(with_attribute(config, "use_cache", False))
         yield
 
 
@@ -84,7 +86,7 @@ def _recomputed(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
 
 
 @contextmanager
-def _set(owner: Any, name: str, value: Any) -> Iterator[None]:
+def with_attribute(owner: Any, name: str, value: Any) -> Iterator[None]:
     own = vars(owner)
     before = {name: own[name]} if name in own else {}
     own[name] = value

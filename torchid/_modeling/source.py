@@ -26,6 +26,7 @@ class ModelSource:
     for_gradients: bool = False
     device: str = "auto"
     trust_remote_code: bool = False
+    dtype: str | None = None
     kind: str = "text"
 
     @property
@@ -46,7 +47,7 @@ class ModelSource:
             return self.model, self.tokenizer
         from .loading import Loader, is_adapter
 
-        loader = Loader(self.device, self.trust_remote_code)
+        loader = Loader(self.device, self.trust_remote_code, self.dtype)
         if not self.for_gradients:
             model, own = loader.for_features(name)
             return model, own if self.tokenizer is None else self.tokenizer

@@ -39,6 +39,10 @@ def sharing_copy(model: nn.Module, trained: set[Tensor]) -> tuple[nn.Module, dic
         for value in (*module._buffers.values(), *vars(module).values()):
             if isinstance(value, Tensor):
                 shared[id(value)] = value
+        # bitsandbytes moves a weight's scales here when the layer first runs.
+        for state in map(vars(module).get, ("state", "quant_state")):
+            if type(state).__module__.startswith("bitsandbytes"):
+                shared[id(state)] = state
     for parameter in model.parameters():
         if parameter in trained:
             shared[id(parameter)] = nn.Parameter(parameter.detach().clone())

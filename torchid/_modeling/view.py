@@ -170,6 +170,12 @@ class ModelView:
                 inputs["labels"] = labels
         return self.call(self.model, **inputs)
 
+    def run_any(self, batch: Mapping[str, Any]) -> Any:
+        """As `run`, but a diffusers model's batch is the arguments of one call, of any type."""
+        if not is_diffusers_model(self.core):
+            return self.run(batch)
+        return self.call(self.model, **{n: v for n, v in batch.items() if self.accepts(n)})
+
     def backbone(self) -> "ModelView":
         """The part that yields hidden states: no head, and no decoder after an encoder."""
         return self._backbone

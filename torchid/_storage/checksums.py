@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_SEAL = "sha256"
+
 
 def fingerprint(values: Iterable[Any]) -> tuple[str, int]:
     """The SHA-256 of the values in order, and how many there were."""
@@ -16,6 +18,18 @@ def fingerprint(values: Iterable[Any]) -> tuple[str, int]:
         _absorb(digest, value)
         count += 1
     return digest.hexdigest(), count
+
+
+def sealed(tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> dict[str, str]:
+    """A safetensors file's metadata, with a checksum of all else in the file."""
+    return {**metadata, _SEAL: fingerprint([tensors, metadata])[0]}
+
+
+def check_seal(tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> None:
+    """Files of earlier releases have no checksum, and pass."""
+    rest = {name: value for name, value in metadata.items() if name != _SEAL}
+    if _SEAL in metadata and sealed(tensors, rest) != metadata:
+        raise ValueError("its checksum does not match")
 
 
 def _absorb(digest: Any, value: Any) -> None:

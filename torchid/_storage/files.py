@@ -1,15 +1,18 @@
 """Writing that leaves either the old file or the new one, never a part."""
 
 import errno
+import filecmp
+import json
 import os
 import re
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+_JOURNAL = "swapping.json"
 
 
 def _beside(path: Path) -> Path:
@@ -20,12 +23,11 @@ def is_unfinished(path: Path) -> bool:
     return path.name.startswith(".staging")
 
 
-def _commit(temporary: Path, path: Path) -> None:
+def _flush(temporary: Path, path: Path) -> None:
     with temporary.open("rb+") as file:
         os.fsync(file.fileno())
     if path.exists():
         shutil.copymode(path, temporary)
-    os.replace(temporary, path)
 
 
 @contextmanager
@@ -36,7 +38,8 @@ def atomic_file(path: PathLike) -> Iterator[Path]:
     temporary = _beside(target)
     try:
         yield temporary
-        _commit(temporary, target)
+        _flush(temporary, target)
+        os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -52,12 +55,65 @@ def staged_directory(path: PathLike) -> Iterator[Path]:
     (staging := outer / "files").mkdir(parents=True)
     try:
         yield staging
-        for file in [entry for entry in sorted(staging.rglob("*")) if entry.is_file()]:
-            destination = target / file.relative_to(staging)
-            destination.parent.mkdir(parents=True, exist_ok=True)
-            _commit(file, destination)
+        _swap(outer, target)
     finally:
-        shutil.rmtree(outer, ignore_errors=True)
+        _roll_back(outer, target)
+
+
+def _swap(outer: Path, target: Path) -> None:
+    """All old files leave before a new one comes, so that the folder never holds a mixture."""
+    new, old = outer / "files", outer / "old"
+    names = [str(file.relative_to(new)) for file in sorted(new.rglob("*")) if file.is_file()]
+    names = [name for name in names if not _are_equal(new / name, target / name)]
+    for name in names:
+        _flush(new / name, target / name)
+    if len(names) > 1:
+        write_bytes(outer / _JOURNAL, json.dumps(names).encode())
+        for name in names:
+            with suppress(FileNotFoundError):
+                _move(target / name, old / name)
+    for name in names:
+        _move(new / name, target / name)
+    (outer / _JOURNAL).unlink(missing_ok=True)
+
+
+def _are_equal(new: Path, old: Path) -> bool:
+    """Ranks that all save the same adapter then leave each other's files alone."""
+    try:
+        return filecmp.cmp(new, old, shallow=False)
+    except FileNotFoundError:
+        return False
+
+
+def _move(source: Path, destination: Path) -> None:
+    destination.parent.mkdir(parents=True, exist_ok=True)
+    os.replace(source, destination)
+
+
+def _roll_back(outer: Path, target: Path) -> None:
+    """If this is interrupted too, it can be run again."""
+    if (journal := outer / _JOURNAL).is_file():
+        names = [name for name in json.loads(journal.read_bytes()) if _is_inside(name)]
+        for name in (name for name in names if not (outer / "files" / name).exists()):
+            os.rename(target / name, outer / "files" / name)
+        for name in (name for name in names if (outer / "old" / name).exists()):
+            os.rename(outer / "old" / name, target / name)
+    shutil.rmtree(outer, ignore_errors=True)
+
+
+def _is_inside(name: str) -> bool:
+    return not Path(name).is_absolute() and ".." not in Path(name).parts
+
+
+def restore_directory(path: PathLike) -> bool:
+    """Put back the old files, if a process was killed in the midst of `staged_directory`'s swap."""
+    journals = list(Path(path).glob(f".staging.*/{_JOURNAL}"))
+    for journal in journals:
+        # A later save that ran to its end has put all of these names in place.
+        if not all(Path(path, name).exists() for name in json.loads(journal.read_bytes())):
+            _roll_back(journal.parent, Path(path))
+            return True
+    return False
 
 
 @contextmanager

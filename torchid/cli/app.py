@@ -8,6 +8,7 @@ from typer import Option
 from .. import __version__
 from .decompose import decompose
 from .deduplicate import deduplicate
+from .extract import extract
 from .inspect import inspect
 from .lora import lora
 from .select import select
@@ -19,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (inspect, select, deduplicate, lora, decompose):
+for command in (inspect, select, deduplicate, extract, lora, decompose):
     app.command()(command)
 
 
@@ -35,7 +36,7 @@ def _root(
         bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Interpolative decomposition, data selection and LoRA initialisation."""
+    """Interpolative decomposition, data selection and LoRA adapters."""
 
 
 def main() -> None:

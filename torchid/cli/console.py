@@ -11,9 +11,13 @@ from typing import Any
 
 from .._notes import LOGGER, printable
 
+_OPTIONS = {"repair=True": "--repair", "carry=False": "--no-carry", "carry=True": "--carry"}
+
 
 def say(message: object, prefix: str = "Note") -> None:
-    line = printable(" ".join(str(message).split())).replace("repair=True", "--repair")
+    line = printable(" ".join(str(message).split()))
+    for argument, option in _OPTIONS.items():
+        line = line.replace(argument, option)
     print(f"{prefix}: {line}", file=sys.stderr)
 
 

@@ -19,6 +19,7 @@ from .options import (
     Data,
     Delimiter,
     Device,
+    Dtype,
     Embeddings,
     Encoding,
     EscapeFormulas,
@@ -74,6 +75,7 @@ def deduplicate(
     sheet: Sheet = None,
     escape_formulas: EscapeFormulas = True,
     device: Device = "auto",
+    dtype: Dtype = None,
     trust_remote_code: Trust = False,
     as_json: AsJson = False,
 ) -> None:
@@ -106,6 +108,7 @@ def deduplicate(
             batch_size=batch_size,
             max_length=max_length,
             device=device,
+            dtype=dtype,
             trust_remote_code=trust_remote_code,
         )
         if dropped is not None:

@@ -6,10 +6,9 @@ from typing import Annotated, Any, cast
 
 from typer import Argument, Option
 
-from .._storage.files import atomic_file, write_bytes
+from .._storage.files import write_bytes
 from .._tables.opening import DataFile
-from .._tables.outputs import PICTURE_SUFFIXES, check_inputs, check_output, check_writable
-from . import console
+from . import adapters, console
 from .files import read_data
 from .options import (
     AsJson,
@@ -18,6 +17,7 @@ from .options import (
     Completion,
     Delimiter,
     Device,
+    Dtype,
     Encoding,
     Header,
     MaxLength,
@@ -26,31 +26,30 @@ from .options import (
     Trust,
 )
 
-_FORMAT: dict[str, Any] = {"format": "torchid-lora-report", "version": 1}
-
 
 def lora(
     model: Annotated[str, Argument(help="A Hugging Face model's name or folder.")],
-    rank: Annotated[int, Option(min=1, help="The adapter's rank.")],
-    output: Annotated[Path, Option(help="A folder for the PEFT adapter and report.json.")],
+    rank: adapters.Rank,
+    output: adapters.Output,
     seed: Seed = 0,
-    alpha: Annotated[int | None, Option(min=1, help="LoRA's alpha. [default: the rank]")] = None,
-    target_modules: Annotated[str, Option(help="Layer names, between commas.")] = "all-linear",
+    alpha: adapters.Alpha = None,
+    target_modules: adapters.TargetModules = "all-linear",
     mode: Annotated[str, Option(help="basis, residual or cur.")] = "basis",
     source: Annotated[
         str | None,
         Option(help="weight, activation or gradient. [default: the best that --data allows]"),
     ] = None,
-    data: Annotated[Path | None, Option(help="Calibration examples, in any format.")] = None,
-    share_ranks: Annotated[
-        bool, Option("--share-ranks", help="Share the same parameters among layers by need.")
-    ] = False,
-    budget: Annotated[int | None, Option(min=1, help="Share this many parameters instead.")] = None,
-    rtol: Annotated[float | None, Option(help="Give each layer the rank for this error.")] = None,
-    max_rank: Annotated[int | None, Option(min=1, help="Cap the ranks that are given.")] = None,
-    max_examples: Annotated[int, Option(min=1, help="How many rows of --data to draw.")] = 128,
-    plot: Annotated[Path | None, Option(help="Draw the report, as .png, .svg or .pdf.")] = None,
-    method: Annotated[str, Option(help="The selector.")] = "rbrp",
+    data: adapters.CalibrationData = None,
+    share_ranks: adapters.ShareRanks = False,
+    budget: adapters.Budget = None,
+    rtol: adapters.Rtol = None,
+    max_rank: adapters.MaxRank = None,
+    max_examples: adapters.MaxExamples = 128,
+    plot: adapters.Plot = None,
+    table: adapters.Table = False,
+    method: adapters.Method = "rbrp",
+    load_in_4bit: adapters.In4Bits = False,
+    dtype: Dtype = None,
     batch_size: BatchSize = None,
     max_length: MaxLength = None,
     column: Column = None,
@@ -66,33 +65,26 @@ def lora(
     """Write a PEFT LoRA adapter that is initialised from skeletons, ready to train."""
     with console.reporting():
         _check_choices(mode, source, data)
-        if share_ranks + (budget is not None) + (rtol is not None) > 1:
-            raise ValueError("--share-ranks, --budget and --rtol each set the ranks. Give one.")
-        inputs = check_inputs(data)
-        if plot:
-            check_output(plot, "--plot", PICTURE_SUFFIXES, inputs)
-        _check_output(output, data)
+        ranks = adapters.rank_options(share_ranks, budget, rtol, max_rank)
+        adapters.check_paths(output, data, plot)
         file = data and DataFile(data, encoding, delimiter, header, sheet)
         examples = file and read_data(file, column, completion, None, wants_model=True)
 
         import torch
 
-        from .. import lora as adapters
         from .._modeling.loading import Loader, add_lora, is_adapter
         from .._selectors import resolve_method
+        from ..lora import initialize, save
 
         resolve_method(method)
         if is_adapter(model):
             raise ValueError(f"{model} is an adapter. Name its base model.")
         console.quiet_models()
-        loader = Loader(device, trust_remote_code)
+        loader = Loader(device, trust_remote_code, dtype, load_in_4bit)
         base = loader.model(model, with_head=True)
-        names = [name.strip() for name in target_modules.split(",")]
         torch.manual_seed(seed)
-        adapted = add_lora(
-            base, rank, alpha or rank, names[0] if names == ["all-linear"] else names
-        )
-        report = adapters.initialize(
+        adapted = add_lora(base, rank, alpha or rank, adapters.layer_names(target_modules))
+        report = initialize(
             adapted,
             mode=cast(Any, mode),
             source=cast(Any, source),
@@ -101,40 +93,17 @@ def lora(
             data=examples and examples.records,
             tokenizer=examples and loader.processor(model),
             max_examples=max_examples,
-            budget="same" if share_ranks else budget,
-            rtol=rtol,
-            max_rank=max_rank,
             batch_size=batch_size,
             max_length=max_length,
+            **ranks,
         )
-        adapters.save(adapted, output)
+        save(adapted, output)
         if plot:
-            _draw(report, plot)
-        summary = _summary(report, model)
-        write_bytes(output / "report.json", json.dumps(summary).encode())
-    has_state = (output / "torchid_state.safetensors").exists()
-    advice = " To train it, open it with torchid.lora.load." if has_state else ""
-    console.show(f"{report}\nWrote {output}.{advice}", summary | {"output": str(output)}, as_json)
-
-
-def _summary(report: Any, model: str) -> dict[str, Any]:
-    layers = [
-        {
-            "name": layer.name,
-            "rank": layer.rank,
-            "error": layer.error,
-            "captured": layer.captured,
-            "skipped": layer.skipped,
-            "indices": None if layer.indices is None else layer.indices.tolist(),
-        }
-        for layer in report.layers
-    ]
-    return _FORMAT | {
-        "model": model,
-        "mode": report.mode,
-        "source": report.source,
-        "layers": layers,
-    }
+            adapters.draw(report, plot)
+        summary = adapters.summarise(report, model)
+        write_bytes(output / adapters.REPORT_FILE, json.dumps(summary).encode())
+    text = adapters.closing_text(report, output, table)
+    console.show(text, summary | {"output": str(output)}, as_json)
 
 
 def _check_choices(mode: str, source: str | None, data: Path | None) -> None:
@@ -144,38 +113,3 @@ def _check_choices(mode: str, source: str | None, data: Path | None) -> None:
         raise ValueError(f"--source must be weight, activation or gradient, not {source}.")
     if source and (source == "weight") != (data is None):
         raise ValueError("--data goes with --source activation or gradient. Give both or neither.")
-
-
-def _draw(report: Any, path: Path) -> None:
-    import matplotlib
-
-    matplotlib.use("agg")
-    with atomic_file(path) as temporary:
-        report.plot().figure.savefig(temporary, format=path.suffix[1:].lower())
-
-
-def _check_output(folder: Path, data: Path | None) -> None:
-    check_writable(folder, "--output")
-    if (folder / "config.json").exists() or (
-        data and data.resolve() == (folder / "report.json").resolve()
-    ):
-        raise ValueError(f"--output {folder} holds a model or the data. Name another folder.")
-    if any(folder.glob("adapter_model.*")) and not _is_untrained(folder):
-        raise ValueError(f"--output {folder} holds a trained adapter. Name another folder.")
-
-
-def _is_untrained(folder: Path) -> bool:
-    from safetensors.torch import load_file
-
-    path = folder / "adapter_model.safetensors"
-    if not (path.exists() and (folder / "report.json").exists()):
-        return False
-    factors = load_file(path)
-    for name, B in ((n, t) for n, t in factors.items() if n.endswith("B.weight") and t.any()):
-        # A fresh residual adapter is two halves that cancel.
-        A = factors[name.replace("lora_B", "lora_A")]
-        half = int(A.flatten(1).any(1).sum()) // 2
-        A, B = A[: 2 * half], B[:, : 2 * half]  # The rest is padding.
-        if not (A[:half].equal(A[half:]) and B[:, :half].equal(-B[:, half:])):
-            return False
-    return True

@@ -16,6 +16,12 @@ Data = Annotated[
 Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="Fixes every random choice.")]
 AsJson = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 Device = Annotated[str, Option(help="Where the model runs: cpu, cuda, mps, or auto.")]
+Dtype = Annotated[
+    str | None,
+    Option(
+        metavar="float32|bfloat16|float16|auto", help="Of the model's weights; auto is as saved."
+    ),
+]
 Trust = Annotated[bool, Option("--trust-remote-code", help="Run code that comes with the model.")]
 Column = Annotated[str | None, Option(help="The text, chat or embedding column. [default: found]")]
 Completion = Annotated[str | None, Option(help="The column that answers --column.")]

@@ -18,6 +18,7 @@ from .options import (
     Data,
     Delimiter,
     Device,
+    Dtype,
     Embeddings,
     Encoding,
     EscapeFormulas,
@@ -97,6 +98,7 @@ def select(
     sheet: Sheet = None,
     escape_formulas: EscapeFormulas = True,
     device: Device = "auto",
+    dtype: Dtype = None,
     trust_remote_code: Trust = False,
     as_json: AsJson = False,
 ) -> None:
@@ -138,6 +140,7 @@ def select(
             embeddings=files.beside(embeddings),
             skip_unusable=True,
             device=device,
+            dtype=dtype,
             trust_remote_code=trust_remote_code,
             group=group,
         )

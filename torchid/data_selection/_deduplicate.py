@@ -63,6 +63,7 @@ def deduplicate_examples(
     max_length: int | None = None,
     progress: bool = True,
     device: str = "auto",
+    dtype: str | None = None,
     trust_remote_code: bool = False,
 ) -> Subset:
     """Drop the rows that are copies of others, and keep every row that might not be.
@@ -92,6 +93,7 @@ def deduplicate_examples(
         max_length: The most tokens that the model sees. A longer text is compared by words.
         progress: Whether to say what was read, and show progress bars.
         device: Where a model that is given by name runs.
+        dtype: The name of such a model's dtype, or ``"auto"`` for the one it was saved in.
         trust_remote_code: Whether such a model may run its own code.
 
     Returns:
@@ -133,7 +135,7 @@ def deduplicate_examples(
     order, embedded = verdicts.kept(order), None
     twins = equal_rows(rows, order)
     if match == "meaning":
-        source = ModelSource(model, tokenizer, False, device, trust_remote_code)
+        source = ModelSource(model, tokenizer, False, device, trust_remote_code, dtype)
         options = Options(batch_size, max_length, progress, output, None, repair)
         column = vector if _names(columns) and vector else _longest(fields, named)
         embedded = embed_rows(rows, source, options, column, completion, embeddings)

@@ -56,6 +56,7 @@ def select_examples(
     embeddings: Any = None,
     skip_unusable: bool = False,
     device: str = "auto",
+    dtype: str | None = None,
     trust_remote_code: bool = False,
     group: Group = None,
 ) -> Subset:
@@ -101,6 +102,7 @@ def select_examples(
         skip_unusable: Whether to leave out, with a note, rows that are empty or have nothing
             to score. Otherwise they are an error.
         device: Where a model that is given by name runs.
+        dtype: The name of such a model's dtype, or ``"auto"`` for the one it was saved in.
         trust_remote_code: Whether such a model may run its own code.
         group: A ``torch.distributed`` group that shares the work of ``by="features"``. Every
             rank passes the same arguments, and gets the same subset.
@@ -123,7 +125,7 @@ def select_examples(
     _check_options(by, skeleton, warmup_steps, dim, batch_size, generator)
     wanted = Wanted(size, method, rtol, budget, initial, labels, scores, costs, quotas)
     wanted.strategy("kernel", target is not None)
-    source = ModelSource(model, tokenizer, by == "gradients", device, trust_remote_code)
+    source = ModelSource(model, tokenizer, by == "gradients", device, trust_remote_code, dtype)
     embedder: Embedder | None = None
     with own_random_state(generator) as seed:
         if embeddings is not None or holds_matrix(data):

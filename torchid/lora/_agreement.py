@@ -5,18 +5,17 @@ import os
 import pickle
 from collections.abc import Callable
 from datetime import timedelta
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import distributed
 
-from ._planning import Plan
-
+T = TypeVar("T")
 _CALLS = itertools.count()
 _CHUNK_BYTES = 4 << 20  # A store refuses values over 8 MiB.
 _PATIENCE = timedelta(minutes=30)
 
 
-def from_first_rank(compute: Callable[[], Plan]) -> Plan:
+def from_first_rank(compute: Callable[[], T]) -> T:
     if not distributed.is_available():
         return compute()
     if distributed.is_initialized():
@@ -25,7 +24,7 @@ def from_first_rank(compute: Callable[[], Plan]) -> Plan:
         rank, share = int(os.environ["RANK"]), _through_launcher
     else:
         return compute()
-    message: Plan | str = "it was interrupted"
+    message: T | str = "it was interrupted"
     try:
         if rank == 0:
             message = compute()

@@ -21,6 +21,7 @@ from .._modeling.tally import Tally
 from .._modeling.view import ModelView, evaluating, is_diffusers_model
 from .._modeling.whole_batches import rows_if_whole, with_labels
 from .._records.sampling import sample_records
+from .._selectors.base import check_count
 from .._warnings import warn
 
 Source = Literal["weight", "activation", "gradient"]
@@ -37,6 +38,53 @@ class Observer(Protocol):
 
 
 Watching = TypeVar("Watching", bound=Observer)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How examples are drawn from the data, and put into batches."""
+
+    tokenizer: Any
+    column: str | None
+    completion: str | None
+    max_examples: int
+    batch_size: int | None
+    max_length: int | None
+
+    def __post_init__(self) -> None:
+        check_count("max_examples", self.max_examples)
+        for name in ("batch_size", "max_length"):
+            if (count := getattr(self, name)) is not None:
+                check_count(name, count)
+
+    def draw(
+        self, encoder: Encoder, data: Any, generator: torch.Generator
+    ) -> tuple[list[Example], list[Mapping[str, Any]]]:
+        """Examples, and the batches that must not be split."""
+        view, tally = encoder.view, Tally(encoder.tokenizer, encoder.max_length)
+        seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+        records, whole = sample_records(
+            data,
+            view.needs,
+            (self.column, self.completion),
+            self.max_examples,
+            random.Random(seed),
+            partial(rows_if_whole, view),
+        )
+        examples = [tally.add(encoder(record)) for record in records]
+        tally.warn()
+        return examples, [with_labels(view, batch) for batch in whole]
+
+    def batches(
+        self, view: ModelView, data: Any, examples: list[Example], paddable: bool
+    ) -> list[list[Example]]:
+        has_tokens = any(example.length for example in examples)
+        rows = self.batch_size or min(
+            _own_batch_size(data) or _MOST_ROWS, _MOST_ROWS if has_tokens else _ROWS
+        )
+        tokens = _TOKENS if self.batch_size is None else math.inf
+        groups = group_by_length(examples, rows if view.can_batch else 1, paddable, tokens)
+        return [[examples[position] for position in group] for group in groups]
 
 
 @dataclass
@@ -105,35 +153,22 @@ class Calibration:
     def _forward(self, inputs: dict[str, Any]) -> None:
         if self.loss is not None:
             self.view.call(self.loss, self.view.model, inputs)
-        elif is_diffusers_model(self.view.core):
-            taken = {name: values for name, values in inputs.items() if self.view.accepts(name)}
-            self.view.call(self.view.model, **taken)
         else:
-            self.view.run(inputs)
+            self.view.run_any(inputs)
 
 
 def prepare_calibration(
     model: nn.Module,
     source: Source | None,
     data: Any,
-    tokenizer: Any,
+    sampling: Sampling,
     loss: Loss | None,
-    limit: int,
-    batch_size: int | None,
-    max_length: int | None,
-    columns: tuple[str | None, str | None],
     generator: torch.Generator,
 ) -> Calibration:
     """Without a ``source``, it is the gradient if there is a loss to take it from."""
     view = ModelView(model)
-    encoder = Encoder(view, tokenizer, max_length)
-    tally = Tally(encoder.tokenizer, encoder.max_length)
-    seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
-    records, whole = sample_records(
-        data, view.needs, columns, limit, random.Random(seed), partial(rows_if_whole, view)
-    )
-    examples = [tally.add(encoder(record)) for record in records]
-    whole = [with_labels(view, batch) for batch in whole]
+    encoder = Encoder(view, sampling.tokenizer, sampling.max_length)
+    examples, whole = sampling.draw(encoder, data, generator)
     if source is None and loss is None:
         labelled = [e for e in examples if "labels" in e.tensors and scored_count(view, e)]
         is_scored = _has_own_loss(view) and (labelled or any("labels" in b for b in whole))
@@ -149,16 +184,8 @@ def prepare_calibration(
             raise ValueError("A diffusers model has no loss of its own. Pass loss=, or no source=.")
         for example in examples:
             check_targets(view, example)
-    tally.warn()
     # Padding has no gradient, but it does have activations.
-    paddable = source == "gradient" and view.can_pad
-    has_tokens = any(example.length for example in examples)
-    rows = batch_size or min(
-        _own_batch_size(data) or _MOST_ROWS, _MOST_ROWS if has_tokens else _ROWS
-    )
-    tokens = _TOKENS if batch_size is None else math.inf
-    groups = group_by_length(examples, rows if view.can_batch else 1, paddable, tokens)
-    batches = [[examples[position] for position in group] for group in groups]
+    batches = sampling.batches(view, data, examples, source == "gradient" and view.can_pad)
     return Calibration(view, source, [*batches, *whole], encoder.tokenizer, loss)
 
 

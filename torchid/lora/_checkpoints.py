@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from peft import PeftConfig, PeftModel, get_peft_model, set_peft_model_state_dict
+from peft import PeftModel, get_peft_model, set_peft_model_state_dict
 from peft.utils import load_peft_weights
 from torch import nn
 from torch.nn.modules.module import _IncompatibleKeys
@@ -20,9 +20,12 @@ from .._devices import on_host
 from .._storage.files import PathLike, is_unfinished
 from .._warnings import warn
 from ._computed import expecting_shards, is_sharded
+from ._folders import check_layers_match, open_adapter
 from ._hosts import COMPILED, Host, without
-from ._layers import BIAS, REMOVED_A, Layer, Parts
+from ._layers import Layer
 from ._migration import accept_old_state, accept_other_ranks
+from ._modes import BASIS, mode_with
+from ._parts import BIAS, Parts
 from ._portable import is_portable
 from ._saving import (
     export,
@@ -79,7 +82,7 @@ class _Resumable(PeftModel):
         host, path = Host(self), Path(model_id, STATE_FILE)
         layers = initialised_layers(host, adapter_name)
         state = read_state(path) if layers else None
-        if not layers or (mode_of(layers) == "basis" and state is None):
+        if not layers or (not mode_of(layers).has_frozen_parts and state is None):
             return super().load_adapter(model_id, adapter_name, is_trainable, *args, **kw)
         parts = _matching_parts(state, path, layers)
         outcome = _load_all_but_factors(self, model_id, layers)
@@ -99,7 +102,7 @@ class _Resumable(PeftModel):
         super().add_adapter(adapter_name, peft_config, *args, **kwargs)
         for layer in initialised_layers(host, twin):
             new = Layer(layer.name, layer.prefix, layer.module, adapter_name)
-            if layer.mode in ("cur", "residual"):
+            if layer.has_frozen_parts:
                 new.write(layer.at_start())
             new.mark(layer.mode)
 
@@ -118,7 +121,7 @@ def _blank(kind: type) -> Any:
 
 def make_resumable(host: Host, adapter: str) -> None:
     for layer in host.layers(adapter):
-        if layer.mode in ("cur", "residual"):
+        if layer.has_frozen_parts:
             accept_old_state(layer)
     accept_other_ranks(host)
     if not (host.is_peft_model or is_portable(host.configs[adapter])):
@@ -153,20 +156,18 @@ def load(model: nn.Module, directory: PathLike) -> Any:
         >>> lora.load(base, "saved").get_nb_trainable_parameters()[0]
         16
     """
-    path = Path(directory, STATE_FILE)
-    state = read_state(path) or State("", {}, {})
-    modules, parts = dict(model.named_modules()), state.parts
-    for name, each in parts.items():
-        if _has_frozen_parts(each) and name not in modules:
-            raise ValueError(f"{path} is for a model with a layer {name}. Use that run's model.")
+    config = open_adapter(directory)
+    state = read_state(Path(directory, STATE_FILE)) or State(BASIS, {}, {})
+    parts = state.parts
+    check_layers_match(model, directory, config)
     if state.settings:
-        host = Host(_with_true_ranks(model, directory, state))
+        host = Host(_with_true_ranks(model, directory, config, state))
     else:
         host = Host(PeftModel.from_pretrained(model, str(directory), is_trainable=True))
     layers = [layer for layer in host.layers("default") if layer.name in parts]
     for layer in layers:
         layer.write(parts[layer.name])
-        if state.mode == "basis" or _has_frozen_parts(parts[layer.name]):
+        if mode_with(parts[layer.name]) is state.mode:
             layer.mark(state.mode)
     if layers:
         host.record_ranks("default")
@@ -174,9 +175,8 @@ def load(model: nn.Module, directory: PathLike) -> Any:
     return host.module
 
 
-def _with_true_ranks(model: nn.Module, directory: PathLike, state: State) -> Any:
+def _with_true_ranks(model: nn.Module, directory: PathLike, config: Any, state: State) -> Any:
     """Everything but the factors, which are padded in the adapter's own file, is loaded."""
-    config = PeftConfig.from_pretrained(str(directory))
     vars(config).update(state.settings, inference_mode=False)
     adapted = get_peft_model(model, config)
     _load_all_but_factors(adapted, directory, Host(adapted).layers("default"))
@@ -195,15 +195,11 @@ def _load_all_but_factors(model: Any, directory: PathLike, layers: list[Layer]) 
     return outcome
 
 
-def _has_frozen_parts(parts: Parts) -> bool:
-    return "U" in parts or REMOVED_A in parts
-
-
 def _matching_parts(state: State | None, path: Path, layers: list[Layer]) -> dict[str, Parts]:
     if state is None:
         raise ValueError(
             f"{path.parent} has no {STATE_FILE}, which save_pretrained writes and a model in "
-            f"{mode_of(layers)!r} mode needs in order to resume. {WAY_OUT}"
+            f"{mode_of(layers).name!r} mode needs in order to resume. {WAY_OUT}"
         )
     mode, parts = state.mode, state.parts
     expected = {layer.name: set(layer.part_names) for layer in layers}
@@ -211,7 +207,7 @@ def _matching_parts(state: State | None, path: Path, layers: list[Layer]) -> dic
         name: set(each) - {BIAS} for name, each in parts.items()
     }:
         raise ValueError(
-            f"{path.parent} was saved in {mode!r} mode or for other layers. "
+            f"{path.parent} was saved in {mode.name!r} mode or for other layers. "
             f"Initialise the model as in that run, or use lora.load. {WAY_OUT}"
         )
     for layer in layers:

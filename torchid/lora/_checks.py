@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from .._modeling.view import stores_transposed
 from ._computed import COMPUTED, is_sharded
 from ._layers import Layer
+from ._modes import Mode
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 
@@ -16,7 +17,17 @@ def _storage(tensor: Tensor) -> tuple[Any, int]:
     return tensor.device, tensor.untyped_storage().data_ptr()
 
 
-def sort_layers(layers: list[Layer], mode: str, resizes: bool) -> dict[Layer, str]:
+def check_unwrapped(model: nn.Module, reshapes: bool) -> None:
+    if reshapes and isinstance(model, nn.parallel.DistributedDataParallel):
+        raise ValueError(
+            "This call reshapes or adds parameters, as budget, rtol and mode='cur' do, and "
+            "DistributedDataParallel already holds them. Initialise before wrapping the model."
+        )
+
+
+def sort_layers(
+    layers: list[Layer], mode: Mode, resizes: bool, extracts: bool = False
+) -> dict[Layer, str]:
     """Raise for a layer that cannot be done right; return those to skip, with the reasons."""
     for layer in layers:
         if problem := _is_out_of_reach(layer):
@@ -24,9 +35,12 @@ def sort_layers(layers: list[Layer], mode: str, resizes: bool) -> dict[Layer, st
     owners = Counter(_storage(layer.factor(which)) for layer in layers for which in "AB")
     skipped = {}
     for layer in layers:
-        if reason := _reason_to_skip(layer, owners, mode, resizes):
+        reason = _reason_to_skip(layer, owners, mode, resizes)
+        if not (reason or extracts) and layer.rank > min(layer.shape):
+            reason = f"rank {layer.rank} exceeds its size, {layer.shape[0]} × {layer.shape[1]}"
+        if reason:
             skipped[layer] = reason
-        elif problem := _is_in_use(layer, mode):
+        elif problem := _is_in_use(layer, extracts or mode.needs_positive_scaling):
             raise ValueError(f"Cannot initialise {layer.name}: {problem}")
     return skipped
 
@@ -39,13 +53,13 @@ def _is_out_of_reach(layer: Layer) -> str | None:
             return "its weights are sharded. Initialise before FSDP or DeepSpeed wraps the model."
     if layer.mode is not None:
         return (
-            f"adapter {layer.adapter!r} was already initialised, in {layer.mode!r} mode. "
+            f"adapter {layer.adapter!r} was already initialised, in {layer.mode.name!r} mode. "
             "Start again from a fresh model."
         )
     return None
 
 
-def _reason_to_skip(layer: Layer, owners: Counter, mode: str, resizes: bool) -> str | None:
+def _reason_to_skip(layer: Layer, owners: Counter, mode: Mode, resizes: bool) -> str | None:
     base = layer.base
     if hasattr(layer.module, "parameter_name"):
         return "its adapter is on a raw parameter, as for fused experts, and not on a layer"
@@ -53,22 +67,19 @@ def _reason_to_skip(layer: Layer, owners: Counter, mode: str, resizes: bool) -> 
         return f"{type(base).__name__} is not a linear, convolution or embedding layer"
     if getattr(base, "groups", 1) != 1:
         return "a grouped convolution is not one matrix"
-    variant = type(layer.module.lora_variant.get(layer.adapter)).__name__
-    if variant != "NoneType" and not variant.startswith("Dora"):
-        return f"{variant} sets its own factors"
+    if layer.variant and not layer.variant.startswith("Dora"):
+        return f"{layer.variant} sets its own factors"
     if owners[_storage(layer.factor("A"))] > 1:
         return "its adapter is tied to another layer's"
-    if layer.rank > min(layer.shape):
-        return f"rank {layer.rank} exceeds its size, {layer.shape[0]} × {layer.shape[1]}"
-    if layer.name.endswith("base_layer.out_proj") and (resizes or mode == "residual"):
+    if layer.name.endswith("base_layer.out_proj") and (resizes or mode.rank_multiple > 1):
         return "PEFT gives it the rank of its MultiheadAttention, so its own cannot change"
     kinds = {type(layer.place(which)[0]) for which in "AB"} - {*COMPUTED, *COMPUTED.values()}
-    if mode != "basis" and kinds:
-        return f"mode={mode!r} cannot freeze part of a {kinds.pop().__name__}"
+    if mode.has_frozen_parts and kinds:
+        return f"mode={mode.name!r} cannot freeze part of a {kinds.pop().__name__}"
     return None
 
 
-def _is_in_use(layer: Layer, mode: str) -> str | None:
+def _is_in_use(layer: Layer, divides_by_scaling: bool) -> str | None:
     if layer.module.merged:
         return "an adapter is merged into it. Call model.unmerge_adapter() first."
     if layer.factor("B").any() and layer.factor("A").any():
@@ -76,6 +87,6 @@ def _is_in_use(layer: Layer, mode: str) -> str | None:
             f"adapter {layer.adapter!r} is already trained or initialised, and would be lost. "
             "Create a new one with the default init_lora_weights=True."
         )
-    if mode == "residual" and layer.scaling <= 0:
-        return "mode='residual' needs a positive lora_alpha. Raise it, or use mode='basis'."
+    if divides_by_scaling and layer.scaling <= 0:
+        return "its update needs a positive lora_alpha. Raise it."
     return None

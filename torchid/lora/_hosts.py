@@ -77,12 +77,11 @@ class Host:
             if isinstance(module, LoraLayer) and adapter in module.r
         ]
 
-    def record_ranks(self, adapter: str, doubled: bool = False) -> None:
+    def record_ranks(self, adapter: str, multiple: int = 1) -> None:
         """In a copy of the config: PEFT keeps the caller's, which may serve other models."""
         config = self.configs[adapter] = copy.deepcopy(self.configs[adapter])
-        if doubled:
-            growth = math.sqrt(2) if config.use_rslora else 2
-            config.r, config.lora_alpha = 2 * config.r, growth * config.lora_alpha
+        growth = math.sqrt(multiple) if config.use_rslora and multiple > 1 else multiple
+        config.r, config.lora_alpha = multiple * config.r, growth * config.lora_alpha
         modules = {layer.name: layer.module for layer in self.layers(adapter)}
         keys = pattern_keys(list(modules))
         ranks = {keys[name]: module.r[adapter] for name, module in modules.items()}

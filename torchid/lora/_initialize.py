@@ -1,6 +1,5 @@
 """Write skeleton factors into a PEFT model."""
 
-import math
 from typing import Any, Literal, get_args
 
 import torch
@@ -9,20 +8,20 @@ from torch import nn
 from .._devices import on_host
 from .._modeling.losses import Loss
 from .._numerics.precision import without_autocast
-from .._ops.inputs import check_generator, check_stopping_rule
+from .._ops.inputs import check_generator
 from .._selectors import Selector, resolve_method
-from .._selectors.base import check_count
 from .._warnings import warn
 from ._agreement import from_first_rank
-from ._calibration import Source, prepare_calibration
+from ._calibration import Sampling, Source, prepare_calibration
 from ._checkpoints import make_resumable
-from ._checks import sort_layers
-from ._factors import Factors, Mode, check_mode
+from ._checks import check_unwrapped, sort_layers
 from ._hosts import Host
-from ._layers import Layer, cancelling
+from ._layers import Layer
+from ._modes import Mode, ModeName, mode_named
+from ._parts import Factors
 from ._planning import Plan, Planner
 from ._portable import is_portable
-from ._ranks import parameter_count
+from ._ranks import RankRule
 from ._report import LayerReport, Report
 
 
@@ -31,7 +30,7 @@ from ._report import LayerReport, Report
 def initialize(
     model: nn.Module,
     *,
-    mode: Mode = "basis",
+    mode: ModeName = "basis",
     source: Source | None = None,
     method: str | Selector = "rbrp",
     generator: torch.Generator | None = None,
@@ -97,64 +96,44 @@ def initialize(
         >>> lora.initialize(model).layers[0].rank
         4
     """
-    check_mode(mode)
+    form, ranks = mode_named(mode), RankRule(budget, rtol, max_rank)
     check_generator(generator)
     resolve_method(method, rtol)
-    _check_options(source, data, max_examples, budget, rtol, max_rank)
-    is_wrapped = isinstance(model, nn.parallel.DistributedDataParallel)
-    for name, count in (("batch_size", batch_size), ("max_length", max_length)):
-        if count is not None:
-            check_count(name, count)
-    if max_rank is not None and budget is None and rtol is None:
-        budget = "same"
-    resizes = budget is not None or rtol is not None
-    if is_wrapped and (resizes or mode == "cur"):
-        raise ValueError(
-            "budget, rtol and mode='cur' reshape parameters that DistributedDataParallel "
-            "already holds. Initialise before wrapping the model."
-        )
+    _check_source(source, data)
+    sampling = Sampling(tokenizer, column, completion, max_examples, batch_size, max_length)
+    check_unwrapped(model, ranks.resizes or form.reshapes_parameters)
     host = Host.of(model)
     adapter = host.adapter(adapter_name)
     layers = host.layers(adapter)
-    skipped = sort_layers(layers, mode, resizes)
+    skipped = sort_layers(layers, form, ranks.resizes)
     usable = [layer for layer in layers if layer not in skipped]
     generator = generator or torch.Generator().manual_seed(0)
-    planner = Planner(mode, method, generator, _total(budget, usable, mode), rtol, max_rank)
+    planner = Planner(form, method, generator, ranks)
+    ranks.total(usable, form)  # Refuses too small a budget before the data is read.
 
     def compute() -> Plan:
         calibration = None
         if data is not None:
-            calibration = prepare_calibration(
-                model,
-                source,
-                data,
-                tokenizer,
-                loss,
-                max_examples,
-                batch_size,
-                max_length,
-                (column, completion),
-                generator,
-            )
+            calibration = prepare_calibration(model, source, data, sampling, loss, generator)
         return planner.plan(usable, calibration)
 
     with without_autocast(torch.device("cpu")):
         plan = from_first_rank(compute) if synchronize else compute()
     outcomes = plan.layers | {layer.name: reason for layer, reason in skipped.items()}
-    reports = [_apply(layer, outcomes[layer.name], mode) for layer in layers]
+    reports = [apply_factors(layer, outcomes[layer.name], form) for layer in layers]
     left = [report for report in reports if report.skipped]
     if left and len(left) == len(reports):
         warn(f"No layer was initialised. {left[0].name}: {left[0].skipped}.")
-    elif resizes or mode != "basis" or data is not None or not is_portable(host.configs[adapter]):
-        if resizes or mode == "residual":
-            host.record_ranks(adapter, mode == "residual")
-        make_resumable(host, adapter)
+    else:
+        if ranks.resizes or form.rank_multiple > 1:
+            host.record_ranks(adapter, form.rank_multiple)
+        is_plain = is_portable(host.configs[adapter]) and not form.has_frozen_parts
+        if ranks.resizes or data is not None or not is_plain:
+            make_resumable(host, adapter)
     return Report(mode, plan.source, reports)
 
 
-def _check_options(
-    source: Any, data: Any, max_examples: int, budget: Any, rtol: float | None, max_rank: int | None
-) -> None:
+def _check_source(source: Any, data: Any) -> None:
     if source is not None and source not in get_args(Source):
         raise ValueError(f"source must be 'weight', 'activation' or 'gradient', got {source!r}.")
     if source == "weight" and data is not None:
@@ -163,31 +142,11 @@ def _check_options(
         raise ValueError(
             f"source={source!r} needs data=: a few batches, a DataLoader, or a list of examples."
         )
-    check_count("max_examples", max_examples)
-    if budget is not None and rtol is not None:
-        raise ValueError("budget and rtol each set the ranks. Give one of them.")
-    if rtol is not None or max_rank is not None:
-        check_stopping_rule(max_rank, rtol, "max_rank")
 
 
-def _total(budget: Any, layers: list[Layer], mode: str) -> int | None:
-    if budget is None or not layers:
-        return None
-    if budget == "same":
-        return sum(parameter_count(layer, layer.rank, mode) for layer in layers)
-    check_count("budget", budget, least=sum(parameter_count(layer, 1, mode) for layer in layers))
-    return int(budget)
-
-
-def _apply(layer: Layer, factors: Factors | str, mode: Mode) -> LayerReport:
+def apply_factors(layer: Layer, factors: Factors | str, mode: Mode) -> LayerReport:
     if isinstance(factors, str):
         return LayerReport(layer.name, layer.rank, skipped=factors)
-    parts = {"A": factors.A, "B": factors.B}
-    if mode == "cur":
-        parts["U"] = torch.zeros(len(factors.A), len(factors.A))
-    elif mode == "residual":
-        root = math.sqrt(layer.scaling)
-        parts = cancelling(factors.B / root, factors.A / root, layer.scaling)
-    layer.write(parts)
+    layer.write(mode.start(factors.B, factors.A, layer.scaling))
     layer.mark(mode)
     return LayerReport(layer.name, layer.rank, factors.error, factors.rows, factors.columns)

@@ -9,20 +9,10 @@ from peft.utils.integrations import dequantize_bnb_weight, dequantize_module_wei
 from torch import Tensor, nn
 
 from .._modeling.view import stores_transposed
-from ._computed import (
-    Factor,
-    StackedColumns,
-    StackedRows,
-    ThroughColumns,
-    gathered,
-    install,
-    laid_out_as,
-)
+from ._computed import Factor, StackedRows, gathered, install, laid_out_as
+from ._modes import BASIS, MODES, Mode, mode_with
+from ._parts import BIAS, Parts, Shape
 
-# All that defines a layer's update: s B A; with "U", s B U A; or s B A − B₀ A₀.
-Parts = dict[str, Tensor]
-REMOVED_B, REMOVED_A = "torchid_removed_B", "torchid_removed_A"
-BIAS = "bias"  # Of B, which shares its scale.
 _MODES = "torchid_modes"
 
 
@@ -40,45 +30,48 @@ class Layer:
     @property
     def rank(self) -> int:
         """Of the part that trains. PEFT counts a residual adapter's frozen half too."""
-        return self.module.r[self.adapter] // (2 if self.mode == "residual" else 1)
+        return self.module.r[self.adapter] // (self.mode or BASIS).rank_multiple
 
     @property
     def scaling(self) -> float:
         return self.module.scaling[self.adapter]
 
     @property
-    def shape(self) -> tuple[int, int]:
+    def shape(self) -> Shape:
         A, B = (self._stored(which) for which in "AB")
         return len(B), math.prod(A.shape[1:])
 
     @property
-    def mode(self) -> str | None:
+    def mode(self) -> Mode | None:
         """How this adapter was initialised here, if it was."""
-        return vars(self.module).get(_MODES, {}).get(self.adapter)
+        return MODES.get(vars(self.module).get(_MODES, {}).get(self.adapter))
 
-    def mark(self, mode: str | None) -> None:
+    @property
+    def has_frozen_parts(self) -> bool:
+        return (self.mode or BASIS).has_frozen_parts
+
+    def mark(self, mode: Mode | None) -> None:
         if _MODES not in self.module.other_param_names:
             # So that PEFT deletes the mark with the adapter.
             self.module.other_param_names += (_MODES,)
-        vars(self.module).setdefault(_MODES, {})[self.adapter] = mode
+        vars(self.module).setdefault(_MODES, {})[self.adapter] = mode and mode.name
 
     @property
-    def is_quantised(self) -> bool:
-        weight = getattr(self.base, "weight", None)
-        plain = type(weight) in (nn.Parameter, Tensor) and isinstance(weight, Tensor)
-        return not (
-            plain and self.base.weight.is_floating_point() and self.base.weight.itemsize > 1
-        )
+    def variant(self) -> str:
+        """The name of PEFT's class for DoRA and the like; empty for plain LoRA."""
+        variant = self.module.lora_variant.get(self.adapter)
+        return "" if variant is None else type(variant).__name__
+
+    def reset_magnitudes(self) -> None:
+        """Under DoRA, so that the layer's weight is the base's plus the update."""
+        if self.variant:
+            magnitudes = self.module.lora_magnitude_vector[self.adapter].weight
+            B, A = (self.factor(which).flatten(1).float() for which in "BA")
+            merged = torch.addmm(self.weight().float(), B, A, alpha=self.scaling)
+            magnitudes.data = merged.norm(dim=1).view_as(magnitudes).to(magnitudes)
 
     def weight(self) -> Tensor:
-        weight = getattr(self.base, "weight", None)
-        if type(weight).__module__.startswith("bitsandbytes"):
-            # PEFT's general helper also rebuilds the parameter, which loses 8-bit scales.
-            weight = dequantize_bnb_weight(weight, getattr(self.base, "state", None))
-        elif self.is_quantised:
-            weight = dequantize_module_weight(self.base)
-        assert weight is not None
-        return weight.detach().T if stores_transposed(self.base) else weight.detach().flatten(1)
+        return matrix_of(self.base)
 
     def factor(self, which: str) -> Tensor:
         owner, name = self.place(which)
@@ -102,22 +95,14 @@ class Layer:
 
     @property
     def part_names(self) -> tuple[str, ...]:
-        more = {"cur": ("U",), "residual": (REMOVED_A, REMOVED_B)}
-        return ("A", "B", *more.get(self.mode or "", ()))
+        return ("A", "B", *(self.mode or BASIS).extra_parts)
 
     def read(self, state: dict[str, Tensor], with_bias: bool) -> Parts:
         """From the host's state dict, which is left in plain LoRA's form."""
         A, B = (self._tensors(which, state) for which in "AB")
-        if self.mode == "cur":
-            parts = {"A": A["frozen"], "B": B["frozen"].flatten(1), "U": B["trained"]}
-        else:
-            parts = {"A": A["trained"], "B": B["trained"]}
+        parts = (self.mode or BASIS).read(B, A, self.scaling)
         if with_bias and (bias := self.key("B").removesuffix("weight") + "bias") in state:
             parts[BIAS] = gathered(state[bias])
-        if self.mode == "residual":
-            # In float64, dividing by the scaling gives the same factor back.
-            removed = -self.scaling * B["frozen"].flatten(1).cpu().double()
-            parts |= {REMOVED_A: A["frozen"].flatten(1), REMOVED_B: removed}
         return parts
 
     def write(self, parts: Parts) -> None:
@@ -126,28 +111,23 @@ class Layer:
         before *= 2 if isinstance(self._computed("A"), StackedRows) else 1
         shape_A = (rank, *self._stored("A").shape[1:])
         shape_B = (self.shape[0], -1, *self._stored("B").shape[2:])
-        A, B = parts["A"].reshape(shape_A), parts["B"].reshape(shape_B)
-        if "U" in parts:
-            self._compute("A", Factor, None, A)
-            self._compute("B", ThroughColumns, parts["U"], B)
-        elif REMOVED_A in parts:
-            self._compute("A", StackedRows, A, parts[REMOVED_A].reshape(shape_A))
-            self._compute("B", StackedColumns, B, parts[REMOVED_B].reshape(shape_B) / -self.scaling)
-            rank *= 2
-        else:
-            _overwrite(self.factor("A"), A)
-            _overwrite(self.factor("B"), B)
+        parts = parts | {"A": parts["A"].reshape(shape_A), "B": parts["B"].reshape(shape_B)}
+        mode = mode_with(parts)
+        computed = mode.computed(parts, self.scaling)
+        for which in "AB":
+            if which in computed:
+                self._compute(which, *computed[which])
+            else:
+                _overwrite(self.factor(which), parts[which])
         if BIAS in parts:
             _overwrite(self.place("B")[0].bias, parts[BIAS])
-        if rank != before:
-            self._record_rank(rank)
+        if rank * mode.rank_multiple != before:
+            self._record_rank(rank * mode.rank_multiple)
 
     def at_start(self) -> Parts:
         """A ``cur`` or ``residual`` layer's parts before any training."""
         A, B = (self._stored(which).flatten(1) for which in "AB")
-        if self.mode == "cur":
-            return {"A": A, "B": B, "U": torch.zeros(len(A), len(A))}
-        return cancelling(-B, A, self.scaling)
+        return (self.mode or BASIS).restart(B, A, self.scaling)
 
     @property
     def _is_embedding(self) -> bool:
@@ -197,9 +177,22 @@ class Layer:
                     setattr(owner, attribute, rank)
 
 
-def cancelling(B: Tensor, A: Tensor, scaling: float) -> Parts:
-    """A residual layer whose update is still zero."""
-    return {"A": A, "B": B, REMOVED_A: A, REMOVED_B: scaling * B.cpu().double()}
+def is_quantised(module: Any) -> bool:
+    weight = getattr(module, "weight", None)
+    plain = type(weight) in (nn.Parameter, Tensor) and isinstance(weight, Tensor)
+    return not (plain and module.weight.is_floating_point() and module.weight.itemsize > 1)
+
+
+def matrix_of(module: Any) -> Tensor:
+    """A layer's weight, in floating point, as (outputs, inputs)."""
+    weight = getattr(module, "weight", None)
+    if type(weight).__module__.startswith("bitsandbytes"):
+        # PEFT's general helper also rebuilds the parameter, which loses 8-bit scales.
+        weight = dequantize_bnb_weight(weight, getattr(module, "state", None))
+    elif is_quantised(module):
+        weight = dequantize_module_weight(module)
+    assert weight is not None
+    return weight.detach().T if stores_transposed(module) else weight.detach().flatten(1)
 
 
 @torch.no_grad()

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modeling.view import stores_transposed
 from ._computed import is_sharded
 from ._hosts import Host
-from ._layers import REMOVED_A, REMOVED_B, Layer
+from ._layers import Layer
+from ._modes import BASIS
+from ._parts import REMOVED_A, REMOVED_B
 
 
 def accept_other_ranks(host: Host) -> None:
@@ -23,8 +24,9 @@ def _resize(module: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None
     for adapter in (name for name, config in host.configs.items() if config.peft_type == "LORA"):
         layers = [x for x in host.layers(adapter) if x.mode and prefix + x.key("A") in state]
         ranks = {x: len(state[prefix + x.key("A")]) for x in layers}
-        for layer in (x for x in layers if x.mode == "residual"):
-            ranks[layer] //= 1 if f"{prefix}{layer.prefix}.{REMOVED_A}" in state else 2
+        for layer in layers:
+            is_format_1 = f"{prefix}{layer.prefix}.{REMOVED_A}" in state
+            ranks[layer] //= 1 if is_format_1 else (layer.mode or BASIS).rank_multiple
         changed = [layer for layer in layers if ranks[layer] != layer.rank]
         if len(set(ranks.values())) < 2 or any(map(is_sharded, module.parameters())):
             continue
@@ -44,29 +46,4 @@ def accept_old_state(layer: Layer) -> None:
 
 def _migrate(module: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
     for layer in (Layer("", prefix[:-1], module, adapter) for adapter in module.r):
-        if layer.mode == "cur":
-            _from_parametrised(layer, state)
-        elif layer.mode == "residual" and prefix + REMOVED_A in state:
-            _from_changed_base(layer, state, prefix)
-
-
-def _from_parametrised(layer: Layer, state: dict[str, Tensor]) -> None:
-    A, B = (".parametrizations.".join(layer.key(which).rsplit(".", 1)) for which in "AB")
-    if f"{A}.original" in state:
-        state[layer.key("A")] = state.pop(f"{A}.original")
-    if f"{B}.original" in state:
-        columns = state.pop(f"{B}.0.columns")
-        kernel = getattr(layer.place("B")[0], "kernel_size", ())
-        state[layer.inner_key("B", "frozen")] = columns.reshape(*columns.shape, *kernel)
-        state[layer.inner_key("B", "trained")] = state.pop(f"{B}.original")
-
-
-def _from_changed_base(layer: Layer, state: dict[str, Tensor], prefix: str) -> None:
-    A, B = (state[layer.key(which)] for which in "AB")
-    removed_A, removed_B = (state.pop(prefix + name) for name in (REMOVED_A, REMOVED_B))
-    state[layer.key("A")] = torch.cat([A, removed_A.view_as(A).to(A)])
-    state[layer.key("B")] = torch.cat([B, (removed_B / -layer.scaling).view_as(B).to(B)], 1)
-    if (weight := state.get(key := f"{prefix}base_layer.weight")) is not None:
-        product = removed_B @ removed_A
-        product = product.T if stores_transposed(layer.base) else product
-        state[key] = (product.reshape(weight.shape) + weight).to(weight.dtype)
+        (layer.mode or BASIS).migrate(layer, state)

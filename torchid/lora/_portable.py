@@ -18,6 +18,31 @@ from ._hosts import Host
 
 # The ranks that vLLM accepts as its limit.
 _SERVED_RANKS = (8, 16, 32, 64, 128, 256)
+# PEFT's initialisations that leave the base weights alone.
+_KEEP_THE_BASE = (True, False, "gaussian", "eva", "orthogonal", "mica", "nora")
+_BEYOND_FACTORS = ("lora_bias", "trainable_token_indices", "modules_to_save", "bias", "use_dora")
+_UNSET: tuple[Any, ...] = (None, False, "none", [], {})
+
+
+def check_base_is_original(adapter: str, config: Any) -> None:
+    start = getattr(config, "init_lora_weights", True) if config.peft_type == "LORA" else True
+    if (start.lower() if isinstance(start, str) else start) not in _KEEP_THE_BASE:
+        raise ValueError(
+            f"Adapter {adapter!r} has init_lora_weights={start!r}, which changes the base weights, "
+            "so its factors are wrong on the original base. Convert it with PEFT's save_pretrained("
+            "..., path_initial_model_for_weight_conversion=...), or merge it and call lora.extract."
+        )
+
+
+def server_limits(config: Any) -> str | None:
+    """What the adapter holds beside A and B, which not every server applies."""
+    used = [name for name in _BEYOND_FACTORS if getattr(config, name, None) not in _UNSET]
+    if config.peft_type != "LORA" or not used:
+        return None
+    return (
+        f"This adapter uses {' and '.join(used)}, which PEFT applies and llama.cpp does not. "
+        "Other servers may refuse or ignore that part. Merge the adapter to serve it there."
+    )
 
 
 def is_portable(config: Any) -> bool:

@@ -1,6 +1,9 @@
-"""What `initialize` did to each layer."""
+"""What `initialize` or `extract` did to each layer."""
 
 import math
+import statistics
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +16,13 @@ _MOST_LABELS = 80
 
 @dataclass(frozen=True, eq=False)
 class LayerReport:
-    """What `initialize` did to one layer.
+    """What `initialize` or `extract` did to one layer.
 
     Attributes:
         name: The layer's name in the base model.
         rank: The rank that trains.
-        error: The source matrix's relative Frobenius error on its skeleton rows.
+        error: The source matrix's relative Frobenius error on its skeleton rows. After
+            `extract`, it is the share of the layer's difference that the adapter misses.
         indices: (rank,), the skeleton rows, which are output units.
         columns: (rank,), in ``cur`` mode the skeleton columns.
         skipped: Why the layer kept PEFT's initialisation, or None.
@@ -47,12 +51,22 @@ class LayerReport:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """What `initialize` did. It prints as a table.
+    """What `initialize` or `extract` did. It prints as a table, and `summary` is a few lines.
 
     Attributes:
         mode: The mode that was used.
         source: The matrix whose skeleton was taken.
         layers: A `LayerReport` for each layer that has the adapter.
+        divergence_before: From `extract` with data, on held-out rows: the base's mean KL from the
+            reference, for each answer token or prediction. Where the outputs are no logits, it is
+            their relative squared error. With added tokens, the base has the carried weights.
+        divergence_after: The same, with the adapter.
+        agreement_before: The share of those predictions in which the base's first choice is the
+            reference's. It is None where the outputs are no logits.
+        agreement_after: The same, with the adapter.
+        carried: The bytes of each tensor that the adapter holds whole.
+        left_out: The tensors and settings that differ from the reference's, and are not held.
+        notes: What `extract` warned of.
 
     Example:
         >>> import peft, torch
@@ -66,6 +80,42 @@ class Report:
     mode: str
     source: str
     layers: list[LayerReport]
+    # Plain defaults, which a report that an earlier release pickled also finds.
+    divergence_before: float | None = None
+    divergence_after: float | None = None
+    agreement_before: float | None = None
+    agreement_after: float | None = None
+    carried: Mapping[str, int] | None = None
+    left_out: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+    def summary(self) -> str:
+        """How many layers were filled, at which ranks, and how well."""
+        done = [layer for layer in self.layers if not layer.skipped]
+        ranks = sorted({layer.rank for layer in done})
+        lines = [f"mode={self.mode}, source={self.source}"]
+        if done:
+            span = f"rank {ranks[0]}" if len(ranks) == 1 else f"ranks {ranks[0]} to {ranks[-1]}"
+            median = statistics.median(layer.captured or 0.0 for layer in done)
+            lines.append(f"{len(done):,} layers at {span}; the median layer captures {median:.1%}.")
+        reasons = Counter(layer.skipped for layer in self.layers if layer.skipped)
+        lines += [f"{count:,} skipped: {reason}." for reason, count in reasons.most_common(3)]
+        return "\n".join(lines + self._closeness())
+
+    def _closeness(self) -> list[str]:
+        if self.divergence_after is None:
+            return []
+        measure = "Relative squared error" if self.agreement_after is None else "Divergence (KL)"
+        lines = [
+            f"{measure} from the reference, on held-out rows: {self.divergence_before:.3g} "
+            f"before, {self.divergence_after:.3g} after."
+        ]
+        if self.agreement_after is not None:
+            lines.append(
+                f"Agreement with its first choice: {self.agreement_before:.1%} before, "
+                f"{self.agreement_after:.1%} after."
+            )
+        return lines
 
     @property
     def rank_pattern(self) -> dict[str, int]:
@@ -102,4 +152,4 @@ class Report:
             if not layer.skipped:
                 outcome = f"{layer.error:.4f}  {layer.captured:8.1%}"
             lines.append(f"{layer.name:<{width}}  {layer.rank:>4}  {outcome}")
-        return "\n".join(lines)
+        return "\n".join(lines + self._closeness())

@@ -16,13 +16,15 @@ from torch import Tensor, distributed, nn
 from .._devices import on_host
 from .._modeling.view import is_diffusers_model
 from .._storage.files import PathLike, staged_directory
+from .._warnings import warn
 from ._computed import expecting_shards
+from ._folders import PEFT_PREFIX
 from ._hosts import COMPILED, Host, without
-from ._layers import Layer, Parts
-from ._portable import is_portable, portable
+from ._layers import Layer
+from ._parts import Parts
+from ._portable import check_base_is_original, is_portable, portable, server_limits
 from ._state_file import ADAPTER_FILE, STATE_FILE, own_copies, write_state
 
-_PEFT_PREFIX = "base_model.model."
 _DIFFUSERS_FILE = "pytorch_lora_weights.safetensors"
 
 
@@ -36,10 +38,11 @@ def save(model: nn.Module, directory: PathLike) -> None:
 
     Args:
         model: A model with LoRA adapters. It is not changed. Under FSDP2 every rank calls this.
-        directory: The folder to write. Its files appear once all of them are complete.
+        directory: The folder to write. An interrupted call leaves the earlier adapter whole.
 
     Raises:
         TypeError: If the model has no adapter.
+        ValueError: If PEFT's own initialisation, such as PiSSA, changed the base weights.
 
     Example:
         >>> import os, peft, torch
@@ -51,6 +54,8 @@ def save(model: nn.Module, directory: PathLike) -> None:
         True
     """
     host = Host.of(model)
+    for name, config in host.configs.items():
+        check_base_is_original(name, config)
     state = state_of(host)
     sharded = any(hasattr(values, "device_mesh") for values in state.values())
     writes = not sharded or distributed.get_rank() == 0
@@ -66,6 +71,9 @@ def save(model: nn.Module, directory: PathLike) -> None:
     finally:
         if sharded:
             distributed.barrier()
+    for config in host.configs.values():
+        if limits := server_limits(config):
+            warn(limits)
 
 
 def write_states(
@@ -78,7 +86,7 @@ def write_states(
             {x: p for x, p in parts.items() if x.adapter == adapter},
             host.configs[adapter],
         )
-        has_frozen_parts = any(layer.mode in ("cur", "residual") for layer in own)
+        has_frozen_parts = any(layer.has_frozen_parts for layer in own)
         if own and (has_frozen_parts or not is_portable(config)):
             is_rewritten = with_config and not is_portable(config)
             path = adapter_folder(staging, adapter) / STATE_FILE
@@ -160,13 +168,13 @@ def _write_injected(host: Host, adapter: str, state: dict[str, Tensor], folder: 
     config = copy.deepcopy(host.configs[adapter])
     config.inference_mode = True
     config.save_pretrained(str(folder))
-    _write({_PEFT_PREFIX + key: values for key, values in tensors.items()}, folder / ADAPTER_FILE)
+    _write({PEFT_PREFIX + key: values for key, values in tensors.items()}, folder / ADAPTER_FILE)
 
 
 def _write_for_diffusers(model: nn.Module, config: Any, source: Path) -> None:
     """Without the metadata, diffusers takes each alpha to equal its rank."""
     part = "unet" if "UNet" in type(model).__name__ else "transformer"
-    tensors = {f"{part}.{k.removeprefix(_PEFT_PREFIX)}": v for k, v in load_file(source).items()}
+    tensors = {f"{part}.{k.removeprefix(PEFT_PREFIX)}": v for k, v in load_file(source).items()}
     settings = {f"{part}.{name}": value for name, value in config.to_dict().items()}
     metadata = json.dumps(settings, default=sorted)
     _write(tensors, source.with_name(_DIFFUSERS_FILE), lora_adapter_metadata=metadata)

@@ -8,7 +8,7 @@ is then unstable at the rates that the other directions need.
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,7 @@ from ._calibration import Calibration
 from ._layers import Layer
 from ._matrices import Dense, LowRank, SourceMatrix
 
+T = TypeVar("T")
 # Layers are calibrated in groups whose sums fit in this, with one pass over the data each.
 _GROUP_BYTES = 1 << 30
 # Further columns of a sketch, which measure what the others miss.
@@ -44,11 +45,14 @@ class Weights:
 
 class Exact:
     def __init__(self, calibration: Calibration, layers: list[Layer]) -> None:
-        self.calibration, self.groups = calibration, list(_groups(layers))
+        self.calibration, self.groups = (
+            calibration,
+            list(groups_within_memory({x: 4 * x.shape[0] * x.shape[1] for x in layers})),
+        )
         self.held: dict[Layer, Tensor] = {}
 
     def __iter__(self) -> Iterator[Matrix]:
-        for group in filter(None, self.groups):
+        for group in self.groups:
             if group[0] not in self.held:
                 self.held = {}
                 self.held = _accumulate(self.calibration, group, _Sums)
@@ -88,17 +92,17 @@ class Sketched:
             yield Matrix(layer, LowRank(self.bases[layer], rows.cpu()), share)
 
 
-def _groups(layers: list[Layer]) -> Iterator[list[Layer]]:
-    group: list[Layer] = []
+def groups_within_memory(sizes: dict[T, int]) -> Iterator[list[T]]:
+    group: list[T] = []
     used = 0
-    for layer in layers:
-        size = 4 * layer.shape[0] * layer.shape[1]
+    for layer, size in sizes.items():
         if group and used + size > _GROUP_BYTES:
             yield group
             group, used = [], 0
         group.append(layer)
         used += size
-    yield group
+    if group:
+        yield group
 
 
 def _accumulate(

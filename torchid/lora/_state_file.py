@@ -10,8 +10,11 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
+from .._storage.checksums import check_seal, sealed
 from .._warnings import warn
-from ._layers import Layer, Parts
+from ._layers import Layer
+from ._modes import BASIS, MODES, Mode
+from ._parts import Parts
 
 STATE_FILE, ADAPTER_FILE = "torchid_state.safetensors", "adapter_model.safetensors"
 WAY_OUT = "As a plain adapter, it loads onto a fresh base with PeftModel.from_pretrained."
@@ -22,21 +25,22 @@ _SETTINGS = ("r", "lora_alpha", "rank_pattern", "alpha_pattern", "use_rslora")
 
 @dataclass(frozen=True)
 class State:
-    mode: str
+    mode: Mode
     parts: dict[str, Parts]  # By layer's name.
     settings: dict[str, Any]  # The true ones, if the adapter's config was rewritten.
 
 
 def write_state(path: Path, parts: dict[Layer, Parts], true_config: Any) -> None:
     tensors = {f"{x.name}/{part}": v for x, each in parts.items() for part, v in each.items()}
-    metadata = {"format_version": "1", "mode": mode_of(parts)}
+    metadata = {"format_version": "1", "mode": mode_of(parts).name}
     if checksum := _adapter_checksum(path):
         metadata["adapter_sha256"] = checksum
     if true_config is not None:
         settings = {name: getattr(true_config, name) for name in _SETTINGS}
         metadata |= {"format_version": "2", "settings": json.dumps(settings)}
     path.parent.mkdir(exist_ok=True)
-    save_file(own_copies(tensors), path, metadata)
+    tensors = own_copies(tensors)
+    save_file(tensors, path, sealed(tensors, metadata))
 
 
 def _adapter_checksum(path: Path) -> str | None:
@@ -55,11 +59,14 @@ def read_state(path: Path) -> State | None:
             metadata = file.metadata() or {}
             tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
         settings = json.loads(metadata.get("settings", "{}"))
-    except (SafetensorError, json.JSONDecodeError) as error:
+        version = metadata["format_version"]
+        if version in _VERSIONS:
+            check_seal(tensors, metadata)
+    except (SafetensorError, ValueError, KeyError) as error:
         raise ValueError(f"{path} is damaged ({error}). {WAY_OUT}") from error
-    if metadata.get("format_version") not in _VERSIONS:
+    if version not in _VERSIONS:
         raise ValueError(
-            f"{path} has format version {metadata.get('format_version')}; this torchid reads "
+            f"{path} has format version {version}; this torchid reads "
             f"up to {_VERSIONS[-1]}. Upgrade torchid."
         )
     if "adapter_sha256" in metadata and metadata["adapter_sha256"] != _adapter_checksum(path):
@@ -70,11 +77,11 @@ def read_state(path: Path) -> State | None:
         name, _, part = key.rpartition("/")
         parts.setdefault(name, {})[part] = values
     known = {name: settings[name] for name in _SETTINGS if name in settings}
-    return State(metadata.get("mode", ""), parts, known)
+    return State(MODES.get(metadata.get("mode", ""), BASIS), parts, known)
 
 
-def mode_of(layers: Any) -> str:
-    return next((layer.mode for layer in layers if layer.mode), "basis")
+def mode_of(layers: Any) -> Mode:
+    return next((layer.mode for layer in layers if layer.mode), BASIS)
 
 
 def own_copies(tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -10,6 +10,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from ..._storage.checksums import check_seal, sealed
 from ..._storage.files import write_bytes
 
 NAME = "skeleton.safetensors"
@@ -33,6 +34,7 @@ class SkeletonFile:
                 metadata = file.metadata() or {}
             if {name: metadata.get(name) for name in _FORMAT} == _FORMAT:
                 tensors: dict[str, Any] = safetensors.torch.load(path.read_bytes())
+                check_seal(tensors, metadata)
                 return cls(**tensors, **json.loads(metadata["state"]))
         except (SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
             raise ValueError(
@@ -45,5 +47,5 @@ class SkeletonFile:
     def write(self, folder: Path) -> None:
         state = dict(vars(self))
         tensors = {name: state.pop(name).contiguous() for name in ("indices", "embeddings")}
-        metadata = _FORMAT | {"state": json.dumps(state)}
+        metadata = sealed(tensors, _FORMAT | {"state": json.dumps(state)})
         write_bytes(folder / NAME, safetensors.torch.save(tensors, metadata))

@@ -1,0 +1,130 @@
+"""``torchid extract``."""
+
+import json
+import shutil
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from .._storage.files import staged_directory
+from .._tables.opening import DataFile
+from . import adapters, console
+from .files import read_data
+from .options import (
+    AsJson,
+    BatchSize,
+    Column,
+    Completion,
+    Delimiter,
+    Device,
+    Dtype,
+    Encoding,
+    Header,
+    MaxLength,
+    Seed,
+    Sheet,
+    Trust,
+)
+
+_FIGURES = ("divergence_before", "divergence_after", "agreement_before", "agreement_after")
+
+
+def extract(
+    base: Annotated[str, Argument(help="The base model's name or folder.")],
+    reference: Annotated[
+        str, Argument(help="A finetune or an adapter; or with --load-in-4bit, the base again.")
+    ],
+    rank: adapters.Rank,
+    output: adapters.Output,
+    data: adapters.CalibrationData = None,
+    carry: Annotated[
+        bool, Option(help="Hold the norms, biases, heads and embeddings that differ, whole.")
+    ] = True,
+    load_in_4bit: adapters.In4Bits = False,
+    dtype: Dtype = None,
+    seed: Seed = 0,
+    alpha: adapters.Alpha = None,
+    target_modules: adapters.TargetModules = "all-linear",
+    share_ranks: adapters.ShareRanks = False,
+    budget: adapters.Budget = None,
+    rtol: adapters.Rtol = None,
+    max_rank: adapters.MaxRank = None,
+    max_examples: adapters.MaxExamples = 128,
+    plot: adapters.Plot = None,
+    table: adapters.Table = False,
+    method: adapters.Method = "rbrp",
+    batch_size: BatchSize = None,
+    max_length: MaxLength = None,
+    column: Column = None,
+    completion: Completion = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    header: Header = None,
+    sheet: Sheet = None,
+    device: Device = "auto",
+    trust_remote_code: Trust = False,
+    as_json: AsJson = False,
+) -> None:
+    """Write a PEFT LoRA adapter that makes BASE behave like REFERENCE."""
+    with console.reporting():
+        ranks = adapters.rank_options(share_ranks, budget, rtol, max_rank)
+        if output.resolve() == Path(reference).resolve():
+            raise ValueError(f"--output {output} is the reference. Name another folder.")
+        adapters.check_paths(output, data, plot)
+        file = data and DataFile(data, encoding, delimiter, header, sheet)
+        examples = file and read_data(file, column, completion, None, wants_model=True)
+        console.quiet_models()
+
+        import torch
+
+        from .. import lora
+        from .._modeling.loading import Loader, add_lora, find_file, has_processor, is_adapter
+
+        if is_adapter(base):
+            raise ValueError(f"{base} is an adapter. Name its base model first, and then {base}.")
+        loader = Loader(device, trust_remote_code, dtype, load_in_4bit)
+        owner = next(filter(has_processor, (reference, base)), None)
+        processor = owner and loader.processor(owner)
+        torch.manual_seed(seed)
+        targets = adapters.layer_names(target_modules)
+        model = add_lora(loader.model_like(base, reference), rank, alpha or rank, targets, False)
+        report = lora.extract(
+            model,
+            reference,
+            data=examples and examples.records,
+            tokenizer=processor,
+            carry=carry,
+            generator=torch.Generator().manual_seed(seed),
+            method=method,
+            max_examples=max_examples,
+            batch_size=batch_size,
+            max_length=max_length,
+            progress=not as_json,
+            **ranks,
+        )
+        summary = adapters.summarise(report, base) | _details(report, reference)
+        with staged_directory(output) as folder, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Extraction has said what the adapter carries.
+            lora.save(model, folder)
+            has_state = (folder / "torchid_state.safetensors").exists()
+            if processor:
+                processor.save_pretrained(folder)
+            if settings := find_file(reference, "generation_config.json"):
+                shutil.copyfile(settings, folder / settings.name)
+            summary["adapter_sha256"] = adapters.adapter_checksum(folder)
+            (folder / adapters.REPORT_FILE).write_text(json.dumps(summary), "utf-8")
+        if not has_state:
+            (output / "torchid_state.safetensors").unlink(missing_ok=True)
+        if plot:
+            adapters.draw(report, plot)
+        if data is None:
+            console.say("Only the weights were compared. With --data the adapter is far closer.")
+    text = adapters.closing_text(report, output, table)
+    console.show(text, summary | {"output": str(output)}, as_json)
+
+
+def _details(report: Any, reference: str) -> dict[str, Any]:
+    names = (*_FIGURES, "carried", "left_out", "notes")
+    return {"reference": reference} | {name: getattr(report, name) for name in names}

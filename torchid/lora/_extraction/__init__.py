@@ -1,0 +1,1 @@
+"""An adapter from the difference between two models."""

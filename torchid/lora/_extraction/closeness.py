@@ -1,0 +1,82 @@
+"""How close a model's outputs are to the reference's."""
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.utils._pytree import tree_leaves
+
+from ..._modeling.examples import IGNORED
+from .walk import Batch, Walk
+
+# The head's output is the largest tensor of a run, so it is made for this many tokens at a time.
+_TOKENS = 64
+
+
+class Closeness(NamedTuple):
+    divergence: float
+    agreement: float | None  # None where the outputs are no logits.
+
+
+def measure(
+    reference: Walk, models: list[Walk], batches: list[Batch], can_skip: bool
+) -> list[Closeness]:
+    """The mean KL and the share of equal choices; or else the relative squared error."""
+    sums, has_logits = torch.zeros(len(models), 3, dtype=torch.float64), False
+    for batch in batches:
+        for walk in (reference, *models):
+            walk.restart({block for stack in walk.stacks for block in stack} if can_skip else ())
+        for places in _places(reference, batch, can_skip):
+            wanted, has_logits = _outputs(reference, batch, places)
+            for total, walk in zip(sums, models, strict=True):
+                own = _outputs(walk, batch, places)[0].to(wanted.device)
+                total += (_of_logits if has_logits else _of_values)(own, wanted).cpu()
+    means = (sums[:, :2] / sums[:, 2:]).tolist()
+    return [Closeness(max(far, 0.0), same if has_logits else None) for far, same in means]
+
+
+def _of_logits(own: Tensor, wanted: Tensor) -> Tensor:
+    own, wanted = own.log_softmax(-1), wanted.log_softmax(-1)
+    far = (wanted.exp() * (wanted - own)).masked_fill(wanted.isneginf(), 0).sum()
+    return torch.stack([far, (own.argmax(-1) == wanted.argmax(-1)).sum(), far.new_tensor(len(own))])
+
+
+def _of_values(own: Tensor, wanted: Tensor) -> Tensor:
+    far = (own - wanted).square().sum()
+    return torch.stack([far, far, wanted.square().sum()])
+
+
+def _places(walk: Walk, batch: Batch, in_parts: bool) -> list[Tensor | None]:
+    """Masks of the tokens that count: those that predict an answer, or all but padding."""
+    mask = batch.get("attention_mask")
+    mask = mask != 0 if isinstance(mask, Tensor) and mask.ndim == 2 else None
+    if not walk.view.is_causal:
+        return [None if walk.view.is_encoder_decoder else mask]
+    if "labels" in batch and batch["labels"][:, 1:].ne(IGNORED).any():
+        mask = functional.pad(batch["labels"][:, 1:] != IGNORED, (0, 1))
+    if mask is None or not in_parts:
+        return [mask]
+    part = (mask.flatten().cumsum(0).view_as(mask) - 1) // _TOKENS
+    return [mask & (part == number) for number in range(int(part.max()) + 1)]
+
+
+def _outputs(walk: Walk, batch: Batch, places: Tensor | None) -> tuple[Tensor, bool]:
+    def narrow(_head: Any, inputs: tuple[Tensor, ...]) -> tuple[Tensor] | None:
+        fits = places is not None and len(inputs) == 1 and inputs[0].shape[:-1] == places.shape
+        return (inputs[0][places.to(inputs[0].device)][None],) if fits else None  # type: ignore[union-attr]
+
+    head = walk.view.core.get_output_embeddings() if walk.view.is_causal else None
+    with nullcontext() if head is None else head.register_forward_pre_hook(narrow):
+        output = walk.run(batch)
+    names = [n for n in output if n.endswith("logits")] if isinstance(output, Mapping) else []
+    if isinstance(output, Mapping) and "sentence_embedding" in output:
+        output = output["sentence_embedding"]
+    leaves = tree_leaves(output[names[0]] if names else output)
+    values = next(x for x in leaves if isinstance(x, Tensor) and x.is_floating_point() and x.ndim)
+    if places is not None and values.ndim == 3 and values.shape[:2] == places.shape:
+        values = values[places.to(values.device)]
+    values = values.movedim(1, -1) if values.ndim > 3 else values
+    return values.reshape(-1, values.shape[-1]).float(), bool(names) and values.shape[-1] > 1

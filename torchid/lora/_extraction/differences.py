@@ -1,0 +1,175 @@
+"""How the reference differs from the model: in the adapted layers, and in all else."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._modeling.view import stores_transposed
+from ..._numerics.precision import working_dtype
+from .._matrices import Dense, LowRank, SourceMatrix
+from .weights import Weights, are_equal, is_within
+
+# Settings that say how a model was saved, trained or is called, and not what it computes.
+_INERT = re.compile(
+    r"^_|version|dtype|dropout|pdrop|token_id|label|problem_type|architectures|auto_map|use_cache"
+    r"|quantization|initializer|vocab_size|output_|return_dict|gradient_checkpointing"
+)
+# Independent weights differ by about 1.4 times their norm, and a finetune's by far less than 1.
+_UNRELATED = 1.0
+
+
+@dataclass
+class Differences:
+    """What differs outside the adapted layers' weights."""
+
+    carried: dict[str, Tensor] = field(default_factory=dict)
+    left_out: list[str] = field(default_factory=list)
+    vocabulary: int | None = None  # The reference's, if it has another size.
+    notes: list[str] = field(default_factory=list)
+
+
+def layer_difference(own: Weights, other: Weights, name: str) -> SourceMatrix:
+    """(outputs, inputs). An adapter on the same weight stays as its two factors."""
+    weight, theirs = own.matrix(name), other.matrix(name)
+    like: Any = {"device": weight.device, "dtype": working_dtype(weight.dtype)}
+    adapters, is_equal = other.adapters(name), are_equal(weight, theirs)
+    factors = [
+        (x.scaling * x.factor("B").flatten(1).to(**like), x.factor("A").flatten(1).to(**like))
+        for x in adapters
+    ]
+    if is_equal and not any(x.variant for x in adapters):
+        empty = torch.zeros(len(weight), 1, **like), torch.zeros(1, weight.shape[1], **like)
+        Bs, As = zip(*factors or [empty], strict=True)
+        Q, R = (each.to(weight.device) for each in torch.linalg.qr(torch.cat(Bs, 1).cpu()))
+        return LowRank(Q, R @ torch.cat(As))
+    merged = theirs.to(**like, copy=True, memory_format=torch.contiguous_format)
+    for layer, (B, A) in zip(adapters, factors, strict=True):
+        merged.addmm_(B, A)
+        if layer.variant:  # DoRA gives each output's weights a length of their own.
+            lengths = layer.module.lora_magnitude_vector[layer.adapter].weight.flatten()
+            merged *= (lengths.to(**like) / merged.norm(dim=1))[:, None]
+    return Dense(merged.sub_(weight))
+
+
+def compare(own: Weights, other: Weights, adapted: set[str], host: str, carry: bool) -> Differences:
+    """Refuses models that do not match, or that are equal. ``host`` holds all that PEFT saves."""
+    found = Differences(vocabulary=_check_shapes(own, other, carry))
+    blocks = [block for stack in own.stacks(adapted) for block in stack]
+    wrapped = [name for name, module in own.called.items() if module is not own.owners[name]]
+    distances: dict[str, float] = {}
+    tied: dict[Tensor, Tensor] = {}
+    for name, (module, part) in own.places.items():
+        if module in adapted and part == "weight":
+            distances[module] = _distance(own, other, module)
+            continue
+        values = _merged(own, other, name)
+        if are_equal(own.values(name), values):
+            continue
+        _check_finite(name, values)
+        is_layer = values.ndim > 1 and any(is_within(name, block) for block in blocks)
+        is_layer &= not isinstance(own.owners[module], nn.Embedding)
+        can_be_saved = is_within(module, host) and module != host and not own.is_packed(name)
+        can_be_saved &= module in adapted or not any(is_within(x, module) for x in wrapped)
+        is_saved_anyway = own.saved_whole(module) is not None
+        if is_saved_anyway or (carry and can_be_saved and not is_layer):
+            values = values.to(own.stored(name), copy=True)
+            is_plain = not other.adapters(module)
+            found.carried[name] = (
+                tied.setdefault(other.stored(name), values) if is_plain else values
+            )
+        else:
+            found.left_out.append(name)
+    _check_some_differ(found, list(distances.values()))
+    if unrelated := [name for name, distance in distances.items() if distance > _UNRELATED]:
+        found.notes.append(
+            f"{len(unrelated):,} adapted layer(s) are unrelated to the reference's, such as "
+            f"{unrelated[0]}. Check that this is the reference's base. A new head belongs in "
+            "modules_to_save, since it starts at other random values whenever it is loaded."
+        )
+    found.left_out += _other_settings(own, other)
+    return found
+
+
+def _merged(own: Weights, other: Weights, name: str) -> Tensor:
+    module, part = own.places[name]
+    if part != "weight" or not other.adapters(module):
+        return other.values(name)
+    base, change = own.values(name), layer_difference(own, other, module).rows(slice(None))
+    return base + (change.T if stores_transposed(own.owners[module]) else change).reshape(
+        base.shape
+    )
+
+
+def _distance(own: Weights, other: Weights, module: str) -> float:
+    size = layer_difference(own, other, module).for_columns.norm()
+    _check_finite(f"{module}.weight", size)
+    return float(size) / max(float(own.matrix(module).float().norm()), 1e-30)
+
+
+def _check_finite(name: str, values: Tensor) -> None:
+    if not values.isfinite().all():
+        raise ValueError(f"{name} holds NaN or infinity in one of the models. Load them again.")
+
+
+def _check_some_differ(found: Differences, distances: list[float]) -> None:
+    if any(distances):
+        return
+    if others := [*found.carried, *found.left_out]:
+        raise ValueError(
+            f"The models are equal in every adapted layer, and differ only elsewhere, as in "
+            f"{others[0]}. Put the adapter on the layers that differ."
+        )
+    raise ValueError("The reference equals the model, so there is nothing to extract.")
+
+
+def _check_shapes(own: Weights, other: Weights, carry: bool) -> int | None:
+    """Returns the reference's vocabulary size, if the model must be resized to it."""
+    advice = "Load the base in the reference's class, and with its num_labels if it has any."
+    for first, second, owner in ((own, other, "reference"), (other, own, "model")):
+        if absent := [name for name in first.places if name not in second.places]:
+            raise ValueError(f"The models do not match: the {owner} has no {absent[0]}. {advice}")
+    sizes = [_vocabulary(each) for each in (own, other)]
+    resized = None
+    for name, (module, _) in own.places.items():
+        shapes = own.shape(name), other.shape(name)
+        if shapes[0] == shapes[1]:
+            continue
+        if [shape[0] for shape in shapes] != sizes or shapes[0][1:] != shapes[1][1:]:
+            raise ValueError(
+                f"The models do not match: {name} is {shapes[0]} in the model, and {shapes[1]} "
+                f"in the reference. {advice}"
+            )
+        if not carry or own.called[module] is not own.owners[module]:
+            raise ValueError(
+                f"The reference has {sizes[1]:,} tokens, and the model {sizes[0]:,}. Call "
+                f"resize_token_embeddings({sizes[1]}) before adding the adapter, or let the "
+                "adapter carry the embeddings."
+            )
+        resized = sizes[1]
+    return resized
+
+
+def _config(weights: Weights) -> Any:
+    config = getattr(weights.called[""], "config", None)
+    return config if hasattr(config, "get_text_config") else None
+
+
+def _vocabulary(weights: Weights) -> int | None:
+    config = _config(weights)
+    return config and getattr(config.get_text_config(), "vocab_size", None)
+
+
+def _other_settings(own: Weights, other: Weights) -> list[str]:
+    first, second = (_settings(c.to_dict()) if (c := _config(x)) else {} for x in (own, other))
+    return [f"config.{key}" for key, value in first.items() if second.get(key, value) != value]
+
+
+def _settings(config: dict[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in ((k, v) for k, v in config.items() if not _INERT.search(str(k))):
+        inner = _settings(value) if isinstance(value, dict) else {"": value}
+        flat |= {f"{key}.{name}".removesuffix("."): each for name, each in inner.items()}
+    return flat

@@ -1,0 +1,136 @@
+"""Fit every layer of a working copy of the model, in the order in which they run."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..._selectors import Selector
+from .._layers import Layer
+from .._matrices import LowRank, SourceMatrix, balanced
+from .._parts import Factors
+from .._planning import naming
+from .._sources import groups_within_memory
+from .differences import layer_difference
+from .directions import Directions, leading_directions
+from .moments import Moments
+from .walk import Batch, Stage, Walk
+
+# Under a tolerance, the search for a rank starts here and doubles.
+_FIRST_RANK = 16
+# A direction this far below the first is rounding.
+_NEGLIGIBLE = 1e-6
+
+
+@dataclass
+class Fit:
+    """``layers`` are the working copy's, by their names in both walks."""
+
+    own: Walk
+    reference: Walk
+    layers: dict[str, Layer]
+    ranks: dict[str, int]  # What each layer gets; under ``rtol``, the most.
+    widths: dict[str, int]  # How far each error curve must reach.
+    rtol: float | None
+    method: str | Selector
+    generator: torch.Generator
+    factors: dict[str, Factors | str] = field(default_factory=dict)
+    # Each layer's error at each rank, relative to the size of its output.
+    curves: dict[str, Tensor] = field(default_factory=dict)
+    unreached: list[str] = field(default_factory=list)
+
+    def run(self, batches: list[Batch], stages: list[Stage], progress: bool) -> None:
+        """Layers in no stage are fitted first, each by itself."""
+        chained = {name for stage in stages for name in stage.layers}
+        alone = [name for name in self.layers if name not in chained]
+        with tqdm(
+            total=len(self.layers), desc="Extracting", unit="layer", disable=not progress
+        ) as bar:
+            for names, moments in self._problems(batches, alone, stages):
+                with naming(names[0]):
+                    is_reached = moments is not None and moments.factor()
+                self.unreached += names if batches and not is_reached else []
+                for name in names:
+                    with naming(name):
+                        self._fit(name, moments if is_reached else None)
+                bar.update(len(names))
+                del moments  # Before the next is made.
+
+    def _problems(
+        self, batches: list[Batch], alone: list[str], stages: list[Stage]
+    ) -> Iterator[tuple[list[str], Moments | None]]:
+        self.own.restart()
+        self.reference.restart()
+        if not batches:
+            yield from (([name], None) for name in alone)
+            return
+        sizes = {name: 4 * self.layers[name].shape[1] ** 2 for name in alone}
+        for group in groups_within_memory(sizes):
+            found = self._by_themselves(batches, group)
+            yield from (([name], found.pop(name)) for name in group)
+        for stage in stages:
+            yield stage.layers, self._chained(batches, stage)
+
+    def _by_themselves(self, batches: list[Batch], names: list[str]) -> dict[str, Moments]:
+        found = {name: Moments([self.layers[name]]) for name in names}
+        for batch in batches:
+            mask = batch.get("attention_mask")
+            self.own.run(batch, names, lambda name, x, _, m=mask: found[name].add(x, m, {}))  # type: ignore[misc]
+        return found
+
+    def _chained(self, batches: list[Batch], stage: Stage) -> Moments:
+        moments = Moments([self.layers[name] for name in stage.layers])
+        self.own.finished, self.reference.finished = stage.finished, {*stage.finished, stage.ends}
+        for batch in batches:
+            wanted = self.reference.until(batch, stage)[1]
+            inputs, own = self.own.until(batch, stage)
+            shapes = [{name: y.shape for name, y in each.items()} for each in (own, wanted)]
+            if inputs is not None and len(own) == len(stage.layers) and shapes[0] == shapes[1]:
+                outputs = {self.layers[name]: (own[name], wanted[name]) for name in own}
+                moments.add(inputs, batch.get("attention_mask"), outputs)
+        return moments
+
+    def _fit(self, name: str, moments: Moments | None) -> None:
+        layer = self.layers[name]
+        matrix = layer_difference(self.own.weights, self.reference.weights, name)
+        matrix = matrix if moments is None else moments.whitened(layer, matrix)
+        if not matrix.for_columns.any():
+            self.factors[name] = "it equals the reference's"
+            return
+        found, rank = self._directions(matrix, name)
+        self.curves[name] = found.errors * math.sqrt(found.total / self._size(name, moments))
+        live = min(rank, int((found.values > _NEGLIGIBLE * found.values[0]).sum()))
+        rows = found.Vh[:live] if moments is None else moments.unwhitened(found.Vh[:live])
+        B, A = balanced(found.U[:, :live] * found.values[:live], rows)
+        B, A = (each / math.sqrt(layer.scaling) for each in (B, A))
+        # Spare ranks start as PEFT starts them, since two zero factors would never train.
+        spare = torch.randn(
+            rank - live, A.shape[1], generator=self.generator, device=self.generator.device
+        )
+        A = torch.cat([A, spare.to(A) / math.sqrt(3 * A.shape[1])])
+        B = torch.cat([B, B.new_zeros(len(B), rank - live)], 1)
+        skeleton = None if found.rows is None else found.rows[:rank]
+        self.factors[name] = Factors(B, A, skeleton, None, float(found.errors[live - 1]))
+        layer.write({"A": A, "B": B})
+        layer.reset_magnitudes()
+
+    def _directions(self, matrix: SourceMatrix, name: str) -> tuple[Directions, int]:
+        most, is_exact = self.widths[name], isinstance(matrix, LowRank)
+        width = most if self.rtol is None or is_exact else min(_FIRST_RANK, most)
+        while True:
+            found = leading_directions(matrix, width, self.method, self.generator)
+            if self.rtol is None:
+                return found, self.ranks[name]
+            if found.errors[-1] <= self.rtol or width == most:
+                return found, min(int((found.errors > self.rtol).sum()) + 1, len(found.values))
+            width = min(2 * width, most)
+
+    def _size(self, name: str, moments: Moments | None) -> float:
+        """The squared norm of the layer's outputs, in the units of its error."""
+        if moments is not None and self.layers[name] in moments.energy:
+            return max(float(moments.energy[self.layers[name]]), 1e-30)
+        weight = float(self.own.weights.matrix(name).float().norm()) ** 2
+        return max(weight * (1 if moments is None else moments.ridge), 1e-30)

@@ -1,0 +1,186 @@
+"""Find all that an extraction will write, on a copy of the model that shares its weights."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from peft.functional import set_adapter
+from torch import Tensor, nn
+
+from ..._modeling.batches import collate
+from ..._modeling.encoder import Encoder
+from ..._modeling.fast_products import fast_products
+from ..._modeling.trainable_copy import sharing_copy
+from ..._modeling.view import ModelView
+from ..._selectors import Selector
+from ..._storage.checksums import fingerprint
+from .._calibration import Sampling
+from .._hosts import Host
+from .._layers import Layer
+from .._modes import BASIS
+from .._planning import Plan
+from .._ranks import RankRule, parameter_count, share_budget
+from .carrying import carry
+from .closeness import Closeness, measure
+from .differences import Differences, compare
+from .fitting import Fit
+from .reference import Reference
+from .walk import Batch, Stage, Walk, can_skip_blocks, find_stages
+from .weights import Weights
+
+# One row in this many is held out, to measure the result on.
+_HELD_OUT = 8
+
+
+@dataclass(frozen=True)
+class Extraction:
+    plan: Plan
+    differences: Differences
+    closeness: list[Closeness]  # Before and after; or empty, with no rows to hold out.
+
+
+@dataclass(frozen=True)
+class Extractor:
+    model: nn.Module
+    adapter: str
+    layers: list[Layer]
+    reference: Reference
+    ranks: RankRule
+    method: str | Selector
+    generator: torch.Generator
+    progress: bool
+
+    def plan(self, data: Any, sampling: Sampling, carries: bool) -> Extraction:
+        weights = Weights(self.model)
+        names = {module: name for name, module in weights.called.items()}
+        layers = {names[layer.module]: layer for layer in self.layers}
+        untouched, stacks = self._copy(Differences()), weights.stacks(set(layers))
+        host = names[Host.of(self.model).base]
+        found = compare(untouched, self.reference.weights, set(layers), host, carries)
+        found.notes += self.reference.notes
+        batches, held_out = ([], []) if data is None else self._batches(data, sampling)
+        if batches:
+            blocks = [block for stack in stacks for block in stack]
+            self.reference.keep_outside(blocks, self._in_memory(untouched, found))
+        reference = Walk(self.reference.weights, stacks, self.reference.load_block)
+        # An empty module has no weights to pack, which would be a second copy of them.
+        with reference.installed(), fast_products(nn.Module()):
+            with self._walking(found, stacks) as before:
+                stages = self._stages(before, batches, layers, found)
+            ranks = self._ranks(
+                layers, lambda *sizes: self._fit(reference, found, layers, batches, stages, *sizes)
+            )
+            fit = self._fit(reference, found, layers, batches, stages, ranks, ranks)
+            closeness = []
+            if held_out:
+                # A model that lacks some of the reference's tokens cannot run on its text.
+                start = found if found.vocabulary is not None else Differences()
+                with self._walking(start, stacks) as before, fit.own.installed():
+                    closeness = measure(reference, [before, fit.own], held_out, bool(stages))
+        if fit.unreached:
+            found.notes.append(
+                f"The data never reaches {len(fit.unreached):,} layer(s), such as "
+                f"{fit.unreached[0]}, so they are fitted from their weights alone."
+            )
+        factors = {layers[name].name: each for name, each in fit.factors.items()}
+        return Extraction(Plan("outputs" if batches else "difference", factors), found, closeness)
+
+    def _copy(self, found: Differences) -> Weights:
+        model = sharing_copy(self.model, {x.factor(which) for x in self.layers for which in "AB"})[
+            0
+        ]
+        set_adapter(model, self.adapter, inference_mode=True)
+        carry(model, self.adapter, found)
+        return Weights(model)
+
+    @contextmanager
+    def _walking(self, found: Differences, stacks: list[list[str]]) -> Iterator[Walk]:
+        with Walk(self._copy(found), stacks).installed() as walk:
+            yield walk
+
+    def _in_memory(self, own: Weights, found: Differences) -> dict[str, Tensor]:
+        """The reference's tensors that the model or its adapter holds anyway."""
+        adapted = {name for name in own.called if own.adapters(name)}
+        different = {*found.left_out, *(f"{name}.weight" for name in adapted)}
+        equal = (name for name in own.places if name not in different and not own.is_packed(name))
+        return {name: own.values(name) for name in equal} | found.carried
+
+    def _batches(self, data: Any, sampling: Sampling) -> tuple[list[Batch], list[Batch]]:
+        """Those to fit on, and those held out. They wait on the host."""
+        view = ModelView(self.model)
+        encoder = Encoder(view, sampling.tokenizer, sampling.max_length)
+        examples, whole = sampling.draw(encoder, data, self.generator)
+        # A row's copy in the other part would flatter the result.
+        examples = list(
+            {fingerprint([e.tensors, e.whole, e.source])[0]: e for e in examples}.values()
+        )
+        paddable, parts = view.can_pad and not view.is_encoder_decoder, list[list[Batch]]()
+        for is_held in (False, True):
+            some, others = (_part(each, is_held) for each in (examples, whole))
+            groups = sampling.batches(view, data, some, paddable)
+            parts.append([*(collate(group, view, encoder.tokenizer) for group in groups), *others])
+        return parts[0], parts[1]
+
+    def _stages(
+        self, walk: Walk, batches: list[Batch], layers: dict[str, Layer], found: Differences
+    ) -> list[Stage]:
+        if not batches:
+            return []
+        probe = _shortened(batches[-1])
+        if can_skip_blocks(walk, probe):
+            return find_stages(walk, probe, layers)
+        found.notes.append(
+            "This model cannot be run a block at a time, so each layer is fitted by itself."
+        )
+        return []
+
+    def _ranks(self, layers: dict[str, Layer], fit: Any) -> dict[str, int]:
+        most = self.ranks.most(self.layers, BASIS)
+        widths = {name: most[layer] for name, layer in layers.items()}
+        if (budget := self.ranks.total(self.layers, BASIS)) is None:
+            return widths if self.ranks.resizes else {n: x.rank for n, x in layers.items()}
+        # A layer's gain depends on the earlier layers' fit, so it is found in a trial run.
+        even = math.ceil(budget / parameter_count(self.layers, BASIS, 1))
+        curves = fit({name: min(even, width) for name, width in widths.items()}, widths).curves
+        budget -= parameter_count((x for n, x in layers.items() if n not in curves), BASIS)
+        shares = share_budget({layers[n]: curve for n, curve in curves.items()}, budget, BASIS)
+        return {name: shares.get(layer, layer.rank) for name, layer in layers.items()}
+
+    def _fit(
+        self,
+        reference: Walk,
+        found: Differences,
+        layers: dict[str, Layer],
+        batches: list[Batch],
+        stages: list[Stage],
+        ranks: dict[str, int],
+        widths: dict[str, int],
+    ) -> Fit:
+        with self._walking(found, reference.stacks) as own:
+            copies = {n: replace(x, module=own.weights.called[n]) for n, x in layers.items()}
+            fit = Fit(
+                own, reference, copies, ranks, widths, self.ranks.rtol, self.method, self.generator
+            )
+            fit.run(batches, stages, self.progress)
+        return fit
+
+
+def _part(items: list[Any], is_held: bool) -> list[Any]:
+    """Every eighth item is held out, and at least one of any two."""
+    first = min(_HELD_OUT, len(items)) - 1
+    return [x for i, x in enumerate(items) if (i > 0 and i % _HELD_OUT == first) == is_held]
+
+
+def _shortened(batch: Batch) -> Batch:
+    """A few tokens show a model's order as well as many do, and their logits are small."""
+    tokens = batch.get("input_ids")
+    if (
+        tokens is None
+        or batch.keys() - {"input_ids", "attention_mask", "labels"}
+        or tokens.ndim != 2
+    ):
+        return batch
+    return {n: v[:2, :16] if v.shape == tokens.shape else v[:2] for n, v in batch.items()}

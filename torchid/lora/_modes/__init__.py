@@ -1,0 +1,26 @@
+"""The forms that an adapter's update can take. A mode's name is looked up here alone."""
+
+from typing import Literal
+
+from .._parts import Parts
+from .base import Mode, Skeleton
+from .basis import Basis
+from .cur import Cur
+from .residual import Residual
+
+ModeName = Literal["basis", "residual", "cur"]
+BASIS = Basis()
+MODES: dict[str, Mode] = {mode.name: mode for mode in (BASIS, Residual(), Cur())}
+
+__all__ = ["BASIS", "MODES", "Mode", "ModeName", "Skeleton", "mode_named", "mode_with"]
+
+
+def mode_named(name: str) -> Mode:
+    if not isinstance(name, str) or name not in MODES:
+        raise ValueError(f"mode must be 'basis', 'residual' or 'cur', got {name!r}.")
+    return MODES[name]
+
+
+def mode_with(parts: Parts) -> Mode:
+    """The mode whose own parts these are."""
+    return next((m for m in MODES.values() if parts.keys() & set(m.extra_parts)), BASIS)

@@ -1,0 +1,14 @@
+"""B A, where A spans the skeleton rows and B starts at zero."""
+
+from .._parts import Factors
+from .base import Mode, Skeleton, orthonormal
+
+
+class Basis(Mode):
+    name = "basis"
+
+    def factors(self, skeleton: Skeleton) -> Factors:
+        rows, error = skeleton.find()
+        R = skeleton.source.rows(rows).to(skeleton.dtype)
+        B = R.new_zeros(len(skeleton.source.for_rows), skeleton.rank)
+        return Factors(B, orthonormal(R.mH).mH, rows, None, error)
