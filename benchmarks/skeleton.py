@@ -6,6 +6,7 @@ python -m benchmarks.skeleton [TABLE...]
 import csv
 import logging
 import random
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchid import StoredMatrix
 from torchid.data_selection import feature_embeddings, select, select_examples
 
 from . import pools, text_pools
@@ -101,10 +103,13 @@ TASKS: dict[str, Callable[[], Task]] = {
 def through_skeleton(task: Task, seed: int) -> dict[str, Any]:
     """The skeleton draws from a fixed seed, so each seed shuffles the pool."""
     order = torch.randperm(len(task.texts), generator=seeded(seed))
-    rows = embed(task.model, [task.texts[row] for row in order], task.skeleton)
-    centre = task.embeddings.mean(0)
+    (model, tokenizer), texts = loaded(task.model), [task.texts[row] for row in order]
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"by": "features", "skeleton": task.skeleton, "output": folder, "progress": False}
+        choose = partial(select_examples, model, texts, tokenizer=tokenizer, **options)
+        chosen = [order[choose(size, generator=seeded(seed)).indices] for size in task.sizes]
+        rows, centre = StoredMatrix(folder)[:], task.embeddings.mean(0)
     cosine = torch.cosine_similarity(rows - centre, task.embeddings[order] - centre).median()
-    chosen = (order[select(rows, size, generator=seeded(seed)).indices] for size in task.sizes)
     return {"cosine": float(cosine), "scores": [task.score(each.tolist()) for each in chosen]}
 
 

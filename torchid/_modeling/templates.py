@@ -197,6 +197,11 @@ def _with_text(turn: Turn, text: str) -> Turn:
     return replace(turn, parts=(*media, f"{turn.text}\n{text}" if turn.text else text))
 
 
+def plain_messages(turns: Sequence[Turn]) -> list[Message]:
+    """In the usual spelling, for no template in particular."""
+    return _as_messages(turns, False, _unchanged)
+
+
 def _as_messages(
     turns: Sequence[Turn], as_parts: bool, spell: Callable[[Any], Any], null: bool = False
 ) -> list[Message]:

@@ -20,6 +20,13 @@ def fingerprint(values: Iterable[Any]) -> tuple[str, int]:
     return digest.hexdigest(), count
 
 
+def key_of(value: object) -> int:
+    """An int64 for a text or a plain value. It is the same in every process, unlike ``hash``."""
+    text = value if type(value) is str else repr(value)
+    digest = hashlib.blake2b(text.encode("utf-8", "surrogatepass"), digest_size=8).digest()
+    return int.from_bytes(digest, "little", signed=True)
+
+
 def sealed(tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> dict[str, str]:
     """A safetensors file's metadata, with a checksum of all else in the file."""
     return {**metadata, _SEAL: fingerprint([tensors, metadata])[0]}

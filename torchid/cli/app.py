@@ -6,6 +6,7 @@ import typer
 from typer import Option
 
 from .. import __version__
+from .audit import audit
 from .decompose import decompose
 from .deduplicate import deduplicate
 from .extract import extract
@@ -20,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (inspect, select, deduplicate, extract, lora, decompose):
+for command in (inspect, audit, select, deduplicate, extract, lora, decompose):
     app.command()(command)
 
 

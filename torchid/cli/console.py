@@ -11,7 +11,12 @@ from typing import Any
 
 from .._notes import LOGGER, printable
 
-_OPTIONS = {"repair=True": "--repair", "carry=False": "--no-carry", "carry=True": "--carry"}
+_OPTIONS = {
+    "repair=True": "--repair",
+    "carry=False": "--no-carry",
+    "carry=True": "--carry",
+    "audit=False": "--no-audit",
+}
 
 
 def say(message: object, prefix: str = "Note") -> None:

@@ -23,6 +23,7 @@ from .options import (
     Embeddings,
     Encoding,
     EscapeFormulas,
+    Format,
     Header,
     Key,
     MaxLength,
@@ -54,6 +55,7 @@ def deduplicate(
     threshold: Annotated[
         float | None, Option(help="Match by meaning, from this cosine. [default: 0.95]")
     ] = None,
+    format: Format = None,
     assignments: Assignments = None,
     scores: Annotated[str | None, Option(help="A column of quality; the highest is kept.")] = None,
     exact: Annotated[
@@ -86,7 +88,9 @@ def deduplicate(
         needing_columns = {"scores": scores, "column": column, "ignore": ignore, "against": against}
         files.check({"model": model, "completion": completion}, needing_columns)
         rows = file if holds_matrix(file) else open_rows(file, *(column or ()), completion)
-        writer = files.writer(rows, escape_formulas, column[0] if column else None)
+        writer = files.writer(
+            rows, escape_formulas, column[0] if column else None, completion, format
+        )
 
         from ..data_selection import deduplicate_examples, write_dropped
 

@@ -1,4 +1,4 @@
-"""The files that `select` and `deduplicate` name. They are checked before a model loads."""
+"""The files that a command names. They are checked before a model loads."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -28,7 +28,7 @@ def read_data(
 @dataclass(frozen=True)
 class Files:
     data: DataFile
-    output: Path
+    output: Path | None
     assignments: Path | None
     embeddings: Path | None
     cache: Path | None
@@ -36,6 +36,7 @@ class Files:
     plot: Path | None = None
     curve: Path | None = None
     dropped: Path | None = None
+    flagged: Path | None = None
 
     @property
     def has_embeddings(self) -> bool:
@@ -65,7 +66,8 @@ class Files:
         suffixes = {
             "output": writing.SUFFIXES + outputs.MATRIX_SUFFIXES * is_matrix,
             "assignments": writing.SUFFIXES,
-            "dropped": tuple(suffix for suffix in writing.SUFFIXES if suffix != ".txt"),
+            "dropped": (tables := tuple(each for each in writing.SUFFIXES if each != ".txt")),
+            "flagged": tables,
             "plot": outputs.PICTURE_SUFFIXES,
             "curve": outputs.PICTURE_SUFFIXES,
         }
@@ -89,21 +91,34 @@ class Files:
             console.quiet_models()
         return examples
 
-    def writer(self, rows: Any, escape_formulas: bool, column: str | None = None) -> Any:
+    def writer(
+        self,
+        rows: Any,
+        escape_formulas: bool,
+        column: str | None,
+        completion: str | None,
+        form: str | None,
+    ) -> Any:
         from ..data_selection._writing import SubsetWriter
 
-        return SubsetWriter(rows, self.output, escape_formulas, column)
+        assert self.output is not None
+        return SubsetWriter(rows, self.output, escape_formulas, column, completion, form)
+
+    def draw(self, result: Any) -> None:
+        from ..data_selection._writing import write_picture
+
+        for path, name in ((self.plot, "plot"), (self.curve, "plot_curve")):
+            if path is not None:
+                write_picture(path, getattr(result, name))
 
     def write(self, subset: Any, writer: Any) -> dict[str, Any]:
         """Returns the summary. Its indices count the file's rows, the empty ones too."""
-        from ..data_selection._writing import write_assignments, write_picture
+        from ..data_selection._writing import write_assignments
 
         writer.write(subset)
         if self.assignments is not None:
             write_assignments(subset, self.assignments)
-        for path, draw in ((self.plot, subset.plot), (self.curve, subset.plot_curve)):
-            if path is not None:
-                write_picture(path, draw)
+        self.draw(subset)
         return {
             "output": str(self.output),
             "rows": int((subset.assignments >= 0).sum()),

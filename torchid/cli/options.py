@@ -43,6 +43,25 @@ BatchSize = Annotated[
 EscapeFormulas = Annotated[
     bool, Option(help="In CSV and TSV output, put ' before what a spreadsheet would run.")
 ]
+Format = Annotated[
+    str | None,
+    Option(
+        metavar="prompt-completion|messages", help="Write the rows as TRL's SFTTrainer takes them."
+    ),
+]
+Skeleton = Annotated[
+    str,
+    Option(metavar="N|all|auto", help="How many rows the model sees; the rest are interpolated."),
+]
+Distributed = Annotated[
+    bool, Option("--distributed", help="Under torchrun, share the work among the ranks.")
+]
+
+
+def parse_share(text: str) -> float:
+    if not isinstance(share := parse_size(text), float):
+        raise typer.BadParameter("give a share such as 0.05 or 5%.")
+    return share
 
 
 def parse_size(text: str) -> int | float:

@@ -18,16 +18,19 @@ from .options import (
     Data,
     Delimiter,
     Device,
+    Distributed,
     Dtype,
     Embeddings,
     Encoding,
     EscapeFormulas,
+    Format,
     Header,
     Key,
     MaxLength,
     Repair,
     Seed,
     Sheet,
+    Skeleton,
     Trust,
     parse_size,
 )
@@ -77,18 +80,13 @@ def select(
         str | None,
         Option(help="kernel, matching, or a selector. [default: kernel; matching for gradients]"),
     ] = None,
-    skeleton: Annotated[
-        str,
-        Option(
-            metavar="N|all|auto", help="How many rows the model sees; the rest are interpolated."
-        ),
-    ] = "auto",
+    skeleton: Skeleton = "auto",
+    audit: Annotated[bool, Option(help="Leave out rows whose label or answer seems wrong.")] = True,
+    format: Format = None,
     quotas: Annotated[
         str, Option(metavar="proportional|equal", help="The shares of the classes of --labels.")
     ] = "proportional",
-    distributed: Annotated[
-        bool, Option("--distributed", help="Under torchrun, share the work among the ranks.")
-    ] = False,
+    distributed: Distributed = False,
     batch_size: BatchSize = None,
     max_length: MaxLength = None,
     key: Key = None,
@@ -110,7 +108,7 @@ def select(
         needing_a_model |= {"completion": completion, "skeleton": skeleton.isdigit()}
         files.check(needing_a_model, {"labels": labels, "scores": scores, "costs": costs})
         rows = files.read(column, completion, labels, wants_model=gradients or model is not None)
-        writer = files.writer(rows, escape_formulas)
+        writer = files.writer(rows, escape_formulas, column, completion, format)
 
         import torch
 
@@ -143,6 +141,7 @@ def select(
             dtype=dtype,
             trust_remote_code=trust_remote_code,
             group=group,
+            audit="auto" if audit else False,
         )
         if group is not None and group.rank():
             return
@@ -154,4 +153,5 @@ def select(
         f"(coverage {subset.coverage:.3f}{match})."
     )
     summary |= {"match": subset.match, "fidelity": subset.fidelity, "curve": subset.curve.tolist()}
+    summary["flagged"] = None if subset.audit is None else subset.audit.flagged.tolist()
     console.show(text if curve is None else f"{text}\n{subset.curve_table()}", summary, as_json)

@@ -1,6 +1,10 @@
 """Pick the rows of a pool that are worth labelling or finetuning on."""
 
 from .._tables.opening import DataFile
+from ._audit.embeddings import audit
+from ._audit.examples import audit_examples
+from ._audit.result import Audit
+from ._audit.review import write_flagged
 from ._batch import select_batch
 from ._deduplicate import deduplicate_examples
 from ._duplicates.embeddings import deduplicate
@@ -15,10 +19,13 @@ from ._subset import Subset
 from ._writing import write_subset
 
 __all__ = [
+    "Audit",
     "DataFile",
     "DuplicateReport",
     "Inspection",
     "Subset",
+    "audit",
+    "audit_examples",
     "deduplicate",
     "deduplicate_examples",
     "feature_embeddings",
@@ -28,5 +35,6 @@ __all__ = [
     "select_batch",
     "select_examples",
     "write_dropped",
+    "write_flagged",
     "write_subset",
 ]

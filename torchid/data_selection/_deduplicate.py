@@ -34,7 +34,8 @@ from ._duplicates.verdicts import Verdicts
 from ._duplicates.words import drop_near_copies
 from ._embedders.base import Options
 from ._inputs import open_matrix
-from ._pipeline import Wanted, checked_values
+from ._pipeline import checked_values
+from ._select import SelectionOptions
 from ._subset import Subset
 
 Match = Literal["exact", "words", "meaning"]
@@ -136,7 +137,7 @@ def deduplicate_examples(
     twins = equal_rows(rows, order)
     if match == "meaning":
         source = ModelSource(model, tokenizer, False, device, trust_remote_code, dtype)
-        options = Options(batch_size, max_length, progress, output, None, repair)
+        options = Options(batch_size, max_length, progress, output, None, repair, follows_data=True)
         column = vector if _names(columns) and vector else _longest(fields, named)
         embedded = embed_rows(rows, source, options, column, completion, embeddings)
         meaning = Meaning(rows, embedded, threshold or _THRESHOLD, exact)
@@ -191,7 +192,9 @@ def _test_set(against: Any, table: Table, columns: list[str], match: Match) -> T
 def _best_first(table: Table, count: int, scores: Any) -> np.ndarray:
     if scores is None:
         return np.arange(count)
-    values = checked_values(UsableRows(table, count, set()), Wanted(scores=scores), None)["scores"]
+    values = checked_values(UsableRows(table, count, set()), SelectionOptions(scores=scores), None)[
+        "scores"
+    ]
     return values.argsort(descending=True, stable=True).numpy()
 
 

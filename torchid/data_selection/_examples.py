@@ -15,12 +15,15 @@ from .._selectors.base import check_count
 from .._storage.distributed import Group
 from .._storage.files import PathLike
 from .._storage.matrix_files import holds_matrix
+from ._audit.auditor import Auditor
+from ._audit.result import Audit
 from ._embedders import defaults
 from ._embedders.base import Embedder, Options
 from ._embedders.given import GivenColumn, GivenMatrix
 from ._inputs import examples_in, open_matrix, rows_beside
-from ._pipeline import Wanted, check_early, choose, own_random_state
-from ._select import Quotas
+from ._pipeline import check_early, choose, own_random_state
+from ._screening import Screening
+from ._select import Quotas, SelectionOptions
 from ._strategies import Method
 from ._subset import Subset
 
@@ -59,6 +62,7 @@ def select_examples(
     dtype: str | None = None,
     trust_remote_code: bool = False,
     group: Group = None,
+    audit: bool | Literal["auto"] | Audit = "auto",
 ) -> Subset:
     """Choose the examples to label or finetune on.
 
@@ -106,6 +110,9 @@ def select_examples(
         trust_remote_code: Whether such a model may run its own code.
         group: A ``torch.distributed`` group that shares the work of ``by="features"``. Every
             rank passes the same arguments, and gets the same subset.
+        audit: Whether to leave out the rows whose answer or label seems wrong, as `audit_examples`
+            finds them. ``"auto"`` does so wherever there are answers or labels. Under gradients the
+            audit uses the default encoder. An `Audit` of ``data`` is used as it is.
 
     Returns:
         A `Subset`. Its indices count all rows of ``data``, the skipped ones too.
@@ -123,7 +130,7 @@ def select_examples(
         12
     """
     _check_options(by, skeleton, warmup_steps, dim, batch_size, generator)
-    wanted = Wanted(size, method, rtol, budget, initial, labels, scores, costs, quotas)
+    wanted = SelectionOptions(size, method, rtol, budget, initial, labels, scores, costs, quotas)
     wanted.strategy("kernel", target is not None)
     source = ModelSource(model, tokenizer, by == "gradients", device, trust_remote_code, dtype)
     embedder: Embedder | None = None
@@ -153,13 +160,21 @@ def select_examples(
             )
         if group is not None and output is not None:
             output = Path(output, f"rank-{group.rank()}")
-        options = Options(batch_size, max_length, progress, output, None, repair)
+        options = Options(batch_size, max_length, progress, output, None, repair, follows_data=True)
+        is_features = by == "features" or embedder is not None
+        encoder = source if is_features else ModelSource(None, device=device, kind=examples.kind)
+        auditor = Auditor(encoder, options, skeleton, None, seed, group)
+        if not is_features:  # The limits that were given are the other model's.
+            own = Options(None, None, progress, output, None, repair, follows_data=True)
+            auditor = replace(auditor, options=own, shares_cache=False)
+        screening = Screening(audit, auditor, wanted.labels, is_features)
+        screening.check(rows)
         if embedder is None and by == "features":
             embedder = defaults.for_features(source, options, examples, skeleton, group)
         elif embedder is None:
             is_ready = target is not None and not hasattr(target, "records")
             embedder = defaults.for_gradients(source, options, method, is_ready, warmup_steps, dim)
-        return choose(rows, embedder, target, wanted, skip_unusable, seed, group)
+        return choose(rows, embedder, target, wanted, skip_unusable, seed, screening, group)
 
 
 def _check_options(
@@ -167,15 +182,12 @@ def _check_options(
 ) -> None:
     if by not in ("gradients", "features"):
         raise ValueError(f"by must be 'gradients' or 'features', got {by!r}.")
-    if isinstance(skeleton, str) and skeleton not in ("auto", "all"):
-        raise ValueError(f"skeleton must be a number of rows, 'auto' or 'all', got {skeleton!r}.")
-    if skeleton not in ("auto", "all", None):
-        check_count("skeleton", skeleton)
-        if by == "gradients":
-            raise ValueError(
-                "Gradients cannot be interpolated well enough to choose by. Leave skeleton out, "
-                "or choose by features."
-            )
+    defaults.check_skeleton(skeleton)
+    if skeleton not in ("auto", "all", None) and by == "gradients":
+        raise ValueError(
+            "Gradients cannot be interpolated well enough to choose by. Leave skeleton out, "
+            "or choose by features."
+        )
     check_generator(generator)
     check_count("warmup_steps", warmup_steps, least=0)
     check_count("dim", dim, least=2)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,51 +10,27 @@ import torch
 from torch import Tensor
 
 from .._numerics.rows import TensorRows
-from .._ops.inputs import Indices, Problem
+from .._ops.inputs import Problem
 from .._records import columns
 from .._records.usable import Examples, UsableRows
 from .._storage.distributed import Group, check_same, gather
 from .._storage.matrix import StoredMatrix
 from ._embedders.base import Embedder
 from ._pool.amounts import as_costs, as_factors, as_numbers
-from ._select import Quotas, check_request, checked_strategy, select
-from ._strategies import Method, Strategy
+from ._screening import Screening, with_audit
+from ._select import SelectionOptions, check_request, select_rows
 from ._strategies.labels import as_labels
 from ._subset import Subset
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """As for `select`. Labels, scores and costs are for every row of the data, or name a column."""
-
-    size: int | float | None = None
-    method: Method | None = None
-    rtol: float | None = None
-    budget: float | None = None
-    initial: Indices | None = None
-    labels: Any = None
-    scores: Any = None
-    costs: Any = None
-    quotas: Quotas = "proportional"
-
-    def strategy(self, usual: str, has_target: bool) -> Strategy:
-        if self.size is None and self.rtol is None and self.budget is None and self.costs is None:
-            raise ValueError(
-                "Give size (--size): a number of rows, or a share of them such as 0.1. Or give a "
-                "budget with costs, or rtol to let the data decide."
-            )
-        method = usual if self.method is None else self.method
-        given = (has_target, self.scores is not None, self.costs is not None)
-        return checked_strategy(method, self.size, self.rtol, self.budget, self.quotas, *given)
 
 
 def choose(
     rows: UsableRows,
     embedder: Embedder,
     target: Any,
-    wanted: Wanted,
+    wanted: SelectionOptions,
     skip_unusable: bool,
     seed: int,
+    screening: Screening,
     group: Group = None,
 ) -> Subset:
     """Whatever can be refused is refused before the model runs. Ranks share out the rows."""
@@ -71,29 +47,32 @@ def choose(
     embedded = embedder.embed(
         records, target.records if isinstance(target, Examples) else target, seed
     )
+    found, precedence = screening.run(rows, embedded.rows)
     if embedded.scores is not None:
         own = 1 if values["scores"] is None else as_factors(values["scores"])
         values["scores"] = embedded.scores * own
+        if precedence is not None and not precedence.is_flagged.all():
+            # Flagged rows are no part of the sum that is matched.
+            values["scores"] = values["scores"].masked_fill(precedence.is_flagged, 0)
     is_loaded = isinstance(embedded.rows, StoredMatrix) and not strategy.streams and group is None
-    subset = select(
+    subset = select_rows(
         embedded.rows[:] if is_loaded else embedded.rows,
-        wanted.size,
-        method=strategy,
-        target=embedded.target,
-        generator=torch.Generator().manual_seed(seed),
-        rtol=wanted.rtol,
-        initial=given,
-        group=group,
-        budget=wanted.budget,
-        quotas=wanted.quotas,
-        **values,
+        replace(wanted, method=strategy, initial=given, **values),
+        embedded.target,
+        torch.Generator().manual_seed(seed),
+        group,
+        embedded.seen,
+        precedence,
     )
     if group is not None and subset.assignments is not None:
         subset = replace(subset, assignments=torch.cat(gather(group, subset.assignments)))
-    return among_all_rows(replace(subset, fidelity=embedded.fidelity), rows)
+    subset = among_all_rows(replace(subset, fidelity=embedded.fidelity), rows)
+    return with_audit(subset, found, subset.indices[: len(given)])
 
 
-def checked_values(rows: UsableRows, wanted: Wanted, embedder: Embedder | None) -> dict[str, Any]:
+def checked_values(
+    rows: UsableRows, wanted: SelectionOptions, embedder: Embedder | None
+) -> dict[str, Any]:
     """The usable rows' labels, scores and costs. Only an embedder can count tokens."""
     table, usable, values = rows.table, rows.positions(), dict[str, Any]()
     for name in ("labels", "scores", "costs"):
@@ -125,7 +104,7 @@ def checked_values(rows: UsableRows, wanted: Wanted, embedder: Embedder | None) 
     return values
 
 
-def check_early(rows: UsableRows, wanted: Wanted) -> Wanted:
+def check_early(rows: UsableRows, wanted: SelectionOptions) -> SelectionOptions:
     """Refuse what can be refused before a model loads. Columns come back as values."""
     values = checked_values(rows, wanted, None)
     budget = None if values["costs"] is None else wanted.budget
@@ -137,7 +116,7 @@ def check_early(rows: UsableRows, wanted: Wanted) -> Wanted:
     return wanted
 
 
-def _initial(rows: UsableRows, wanted: Wanted) -> Tensor:
+def _initial(rows: UsableRows, wanted: SelectionOptions) -> Tensor:
     """As positions among the usable rows."""
     if wanted.initial is None:
         return torch.arange(0)

@@ -14,7 +14,6 @@ from torch.nn import functional
 
 from .._storage.manifest import MANIFEST, Manifest
 from .._warnings import warn
-from ._store.skeleton_file import SkeletonFile
 
 Provenance = dict[str, Any]
 _ATTRIBUTE = "_torchid_origin"
@@ -55,16 +54,6 @@ def is_interpolated(embeddings: Any) -> bool:
     if isinstance(embeddings, str | os.PathLike):
         parts += [path.parent for path in Path(embeddings).expanduser().glob(f"*/{MANIFEST}")]
     return any(provenance_of(part).get("skeleton") for part in parts)
-
-
-def skeleton_of(embeddings: Any) -> Tensor | None:
-    """Of interpolated embeddings, the rows that the model has seen."""
-    provenance = provenance_of(embeddings)
-    if not provenance.get("skeleton"):
-        return None
-    if "seen" in provenance:
-        return torch.tensor(provenance["seen"], dtype=torch.int64)
-    return SkeletonFile.read(Path(embeddings).expanduser()).indices
 
 
 def check_comparable(pool: Provenance, target: Provenance) -> None:

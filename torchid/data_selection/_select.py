@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any, Literal, get_args
@@ -18,19 +18,44 @@ from .._storage.distributed import Group, check_same, gather, together
 from ._pool.amounts import as_costs, as_factors, as_numbers, as_size
 from ._pool.inputs import as_pool, as_target
 from ._pool.pool import Pool
-from ._provenance import check_comparable, provenance_of, skeleton_of
+from ._provenance import check_comparable, provenance_of
 from ._strategies import Method, Request, Strategy, constrained, resolve_strategy
 from ._strategies.constraints import Constraints
 from ._strategies.cover import Cover
 from ._strategies.labels import Classes, as_labels, check_room, group_by_class
+from ._strategies.precedence import Precedence
 from ._strategies.quotas import reserves_for
 from ._subset import Subset
 
 Quotas = Literal["proportional", "equal"]
 
 
+@dataclass(frozen=True)
+class SelectionOptions:
+    """As for `select`. In the pipeline, labels, scores and costs may also name a column."""
+
+    size: int | float | None = None
+    method: Method | None = None
+    rtol: float | None = None
+    budget: float | None = None
+    initial: Indices | None = None
+    labels: Any = None
+    scores: Any = None
+    costs: Any = None
+    quotas: Quotas = "proportional"
+
+    def strategy(self, usual: str, has_target: bool) -> Strategy:
+        if self.size is None and self.rtol is None and self.budget is None and self.costs is None:
+            raise ValueError(
+                "Give size (--size): a number of rows, or a share of them such as 0.1. Or give a "
+                "budget with costs, or rtol to let the data decide."
+            )
+        method = usual if self.method is None else self.method
+        given = (has_target, self.scores is not None, self.costs is not None)
+        return checked_strategy(method, self.size, self.rtol, self.budget, self.quotas, *given)
+
+
 @eager
-@torch.no_grad()
 @on_host()
 def select(
     embeddings: Any,
@@ -87,6 +112,22 @@ def select(
         >>> data_selection.select(two_groups, 2).weights
         tensor([10., 10.])
     """
+    options = SelectionOptions(size, method, rtol, budget, initial, labels, scores, costs, quotas)
+    return select_rows(embeddings, options, target, generator, group)
+
+
+@torch.no_grad()
+def select_rows(
+    embeddings: Any,
+    options: SelectionOptions,
+    target: Any,
+    generator: torch.Generator | None,
+    group: Group,
+    seen: Tensor | None = None,
+    precedence: Precedence | None = None,
+) -> Subset:
+    """``seen`` are those of this process's interpolated rows that the model ran on."""
+    size, method, rtol, budget, initial, labels, scores, costs, quotas = vars(options).values()
     problem, width = as_pool(embeddings, "embeddings", group)
     rows = problem.rows
     together(group, lambda: check_generator(generator))
@@ -118,13 +159,11 @@ def select(
     if has_costs:
         costs = of_all_ranks(costs, partial(as_costs, count=rows.held))
     constraints = _constraints(scores, costs, budget, given, classes)
-    seen = together(group, lambda: skeleton_of(embeddings))
     if _on_any_rank(seen, group) and isinstance(strategy, Cover) and not has_costs:
         is_seen = torch.zeros(rows.held).index_fill_(0, given[:0] if seen is None else seen, 1)
         constraints = constraints.preferring(of_all_ranks(is_seen, Tensor.bool), count, aim)
-        # Interpolation draws rare rows towards the crowd, where they would be passed over.
-        strategy = Cover(damps_crowds=True)
     request = Request(limit, checked.rtol, given, constraints, classes=classes, target=aim)
+    request = request if precedence is None else precedence.narrowed(request)
 
     with full_precision(rows.device):
         pool = Pool(rows, generator)

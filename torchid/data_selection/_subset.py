@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 if TYPE_CHECKING:
+    from ._audit.result import Audit
     from ._duplicates.report import DuplicateReport
 
 
@@ -31,6 +32,7 @@ class Subset(Sequence[int]):
         fidelity: If rows were interpolated from a skeleton, the mean cosine between held-out
             rows' interpolated and true embeddings, both taken from the mean embedding.
         report: After `deduplicate_examples`, a `DuplicateReport`.
+        audit: After `select_examples` on rows with answers or labels, their `Audit`.
 
     Example:
         >>> import torch
@@ -51,6 +53,7 @@ class Subset(Sequence[int]):
     recall: float | None = None
     fidelity: float | None = None
     report: "DuplicateReport | None" = None
+    audit: "Audit | None" = None
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -75,7 +78,7 @@ class Subset(Sequence[int]):
 
     def plot_curve(self, axes: Any = None) -> Any:
         """Draw coverage against size. Returns the Matplotlib axes."""
-        curve, axes = self._checked_curve(), _new_unless(axes)
+        curve, axes = self._checked_curve(), axes_or_new(axes)
         axes.plot(range(1, len(self) + 1), curve.numpy())
         axes.set(xlabel="rows chosen", ylabel="coverage", ylim=(0, 1))
         return axes
@@ -92,7 +95,7 @@ class Subset(Sequence[int]):
         """
         if not len(self._pool_view):
             raise ValueError("This subset was found without embeddings, so there is none to draw.")
-        axes = _new_unless(axes)
+        axes = axes_or_new(axes)
         areas = (25 * self.weights / self.weights.mean()).clamp(4, 200).numpy()
         axes.scatter(*self._pool_view.T.numpy(), s=5, color="0.75", linewidths=0, label="pool")
         axes.scatter(*self._chosen_view.T.numpy(), s=areas, alpha=0.7, linewidths=0, label="chosen")
@@ -101,7 +104,7 @@ class Subset(Sequence[int]):
         return axes
 
 
-def _new_unless(axes: Any) -> Any:
+def axes_or_new(axes: Any) -> Any:
     if axes is not None:
         return axes
     from matplotlib import pyplot

@@ -1,13 +1,15 @@
 """A subset's rows, assignments and pictures as files."""
 
 import io
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 import torch
 
+from .._records.conversion import is_labelled_input
 from .._records.reading import Records
 from .._records.usable import Examples, UsableRows, needs_without_model, open_rows, read_examples
 from .._storage.files import PathLike, write_bytes
@@ -18,6 +20,8 @@ from .._tables.containers import Container
 from .._tables.outputs import MATRIX_SUFFIXES, check_inputs, check_output
 from .._tables.table import Table
 from .._tables.writing import SUFFIXES, Writer
+from ._duplicates.leaves import as_columns
+from ._formats import Format, FormatWriter
 from ._inputs import open_matrix
 from ._subset import Subset
 
@@ -25,7 +29,14 @@ _FORMAT = {"format": "torchid-subset", "version": "1"}
 
 
 def write_subset(
-    data: Any, subset: Sequence[int], output: PathLike, *, escape_formulas: bool = True
+    data: Any,
+    subset: Sequence[int],
+    output: PathLike,
+    *,
+    escape_formulas: bool = True,
+    format: Format | None = None,
+    column: str | None = None,
+    completion: str | None = None,
 ) -> None:
     """Write the chosen rows, whole and in the subset's order. The file appears all at once.
 
@@ -35,6 +46,10 @@ def write_subset(
         output: The file to write. Its extension sets the format, such as .csv, .jsonl,
             .parquet, .xlsx or .txt.
         escape_formulas: Whether a CSV cell that a spreadsheet would run gets an apostrophe.
+        format: ``"prompt-completion"`` or ``"messages"`` writes only each row's prompt and answer,
+            as TRL's ``SFTTrainer`` takes them. By default the rows stay as they were.
+        column: With ``format``, the column that holds the prompt, if its name does not say so.
+        completion: With ``format``, the column that answers it.
 
     Raises:
         ValueError: If ``output`` is one of the inputs, or its format cannot hold the rows.
@@ -45,22 +60,39 @@ def write_subset(
         >>> len(open("two.jsonl").readlines())
         2
     """
-    SubsetWriter(data, Path(output).expanduser(), escape_formulas).write(subset)
+    SubsetWriter(
+        data, Path(output).expanduser(), escape_formulas, column, completion, format
+    ).write(subset)
 
 
 class SubsetWriter:
     """Raises when it is made, before the slow part, for what could not be written."""
 
     def __init__(
-        self, data: Any, path: Path, escape_formulas: bool, column: str | None = None
+        self,
+        data: Any,
+        path: Path,
+        escape_formulas: bool,
+        column: str | None = None,
+        completion: str | None = None,
+        form: str | None = None,
     ) -> None:
-        self.data, self.path, self.writer = data, path, None
+        self.data, self.path = data, path
+        self.writer: Writer | FormatWriter | None = None
         if holds_matrix(data):
+            if form is not None:
+                raise ValueError("A matrix has no prompts or answers. Leave format out.")
             check_output(path, "output", SUFFIXES + MATRIX_SUFFIXES, check_inputs(Path(data)))
             return
-        table = data.table if isinstance(data, UsableRows) else open_rows(data)
+        table = data.table if isinstance(data, UsableRows) else open_rows(data, column, completion)
         assert table is not None
         check_output(path, "output", SUFFIXES, table.files if path.exists() else [])
+        if form is not None:
+            if not isinstance(data, Examples):
+                needs = replace(needs_without_model(table, False), generates=True)
+                data = read_examples(Records(table, needs, column, completion), True)
+            self.writer = FormatWriter(data, form, path)
+            return
         table = _with_columns(table)
         text_column = _text_column(data, table, column) if format_suffix(path) == ".txt" else None
         self.writer = Writer(path, table, text_column, escape_formulas)
@@ -90,16 +122,23 @@ def _text_column(data: Any, table: Table, column: str | None) -> str:
 
 
 def _with_columns(table: Table) -> Table:
-    """In Python a row may be a bare text or chat."""
+    """In Python a row may be a bare text or chat, or an input with its answer."""
     if table.format != "Python":
         return table
 
-    def named(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return dict(value)
-        return {"text" if isinstance(value, str) else "messages": value}
+    return Container(table.name, lambda: (_named(row.value) for row in table), table.length)
 
-    return Container(table.name, lambda: (named(row.value) for row in table), table.length)
+
+def _named(row: Any) -> dict[Any, Any]:
+    """Under names that read back as the same shape."""
+    if is_labelled_input(row) and len(row) == 2:
+        is_answer = all(isinstance(each, str) for each in row)
+        if isinstance(row[0], str):
+            return dict(
+                zip(("prompt", "completion") if is_answer else ("text", "label"), row, strict=True)
+            )
+        return {**as_columns(row[0]), "label": row[1]}
+    return dict(as_columns(row))
 
 
 def write_assignments(subset: Subset, path: Path) -> None:

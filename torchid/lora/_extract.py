@@ -73,7 +73,8 @@ def extract(
         completion: The column that answers it.
         max_examples: How many examples are drawn, from all over ``data``.
         budget: A number of parameters to share among the layers, by what each gains. ``"same"``
-            is as many as the configured ranks give. It doubles the time.
+            is as many as the configured ranks give. With data it doubles the time, and takes
+            a few backward passes.
         rtol: Gives each layer the rank at which its relative error falls to this.
         max_rank: Caps the ranks that ``budget`` or ``rtol`` give. Alone, it means
             ``budget="same"``.

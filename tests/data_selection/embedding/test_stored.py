@@ -75,7 +75,7 @@ def test_the_commands_cache_is_reused(tmp_path, monkeypatch):
     result = CliRunner().invoke(app, command.split())
     assert result.exit_code == 0, result.stderr
     assert Path("out.txt").read_text().strip() == TEXTS[1]
-    assert contents(Path("cache")) == before
+    assert contents(Path("cache")).items() >= before.items()
 
 
 def test_a_target_from_another_space_is_refused(tmp_path):

@@ -28,6 +28,7 @@ class Embedded(NamedTuple):
     target: Any = None
     scores: Tensor | None = None  # How far each row can be trusted.
     fidelity: float | None = None
+    seen: Tensor | None = None  # Of interpolated rows, those that the model ran on.
 
 
 class Embedder(ABC):
@@ -56,12 +57,13 @@ class Options:
     output: PathLike | None = None
     shard_size: int | None = None
     repair: bool = False
+    follows_data: bool = False  # Whether ``output`` is a cache, which follows edits to its data.
 
     def destination(self, usual_shard_size: int) -> Destination | None:
         if self.output is None:
             return None
         size = usual_shard_size if self.shard_size is None else self.shard_size
-        return Destination.of(self.output, size, self.repair)
+        return Destination.of(self.output, size, self.repair, self.follows_data)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ class ColdGradients(ModelEmbedder):
             "shard_size": self.options.shard_size or _SHARD_SIZE
         }
         options |= {"tokenizer": self.source.loaded[1], "dim": self.dim}
+        del options["follows_data"]
         if isinstance(target, Records):
             in_memory: dict[str, Any] = options | {"output": None, "like": self.options.output}
             target = gradient_embeddings(self._adapted, target, **in_memory)

@@ -10,6 +10,7 @@ from ..._modeling.source import ModelSource
 from ..._notes import note
 from ..._records.shared_text import SharedText
 from ..._records.usable import Examples
+from ..._selectors.base import check_count
 from ..._storage.distributed import Group
 from ..._storage.manifest import MANIFEST, Manifest
 from ..._warnings import warn
@@ -27,6 +28,13 @@ _WORTHWHILE_SECONDS = 120
 _SKELETON_SIZES, _SKELETON_SHARE, _LEAST_SAVING = (1000, 3000), 0.1, 5
 
 
+def check_skeleton(skeleton: Any) -> None:
+    if isinstance(skeleton, str) and skeleton not in ("auto", "all"):
+        raise ValueError(f"skeleton must be a number of rows, 'auto' or 'all', got {skeleton!r}.")
+    if skeleton not in ("auto", "all", None):
+        check_count("skeleton", skeleton)
+
+
 def resumed(options: Options) -> tuple[Options, dict[str, Any] | None]:
     """A store keeps the length and the shards that it was begun with. Also returns its settings."""
     folder = None if options.output is None else Path(options.output).expanduser()
@@ -41,6 +49,11 @@ def for_gradients(
     source: ModelSource, options: Options, method: Any, target_is_ready: bool, steps: int, dim: int
 ) -> Embedder:
     """Matching needs a warmed adapter. Any other method covers a cold one's unit gradients."""
+    if source.model is None:
+        warn(
+            f"Choosing by the gradients of {source.name}, whose choice does not help another "
+            "model. Name the model that you will train, with --model."
+        )
     options, stored = resumed(options)
     is_cold = (stored or {}).get("kind") == "gradients" or target_is_ready
     if method == "matching" or (method is None and not is_cold):

@@ -25,6 +25,7 @@ from ..._modeling.losses import compute_losses, scored_count
 from ..._modeling.memory import BatchLimit, keeping_checkpoints
 from ..._modeling.trainable_copy import trainable_copy
 from ..._modeling.view import ModelView, evaluating
+from ..._warnings import warn
 from .backward import GradientPass
 from .base import Options
 
@@ -112,6 +113,11 @@ def warm_up(encoder: Encoder, examples: list[Example], steps: int, options: Opti
                 views.append(view)
         if not steps or _mean_loss(view, batches, probe, strict=False) < before:
             break
+    else:
+        warn(
+            "The warm-up's loss did not fall at any rate that was tried, so these gradients may "
+            "choose poorly. Check the answers, load the model in float32, or choose by features."
+        )
     adapter = WarmAdapter(views, torch.ones(2))
     embed = adapter.embedding(encoder, 512)
     rows = batches.limit.retrying(lambda: torch.cat(list(map(embed, batches.of(probe))))).cpu()

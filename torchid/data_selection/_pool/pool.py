@@ -90,6 +90,10 @@ class Pool:
             stored = local.fetch((indices[None, span] - self.offset).to(self.rows.device))
             yield span, self.centred(self.rows.prepare(stored)[0])
 
+    def stretch(self, span: slice) -> Tensor:
+        """Points of this process's own rows."""
+        return self.centred(self.rows.prepare(getattr(self.rows, "local", self.rows).read(span))[0])
+
     def points(self, indices: Tensor) -> Tensor:
         return self.centred(self.take(indices))
 

@@ -4,10 +4,12 @@ A shard counts once the manifest lists it, and both are written atomically.
 """
 
 import hashlib
-from collections.abc import Iterator
+import shutil
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -19,16 +21,24 @@ from torch import Tensor
 
 from ..._modeling.encoder import Encoder
 from ..._modeling.runner import Runner, warn_if_zero
+from ..._notes import note
 from ..._records.forms import Record
 from ..._records.reading import Records
 from ..._selectors.base import check_count
-from ..._storage.files import PathLike, atomic_file, explaining_full_disk, write_bytes
+from ..._storage.files import (
+    PathLike,
+    atomic_file,
+    explaining_full_disk,
+    restore_directory,
+    staged_directory,
+    write_bytes,
+)
 from ..._storage.manifest import MANIFEST, Manifest, damaged
 from ..._storage.matrix import StoredMatrix
 from ..._warnings import warn
-from . import fingerprints, migration
+from . import fingerprints, migration, reuse
 
-WARM_UP_FILE = "warm_up.safetensors"
+WARM_UP_FILE, AUDIT_FOLDER = "warm_up.safetensors", "audit"
 _PROBE_VALUES = 32
 # Loose enough for another device's rounding.
 _PROBE_TOLERANCE = 0.03
@@ -39,11 +49,14 @@ class Destination:
     folder: Path
     shard_size: int
     repair: bool
+    follows_data: bool = False
 
     @classmethod
-    def of(cls, output: PathLike, shard_size: int, repair: bool) -> "Destination":
+    def of(
+        cls, output: PathLike, shard_size: int, repair: bool, follows_data: bool = False
+    ) -> "Destination":
         check_count("shard_size", shard_size)
-        return cls(check_folder(output), int(shard_size), repair)
+        return cls(check_folder(output), int(shard_size), repair, follows_data)
 
     def stored(self) -> Manifest | None:
         return Manifest.read(self.folder) if (self.folder / MANIFEST).exists() else None
@@ -66,7 +79,7 @@ class Destination:
                 ) from None
             with lock:
                 for leftover in folder.glob(".*.partial"):
-                    leftover.unlink()
+                    shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
                 yield
 
     def continued(self, stored: Manifest, wanted: Manifest) -> Manifest:
@@ -85,6 +98,41 @@ class Destination:
             if damage:
                 del stored.shards[name]
         return stored
+
+    def keys_before_edit(
+        self, stored: Manifest, wanted: Manifest, keys: Callable[[], Tensor]
+    ) -> Tensor | None:
+        """The stored rows' keys, if this is a finished cache whose data has since been edited."""
+        is_finished = len(stored.shards) == len(stored.names)
+        if (
+            not (self.follows_data and is_finished)
+            or stored.data_fingerprint == wanted.data_fingerprint
+        ):
+            return None
+        if (old := reuse.read_keys(self.folder, stored)) is None or not reuse.is_an_edit(
+            old, keys()
+        ):
+            return None
+        # All else must be as it was. The probe is of the first row, which may be another.
+        settings = wanted.settings | {k: v for k, v in stored.settings.items() if k == "pool"}
+        same = {"data_fingerprint": stored.data_fingerprint, "probe": stored.probe}
+        self.continued(stored, replace(wanted, settings=settings, **same))  # type: ignore[arg-type]
+        return old if len(stored.shards) == len(stored.names) else None
+
+    def keep_keys(self, manifest: Manifest, keys: Callable[[], Tensor]) -> None:
+        if self.follows_data and reuse.read_keys(self.folder, manifest) is None:
+            reuse.write_keys(self.folder, keys(), manifest)
+
+    @contextmanager
+    def replacing(self, wanted: Manifest, keys: Tensor) -> Iterator["Destination"]:
+        """A folder whose files take the store's place together, once all are written."""
+        with staged_directory(self.folder) as staging:
+            yield replace(self, folder=staging)
+            reuse.write_keys(staging, keys, wanted)
+            wanted.write(staging)
+        for path in self.folder.glob("shard-*.safetensors"):
+            if path.name not in wanted.shards:
+                path.unlink()
 
     def add(self, manifest: Manifest, name: str, embeddings: Tensor) -> None:
         content = safetensors.torch.save({"embeddings": embeddings.contiguous()})
@@ -105,17 +153,29 @@ def embed_to_store(
     destination.keep_date(runner.encoder)
     checksum, rows = fingerprints.of_records(records)
     wanted = describe(runner, next(iter(records)), checksum, rows, destination, provenance)
+    keys = cache(lambda: reuse.keys_of(records))
     with destination.locked():
         if (manifest := destination.stored()) is None:
             runner.check_all(records)
             if warm_up is not None:
                 write_bytes(folder / WARM_UP_FILE, warm_up)
             (manifest := wanted).write(folder)
+        elif (old := destination.keys_before_edit(manifest, wanted, keys)) is not None:
+            with destination.replacing(manifest := wanted, keys()) as staging:
+                _refill(
+                    runner,
+                    records,
+                    wanted,
+                    staging,
+                    StoredMatrix(folder),
+                    reuse.places_among(keys(), old),
+                )
         else:
             migration.accept_partial_checksum(runner, records, manifest, wanted, folder)
             manifest = destination.continued(manifest, wanted)
             if migration.lacks_encoding_version(manifest):
                 manifest = migration.migrated(runner, records, manifest, wanted, folder)
+        destination.keep_keys(manifest, keys)
         warnings = _fill(runner, records, manifest, destination)
     records.note_unused_prose()
     for message in warnings:
@@ -125,10 +185,11 @@ def embed_to_store(
 
 def check_folder(output: PathLike) -> Path:
     folder = Path(output).expanduser()
+    restore_directory(folder)
     if folder.is_file():
         raise NotADirectoryError(f"output={folder} is a file. Name a folder.")
     names = {path.name for path in folder.glob("[!.]*")}
-    if names - {WARM_UP_FILE} and MANIFEST not in names:
+    if names - {WARM_UP_FILE, AUDIT_FOLDER} and MANIFEST not in names:
         raise ValueError(f"output={folder} holds other files. Name a new or empty folder.")
     return folder
 
@@ -214,6 +275,25 @@ def _fill(runner: Runner, data: Records, manifest: Manifest, destination: Destin
                 manifest.model["warnings"] = runner.tally.messages()
             destination.add(manifest, name, embeddings)
     return runner.tally.messages()
+
+
+def _refill(
+    runner: Runner,
+    data: Records,
+    manifest: Manifest,
+    staging: Destination,
+    old: StoredMatrix,
+    places: Tensor,
+) -> None:
+    """``places`` are each row's position in ``old``, or −1."""
+    records, new = iter(data), int((places < 0).sum())
+    note(f"The data has changed since it was cached. Embedding its {new:,} new row(s).")
+    with runner.progress_bar(new) as bar:
+        for name, own in zip(manifest.names, places.split(manifest.shard_size), strict=True):
+            window, rows = list(islice(records, len(own))), old[own.clamp_min(0)]
+            if missing := (own < 0).nonzero()[:, 0].tolist():
+                rows[missing] = runner.run_window([window[row] for row in missing], bar, {})
+            staging.add(manifest, name, rows)
 
 
 def _checksum(content: bytes) -> str:

@@ -22,7 +22,7 @@ class BySelector(Strategy):
     def choose(self, pool: Pool, request: Request) -> Choice:
         rows, given, members = pool.rows, request.given, request.members
         if members is not None:
-            pool.check_fits(members, "this method with labels=")
+            pool.check_fits(members, "this method with labels= or answers")
             members = after(given, members)
             rows, given = TensorRows(pool.take(members)[None]), torch.arange(len(given))
         initial = given.to(rows.device)[None] if len(given) else None

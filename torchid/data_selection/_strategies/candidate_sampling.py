@@ -33,6 +33,7 @@ class Candidates:
     weights: Tensor  # How much covering each is worth.
     unseen: Tensor  # The share of that weight which is not copies of the row itself.
     appeal: Tensor  # Multiplies the gain of choosing each.
+    isolated: Tensor | None = None
 
 
 def sample_size(size: int) -> int:
@@ -87,6 +88,7 @@ def draw_candidates(
         weights / weights.mean(),
         1 / found.drawn**_TEMPER,
         damping * constraints.merit(indices[kept]),
+        found.isolated,
     )
 
 

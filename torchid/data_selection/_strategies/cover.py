@@ -31,7 +31,7 @@ _CROWD_BANDWIDTH, _CROWD_SAMPLE = 0.08, 4096
 
 @dataclass(frozen=True)
 class Cover(Strategy):
-    damps_crowds: bool = False
+    damps_crowds: bool = True
 
     def choose(self, pool: Pool, request: Request) -> Choice:
         members, given, constraints = request.members, request.given, request.constraints
@@ -74,6 +74,8 @@ def _with_crowds_damped(found: Candidates) -> Candidates:
     kernels = (kernel(squared_distances(part, sample), bandwidth) for part in points.split(1024))
     neighbours = torch.cat([part @ sampled.to(points) for part in kernels]).cpu()
     neighbours[::step] -= sampled  # No point is its own neighbour.
+    if found.isolated is not None:  # Or junk would gain on the crowds.
+        neighbours[found.isolated] = neighbours.max()
     weights = found.weights / (1 + step * neighbours.clamp_min(0))
     return replace(found, weights=weights / weights.mean())
 

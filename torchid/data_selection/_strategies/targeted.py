@@ -32,11 +32,17 @@ class Targeted(Strategy):
         given, constraints, size = request.given, request.constraints, request.size
         targets = _targets(pool, request)
         closeness = pool.per_row(lambda rows: -nearest(pool.centred(rows), targets)[0][:, 0])
+        if request.members is not None:
+            allowed = closeness[request.members]
+            closeness = torch.full_like(closeness, -torch.inf).index_put_(
+                (request.members,), allowed
+            )
         if request.classes is not None:
             given, constraints = _with_each_class(request.classes, given, closeness, constraints)
         if size == len(given):
             return Choice(given)
         members = _shortlist(pool, targets, closeness, size, given, constraints)
+        members = members if request.members is None else members[closeness[members].isfinite()]
         members = after(given, members.sort().values)
         turns = _Turns(pool, members, targets, constraints, len(given))
         if self.then is None or size is None:

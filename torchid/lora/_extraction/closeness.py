@@ -1,7 +1,8 @@
 """How close a model's outputs are to the reference's."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +11,9 @@ from torch.nn import functional
 from torch.utils._pytree import tree_leaves
 
 from ..._modeling.examples import IGNORED
+from ..._modeling.gradient_hooks import GradientHooks, differentiable, hooked
+from ..._modeling.memory import keeping_checkpoints
+from ..._numerics.randomness import draw
 from .walk import Batch, Walk
 
 # The head's output is the largest tensor of a run, so it is made for this many tokens at a time.
@@ -36,6 +40,34 @@ def measure(
                 total += (_of_logits if has_logits else _of_values)(own, wanted).cpu()
     means = (sums[:, :2] / sums[:, 2:]).tolist()
     return [Closeness(max(far, 0.0), same if has_logits else None) for far, same in means]
+
+
+def sensitivities(
+    walk: Walk, layers: Collection[str], batches: list[Batch], generator: torch.Generator
+) -> dict[str, float]:
+    """What a unit of squared error in each layer's output adds to the divergence, up to a factor.
+
+    It is the mean diagonal of the Fisher information, from one random probe for each batch.
+    """
+    names, found = {walk.weights.called[name]: name for name in layers}, dict.fromkeys(layers, 0.0)
+
+    def add(name: str, gradient: Tensor) -> None:
+        width = walk.weights.adapters(name)[0].shape[0]
+        found[name] += float(gradient.float().square().sum()) / width
+
+    def watch(module: Any, _: Tensor, output: Tensor) -> Tensor:
+        return hooks.watch(output, partial(add, names[module]))
+
+    walk.restart()
+    with differentiable(), keeping_checkpoints(walk.view.model), hooked(names, watch):
+        hooks = GradientHooks()
+        for batch in batches:
+            values, has_logits = _outputs(walk, batch, _places(walk, batch, False)[0])
+            noise = draw(torch.randn, values.shape, values.dtype, values.device, generator)
+            if has_logits:
+                noise, values = noise * values.detach().softmax(-1).sqrt(), values.log_softmax(-1)
+            hooks.backward((noise * values).sum())
+    return found
 
 
 def _of_logits(own: Tensor, wanted: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ class Fit:
     method: str | Selector
     generator: torch.Generator
     factors: dict[str, Factors | str] = field(default_factory=dict)
-    # Each layer's error at each rank, relative to the size of its output.
+    # Each layer's error at each rank: in its outputs with data, and else in its weight.
     curves: dict[str, Tensor] = field(default_factory=dict)
     unreached: list[str] = field(default_factory=list)
 
@@ -101,7 +101,7 @@ class Fit:
             self.factors[name] = "it equals the reference's"
             return
         found, rank = self._directions(matrix, name)
-        self.curves[name] = found.errors * math.sqrt(found.total / self._size(name, moments))
+        self.curves[name] = found.errors * math.sqrt(found.total)
         live = min(rank, int((found.values > _NEGLIGIBLE * found.values[0]).sum()))
         rows = found.Vh[:live] if moments is None else moments.unwhitened(found.Vh[:live])
         B, A = balanced(found.U[:, :live] * found.values[:live], rows)
@@ -127,10 +127,3 @@ class Fit:
             if found.errors[-1] <= self.rtol or width == most:
                 return found, min(int((found.errors > self.rtol).sum()) + 1, len(found.values))
             width = min(2 * width, most)
-
-    def _size(self, name: str, moments: Moments | None) -> float:
-        """The squared norm of the layer's outputs, in the units of its error."""
-        if moments is not None and self.layers[name] in moments.energy:
-            return max(float(moments.energy[self.layers[name]]), 1e-30)
-        weight = float(self.own.weights.matrix(name).float().norm()) ** 2
-        return max(weight * (1 if moments is None else moments.ridge), 1e-30)

@@ -34,7 +34,6 @@ class Moments:
         is_diagonal = isinstance(self.base, nn.Embedding)
         self.gram = torch.zeros((width,) * (1 if is_diagonal else 2), **self.like)
         self.cross: dict[Layer, Tensor] = {}
-        self.energy: dict[Layer, Any] = {}  # The squared norm of the reference's outputs.
         self.ridge = 0.0
 
     def add(
@@ -58,9 +57,7 @@ class Moments:
                     0
                 ]
             for layer, (own, wanted) in outputs.items():
-                wanted = self._rows(wanted) * weights
-                self.energy[layer] = self.energy.get(layer, 0) + squared_norms(wanted).sum()
-                T = wanted.addcmul_(self._rows(own), weights, value=-1).T.contiguous()
+                T = ((self._rows(wanted) - self._rows(own)) * weights).T.contiguous()
                 if layer not in self.cross:
                     self.cross[layer] = torch.zeros(layer.shape, **self.like)
                 for sums, strip in zip(

@@ -1,9 +1,10 @@
 """Find all that an extraction will write, on a copy of the model that shares its weights."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -24,7 +25,7 @@ from .._modes import BASIS
 from .._planning import Plan
 from .._ranks import RankRule, parameter_count, share_budget
 from .carrying import carry
-from .closeness import Closeness, measure
+from .closeness import Closeness, measure, sensitivities
 from .differences import Differences, compare
 from .fitting import Fit
 from .reference import Reference
@@ -33,6 +34,7 @@ from .weights import Weights
 
 # One row in this many is held out, to measure the result on.
 _HELD_OUT = 8
+_PROBES = 4
 
 
 @dataclass(frozen=True)
@@ -70,10 +72,10 @@ class Extractor:
         with reference.installed(), fast_products(nn.Module()):
             with self._walking(found, stacks) as before:
                 stages = self._stages(before, batches, layers, found)
-            ranks = self._ranks(
-                layers, lambda *sizes: self._fit(reference, found, layers, batches, stages, *sizes)
-            )
-            fit = self._fit(reference, found, layers, batches, stages, ranks, ranks)
+                prices = self._prices(before, batches, layers)
+            fit_at = partial(self._fit, reference, found, layers, batches, stages)
+            ranks = self._ranks(layers, prices, fit_at)
+            fit = fit_at(ranks, ranks)
             closeness = []
             if held_out:
                 # A model that lacks some of the reference's tokens cannot run on its text.
@@ -137,7 +139,20 @@ class Extractor:
         )
         return []
 
-    def _ranks(self, layers: dict[str, Layer], fit: Any) -> dict[str, int]:
+    def _prices(
+        self, walk: Walk, batches: list[Batch], layers: dict[str, Layer]
+    ) -> dict[str, float]:
+        """Under a budget, what a unit of each layer's squared error costs."""
+        if self.ranks.total(self.layers, BASIS) is None:
+            return {}
+        if batches:
+            spaced = batches[:: len(batches) // _PROBES + 1]
+            return sensitivities(walk, layers, spaced, self.generator)
+        return {n: 1 / max(float(x.weight().float().norm()) ** 2, 1e-30) for n, x in layers.items()}
+
+    def _ranks(
+        self, layers: dict[str, Layer], prices: dict[str, float], fit: Callable[..., Fit]
+    ) -> dict[str, int]:
         most = self.ranks.most(self.layers, BASIS)
         widths = {name: most[layer] for name, layer in layers.items()}
         if (budget := self.ranks.total(self.layers, BASIS)) is None:
@@ -146,7 +161,8 @@ class Extractor:
         even = math.ceil(budget / parameter_count(self.layers, BASIS, 1))
         curves = fit({name: min(even, width) for name, width in widths.items()}, widths).curves
         budget -= parameter_count((x for n, x in layers.items() if n not in curves), BASIS)
-        shares = share_budget({layers[n]: curve for n, curve in curves.items()}, budget, BASIS)
+        priced = {layers[name]: math.sqrt(prices[name]) * curve for name, curve in curves.items()}
+        shares = share_budget(priced, budget, BASIS)
         return {name: shares.get(layer, layer.rank) for name, layer in layers.items()}
 
     def _fit(

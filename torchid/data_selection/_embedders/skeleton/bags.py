@@ -3,13 +3,16 @@
 import hashlib
 import tempfile
 import weakref
+from array import array
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy import sparse
 
 from ...._records.forms import Record
+from ...._storage.checksums import key_of
 from .tokens import Ragged, Tokeniser
 
 _PAIR_BITS = 19
@@ -36,6 +39,7 @@ class BagFile:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self._tokeniser, self._digest, self._starts = tokeniser, hashlib.sha256(), [0]
+        self._keys = array("q")
         self.widths = (tokeniser.vocabulary, PAIRS)
         # For each token and each pair, how many rows hold it.
         self.holders = [np.zeros(width, np.int64) for width in self.widths]
@@ -50,10 +54,14 @@ class BagFile:
                 rows, from_start, characters = [], [], 0
         if rows:
             self._add(rows, from_start)
+        if tokeniser.cuts_start:  # Earlier stores sketched the other end, and must not be mixed in.
+            self._digest.update(b"left")
+        self.keys = torch.from_numpy(np.array(self._keys, np.int64))
         self.count, self.checksum = self._starts[-1], self._digest.hexdigest()
 
     def _add(self, rows: list[str | list[int]], from_start: list[bool]) -> None:
         self._digest.update(ascii(rows).encode())
+        self._keys.extend(map(key_of, rows))
         tokens = self._tokeniser(rows, from_start)
         for ragged, width, holders in zip(
             (tokens, _pairs(tokens)), self.widths, self.holders, strict=True

@@ -23,7 +23,7 @@ from ...._warnings import warn
 from ..._pool.inputs import as_pool, as_target
 from ..._pool.pool import Pool
 from ..._provenance import with_provenance
-from ..._store import skeleton_file
+from ..._store import reuse, skeleton_file
 from ..._store.skeleton_file import SkeletonFile
 from ..._store.store import Destination, describe
 from ..._strategies import Request
@@ -70,7 +70,7 @@ class Skeleton(Embedder):
             together(self.group, lambda: run.open_store(stack))
             rows = run.rows(target)
         run.report()
-        return Embedded(rows, target, fidelity=run.skeleton.fidelity)
+        return Embedded(rows, target, fidelity=run.skeleton.fidelity, seen=run.skeleton.indices)
 
 
 class _Run:
@@ -122,13 +122,32 @@ class _Run:
         stack.enter_context(destination.locked())
         if (stored := destination.stored()) is None:
             (stored := wanted).write(destination.folder)
+        elif (
+            self.group is None
+            and (old := destination.keys_before_edit(stored, wanted, lambda: bags.keys)) is not None
+        ):
+            stored = self._follow_edit(destination, wanted, old)
         self.manifest = destination.continued(stored, wanted)
+        destination.keep_keys(self.manifest, lambda: bags.keys)
         if self.manifest.shards or (destination.folder / skeleton_file.NAME).exists():
             try:
                 self.saved = SkeletonFile.read(destination.folder)
             except ValueError:
                 if not destination.repair:
                     raise
+
+    def _follow_edit(self, destination: Destination, wanted: Manifest, old: Tensor) -> Manifest:
+        """The rows that the model saw keep their embeddings. The rest are interpolated again."""
+        skeleton = SkeletonFile.read(destination.folder)
+        places = reuse.places_among(old[skeleton.indices], self.bags.keys)
+        kept = torch.from_numpy(np.unique(places.numpy(), return_index=True)[1]).sort().values
+        kept = kept[places[kept] >= 0]
+        held_out = int((kept < skeleton.held_out).sum())
+        with destination.replacing(wanted, self.bags.keys) as staging:
+            SkeletonFile(places[kept], held_out, skeleton.embeddings[kept], False).write(
+                staging.folder
+            )
+        return wanted
 
     def rows(self, target: Any) -> Any:
         destination, manifest = self.destination, self.manifest
@@ -151,8 +170,7 @@ class _Run:
             together(self.group, self._save)
             if destination is None:
                 rows = self._all_rows(interpolation, self.embedder.keeps_in_memory)
-                seen = {"seen": self.skeleton.indices.tolist(), "fidelity": interpolation.fidelity}
-                return with_provenance(rows, self.provenance | seen)
+                return with_provenance(rows, self.provenance | {"fidelity": interpolation.fidelity})
             together(self.group, lambda: self._write_shards(interpolation))
         assert destination is not None
         return StoredMatrix(destination.folder)
@@ -180,7 +198,11 @@ class _Run:
 
     def _pivots(self, pool: Pool, size: int, given: Tensor) -> Tensor:
         with full_precision(pool.rows.device):
-            return Cover().choose(pool, Request(size, None, given, Constraints())).indices
+            return (
+                Cover(damps_crowds=False)
+                .choose(pool, Request(size, None, given, Constraints()))
+                .indices
+            )
 
     def _own(self, indices: Tensor) -> Tensor:
         own = indices - self.offset

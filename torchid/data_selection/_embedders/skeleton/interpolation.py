@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...._numerics.products import inner_products
+from ...._numerics.ridge import KernelRidge
 from .bags import Bags
 from .sketch import Sketch, Sketched, times
 
@@ -67,14 +68,10 @@ def _tuned(sketch: Sketch, bags: Bags, embeddings: Tensor) -> tuple[Sketch, floa
     """The weighting and the ridge with the least leave-one-out error."""
     centred, trials = embeddings - embeddings.mean(0), []
     for power in _POWERS:
-        values, vectors = torch.linalg.eigh(_kernel(replace(sketch, power=power)(bags)))
-        turned = vectors.T @ centred
-        for ridge in _RIDGES:
-            inverse = vectors / (values.clamp_min(0) + ridge)
-            errors = inverse @ turned / (inverse * vectors).sum(1, keepdim=True)
-            trials.append((float(errors.square().sum()), power, ridge))
-    _, power, ridge = min(trials)
-    return replace(sketch, power=power), ridge
+        ridge = KernelRidge.of_kernel(_kernel(replace(sketch, power=power)(bags)))
+        trials.append((*ridge.best(centred, _RIDGES), power))
+    _, strength, power = min(trials)
+    return replace(sketch, power=power), strength
 
 
 def _table(part: sparse.csr_array, weights: Tensor) -> tuple[Tensor, np.ndarray]:

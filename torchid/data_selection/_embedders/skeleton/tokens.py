@@ -41,6 +41,7 @@ class Ragged(NamedTuple):
 class Tokeniser:
     def __init__(self, encoder: Encoder, vocabulary: int) -> None:
         self.encoder, self.vocabulary, self.limit = encoder, vocabulary, encoder.max_length
+        self.cuts_start = getattr(encoder.tokenizer, "truncation_side", None) == "left"
         self._known: dict[str, list[int]] = {}
 
     def __call__(self, rows: list[str | list[int]], cut_at_start: list[bool]) -> Ragged:
@@ -59,13 +60,14 @@ class Tokeniser:
         """A text or token numbers, and whether it loses its start if it is too long."""
         room = self.limit * _CHARACTERS_A_TOKEN if self.limit else 1 << 62
         if type(record) is Text:
-            return record.text[:room], False
+            return record.text[-room:] if self.cuts_start else record.text[:room], self.cuts_start
         has_images = isinstance(record, Chat) and bool(record.media)
         if isinstance(record, Pair | Completion | Chat) and not (
             has_images and self.encoder.view.accepts("pixel_values")
         ):
-            text, is_pair = " ".join(texts_of(record)), isinstance(record, Pair)
-            return text[:room] if is_pair else text[-room:], not is_pair
+            text = " ".join(texts_of(record))
+            loses_start = self.cuts_start or not isinstance(record, Pair)
+            return text[-room:] if loses_start else text[:room], loses_start
         values = record.values.get("input_ids") if isinstance(record, Tensors) else None
         if isinstance(record, Array) and self.encoder.view.needs.kinds != ("audio",):
             values = record.values

@@ -1,0 +1,1 @@
+"""Wrong labels and answers: each row is predicted from the others, and compared with that."""

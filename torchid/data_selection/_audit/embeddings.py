@@ -1,0 +1,196 @@
+"""The audit of ready embeddings, and the verdict that scores come to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._devices import on_host
+from ..._eager import eager
+from ..._notes import note
+from ..._ops.inputs import check_generator
+from ..._storage.distributed import Group, check_same, gather, together
+from .._pool.inputs import as_pool
+from .._pool.pool import Pool
+from .._strategies.labels import as_labels
+from .result import Audit
+from .scoring import LEAST_ROWS, Scores, keys_of, score_rows
+
+_PLACEHOLDER = "Many unrelated rows have this same answer."
+_UNLIKE = "The answer is unlike the answers to similar prompts."
+# Numbers are classes if they are whole, and the usual one has this many rows.
+_ROWS_A_CLASS, _MOST_NUMBERED_CLASSES = 10, 1000
+
+
+@eager
+@torch.no_grad()
+@on_host()
+def audit(
+    embeddings: Any,
+    answers: Any,
+    *,
+    share: float | None = None,
+    generator: torch.Generator | None = None,
+    group: Group = None,
+) -> Audit:
+    """Find the rows whose label or answer disagrees with those of similar rows.
+
+    Each row's answer is interpolated from the other rows', by kernel ridge regression on a
+    skeleton. It cannot see a wrong fact or sum in an answer that is otherwise to the point.
+
+    Args:
+        embeddings: (n, d), of the inputs alone, in any form that `select` takes. A tensor is
+            computed on where it is, and a file is streamed.
+        answers: (n,) classes, as integers or text; (n,) numbers in floating point; or (n, e)
+            embeddings of the answers. A row with a missing label is not judged.
+        share: Flags this share of the rows. By default the share is estimated from the scores.
+        generator: The source of randomness. By default the seed is fixed.
+        group: A ``torch.distributed`` group. Each rank passes its own rows, and all get the audit
+            of every rank's rows, in the ranks' order.
+
+    Returns:
+        An `Audit`, with ``scores`` (n,) and the ``flagged`` positions, the worst first.
+
+    Raises:
+        ValueError: If the two differ in length, or the embeddings hold NaN.
+
+    Example:
+        >>> import torch
+        >>> from torchid import data_selection
+        >>> classes = torch.arange(200) % 2
+        >>> rows = torch.randn(200, 8) + 4 * classes[:, None]
+        >>> classes[7] = 0
+        >>> data_selection.audit(rows, classes).flagged
+        tensor([7])
+    """
+    together(group, lambda: check_generator(generator))
+    together(group, lambda: check_share(share))
+    check_same(group, share=share)
+    pool = open_pool(embeddings, "embeddings", generator, group)
+    if _is_matrix(answers):
+        given = open_pool(answers, "answers", generator, group)
+        together(group, lambda: _check_lengths(pool.rows.held, given.rows.held))
+        everything = torch.arange(pool.rows.count)
+        scores = score_rows(pool, keys_of(pool), given, keys_of(given), everything, share=share)
+        return verdict(scores, None, share)
+    own = together(group, lambda: as_labels(answers, pool.rows.held))
+    labels = own if group is None else [label for part in gather(group, own) for label in part]
+    return audit_labels(pool, keys_of(pool), Labels.of(labels), share)
+
+
+def open_pool(rows: Any, name: str, generator: torch.Generator | None, group: Group) -> Pool:
+    return Pool(as_pool(rows, name, group)[0].rows, generator or torch.Generator().manual_seed(0))
+
+
+def check_share(share: Any) -> None:
+    if share is not None and not (isinstance(share, Real) and 0 <= float(share) <= 1):
+        raise ValueError(f"share must be from 0 to 1, such as 0.05, got {share!r}.")
+
+
+def _check_lengths(rows: int, answers: int) -> None:
+    if rows != answers:
+        raise ValueError(f"answers has {answers} rows, and embeddings {rows}. Give one for each.")
+
+
+def _is_matrix(answers: Any) -> bool:
+    if isinstance(answers, list | tuple):
+        first: Any = answers[0] if answers else None
+        values = first.tolist() if hasattr(first, "tolist") else first
+        return isinstance(values, list) and any(isinstance(each, float) for each in values)
+    return (
+        hasattr(answers, "__fspath__")
+        or isinstance(answers, str)
+        or len(getattr(answers, "shape", ())) == 2
+    )
+
+
+@dataclass(frozen=True)
+class Labels:
+    values: Tensor  # Numbers of classes, or numbers in float64.
+    usable: Tensor  # The rows that have one.
+    names: Sequence[Any] | None  # Of the classes.
+
+    @classmethod
+    def of(cls, labels: Sequence[Any]) -> "Labels":
+        codes = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+        keys = torch.tensor([codes[label] for label in labels])
+        usable = (keys != codes.get(None, -1)).nonzero()[:, 0]
+        numbers = _as_numbers([label for label in codes if label is not None])
+        if numbers is not None:
+            is_whole = bool((numbers == numbers.round()).all())
+            are_few = len(numbers) <= min(len(usable) / _ROWS_A_CLASS, _MOST_NUMBERED_CLASSES)
+            # Classes are numbered without gaps, where years or prices are not.
+            are_dense = (
+                float(numbers.max() - numbers.min()) < 2 * len(numbers) and numbers.min() <= 1
+            )
+            if not (is_whole and (are_few or are_dense)) and len(numbers) > 2:
+                values = numbers.new_full((len(codes),), float(numbers.median()))
+                values[[number for label, number in codes.items() if label is not None]] = numbers
+                return cls(values[keys], usable, None)
+        return cls(keys, usable, list(codes))
+
+
+def _as_numbers(labels: list[Any]) -> Tensor | None:
+    try:
+        numbers = torch.tensor([float(label) for label in labels], dtype=torch.float64)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return numbers if labels and numbers.isfinite().all() else None
+
+
+def audit_labels(pool: Pool, keys: Tensor, labels: Labels, share: float | None) -> Audit:
+    own = labels.values.unique(return_inverse=True)[1]
+    return verdict(
+        score_rows(pool, keys, labels.values, own, labels.usable, share=share), labels, share
+    )
+
+
+def verdict(scores: Scores, labels: Labels | None, share: float | None) -> Audit:
+    values, order = scores.values, scores.values.argsort(stable=True)
+    count = int((values < 0.5).sum()) if share is None else round(share * len(values))
+    flagged, what = order[:count], "answers" if labels is None else "labels"
+    likely: list[Any] = [None] * count
+    reasons = [
+        _PLACEHOLDER if each else _UNLIKE for each in scores.is_placeholder[flagged].tolist()
+    ]
+    if labels is not None:
+        likely = [None if n != n else _named(n, labels) for n in scores.likely[flagged].tolist()]
+        reasons = [f"Similar rows have the label {_shown(label)}." for label in likely]
+        if labels.names is not None:
+            for place in (
+                (scores.likely[flagged] == labels.values[flagged]).nonzero()[:, 0].tolist()
+            ):
+                reasons[place] = "Similar rows only just agree with its label."
+    unknown, notes = (~scores.is_known & (values >= 0.5)).nonzero()[:, 0], []
+    if not scores.is_predictable:
+        cause = (
+            f"There are under {LEAST_ROWS} distinct rows, or their"
+            if len(values) < 4 * LEAST_ROWS
+            else "The"
+        )
+        notes.append(
+            f"{cause} {what} cannot be predicted from similar rows, so none can be called wrong. "
+            "They may be a mere grouping, such as a source, or need reasoning that embeddings lack."
+        )
+    elif len(unknown):
+        notes.append(
+            f"{len(unknown):,} row(s) were kept without being judged: too few rows are like them, "
+            f"or their {what} are missing or cannot be predicted."
+        )
+    for message in notes:
+        note(message)
+    cut = 0.5 if share is None else float(values[order[min(count, len(order) - 1)]])
+    return Audit(values, flagged, cut, reasons, likely, scores.neighbours[flagged], unknown, notes)
+
+
+def _named(number: float, labels: Labels) -> Any:
+    return number if labels.names is None else labels.names[int(number)]
+
+
+def _shown(label: Any) -> str:
+    if isinstance(label, frozenset):
+        return ", ".join(sorted(map(repr, label)))
+    return f"{label:.4g}" if isinstance(label, float) else repr(label)

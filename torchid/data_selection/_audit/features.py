@@ -1,0 +1,65 @@
+"""A Gaussian kernel's features on a skeleton of the rows, which RBRP picks in feature space."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._numerics.panel import invert_lower, pivot_and_filter
+from ..._numerics.precision import squared_norms
+from ..._numerics.products import inner_products
+from ..._numerics.randomness import clocks_from
+from .._pool.geometry import kernel, median_squared_distance, squared_distances
+
+SKELETON, _BLOCK = 1024, 128
+# Keeps the skeleton's kernel definite in float32, and is far below any ridge.
+_JITTER = 1e-3
+
+
+@dataclass(frozen=True)
+class KernelFeatures:
+    """The kernel between two points is about the inner product of their features."""
+
+    skeleton: Tensor
+    whitening: Tensor  # The inverse of the Cholesky factor of the skeleton's own kernel.
+    bandwidth: float
+
+    @classmethod
+    def of(cls, points: Tensor, generator: torch.Generator) -> tuple["KernelFeatures", Tensor]:
+        """Also returns the points' own features. This is a blockwise pivoted Cholesky."""
+        bandwidth, most = median_squared_distance(points), min(SKELETON, len(points))
+        features, chosen = points.new_zeros(len(points), most), torch.arange(0)
+        left, factor = torch.ones(len(points)), torch.zeros(most, most, dtype=torch.float64)
+        while (done := len(chosen)) < most and float(left.max()) > _JITTER:
+            clocks = clocks_from(torch.rand(len(points), generator=generator))
+            block = (left / clocks).topk(min(_BLOCK, int((left > _JITTER).sum()))).indices
+            rows, known = points[block], features[block, :done]
+            gram = kernel(squared_distances(rows, rows), bandwidth) - known @ known.T
+            gram = gram.cpu().double() + _JITTER * torch.eye(len(block))
+            kept = pivot_and_filter(gram[None], 1 / len(block), most - done)[0]
+            lower, rows, known = torch.linalg.cholesky(gram[kept][:, kept]), rows[kept], known[kept]
+            columns = kernel(squared_distances(points, rows), bandwidth)
+            if done:
+                columns -= _times_transposed(features[:, :done], known)
+            new = _times_transposed(columns, invert_lower(lower).float().to(points.device))
+            span = slice(done, done + len(kept))
+            features[:, span], factor[span, :done], factor[span, span] = new, known.cpu(), lower
+            chosen = torch.cat([chosen, block[kept]])
+            left = (left - squared_norms(new).cpu()).clamp_min_(0).index_fill_(0, chosen, 0)
+        whitening = invert_lower(factor[: len(chosen), : len(chosen)]).float().to(points.device)
+        found = cls(points[chosen], whitening, bandwidth)
+        # The jitter gave each skeleton row a little of every later feature.
+        features = features[:, : len(chosen)].index_copy_(
+            0, chosen.to(points.device), found(points[chosen])
+        )
+        return found, features
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return _times_transposed(self.similarities(points), self.whitening)
+
+    def similarities(self, points: Tensor) -> Tensor:
+        return kernel(squared_distances(points, self.skeleton), self.bandwidth)
+
+
+def _times_transposed(left: Tensor, right: Tensor) -> Tensor:
+    return inner_products(left[None], right[None])[0]

@@ -1,0 +1,62 @@
+"""What an audit returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .._subset import axes_or_new
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Audit:
+    """The rows whose label or answer seems wrong.
+
+    Attributes:
+        scores: (n,), from 0 to 1, on the CPU. Higher is better, so it can be passed to `select` as
+            ``scores``. A row that could not be judged has at least a half.
+        flagged: The positions of the rows below the cut, the worst first.
+        cut: The score below which rows are flagged. It is a half, unless a share was asked for.
+        reasons: For each flagged row, why, in words.
+        likely: For each flagged row, the label or number that similar rows have, or None.
+        neighbours: (flagged, 2), the nearest rows that were not flagged and have another answer.
+            It is −1 where there are none, and beyond the worst 10,000 rows.
+        unknown: The positions of the rows that could not be judged, such as a rare class's.
+        notes: What could not be audited, and why.
+
+    Example:
+        >>> import torch
+        >>> from torchid import data_selection
+        >>> classes = torch.arange(200) % 2
+        >>> rows = torch.randn(200, 8) + 4 * classes[:, None]
+        >>> classes[7] = 0
+        >>> data_selection.audit(rows, classes).likely
+        [1]
+    """
+
+    scores: Tensor
+    flagged: Tensor
+    cut: float
+    reasons: Sequence[str]
+    likely: Sequence[Any]
+    neighbours: Tensor
+    unknown: Tensor
+    notes: Sequence[str] = ()
+
+    def __repr__(self) -> str:
+        count, total = len(self.flagged), len(self.scores)
+        unknown = f", {len(self.unknown):,} not judged" if len(self.unknown) else ""
+        return f"Audit({count:,} of {total:,} rows flagged{unknown})"
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the scores and the cut. Returns the Matplotlib axes."""
+        axes, is_flagged = axes_or_new(axes), self.scores.new_zeros(len(self.scores)).bool()
+        is_flagged[self.flagged] = True
+        parts = [self.scores[is_flagged].numpy(), self.scores[~is_flagged].numpy()]
+        style = {"color": ["firebrick", "0.7"], "label": ["flagged", "kept"], "stacked": True}
+        axes.hist(parts, bins=50, range=(0, 1), log=True, **style)
+        axes.axvline(self.cut, color="black", linestyle="--", linewidth=1, label="cut")
+        axes.set(title=repr(self)[6:-1], xlabel="score (higher is better)", ylabel="rows")
+        axes.legend()
+        return axes
