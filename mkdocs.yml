@@ -41,9 +41,12 @@ nav:
       - tutorials/clean-a-data-set.md
       - tutorials/an-id-inside-a-model.md
   - Guides:
+      - audit.md
       - data-selection.md
       - deduplication.md
+      - extraction.md
       - lora.md
+      - evaluation.md
       - methods.md
       - operators.md
       - data.md
@@ -59,13 +62,16 @@ nav:
       - architecture.md
   - Results:
       - benchmarks.md
+      - audit-results.md
       - selection-results.md
       - deduplication-results.md
+      - extraction-results.md
       - lora-results.md
   - Reference:
       - api.md
       - api/torchid.md
       - api/data_selection.md
+      - api/evaluation.md
       - api/lora.md
       - api/scipy_compat.md
       - formats.md

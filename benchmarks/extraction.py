@@ -21,7 +21,7 @@ from torch.nn.functional import pad
 
 from torchid import lora
 from torchid._modeling.fast_products import fast_products
-from torchid._modeling.loading import Loader, add_lora
+from torchid._modeling.loading import Loader, add_lora, find_file
 
 from . import tasks
 from .frozen import pack_frozen_weights
@@ -187,7 +187,7 @@ def by_svd(job: Job, model: nn.Module, seed: int, weighted: bool = False) -> flo
 
 
 def by_loftq(job: Job, model: nn.Module, seed: int) -> None:
-    peft.replace_lora_weights_loftq(model)
+    peft.replace_lora_weights_loftq(model, str(find_file(job.reference, "model.safetensors")))
 
 
 def distil(job: Job, model: nn.Module, seed: int, first: Callable[..., Any]) -> float:

@@ -17,13 +17,13 @@ from typer.testing import CliRunner
 
 import torchid
 from tests import models
-from torchid import data_selection, lora, scipy_compat
+from torchid import data_selection, evaluation, lora, scipy_compat
 from torchid._modeling import source
 from torchid.cli.app import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
-MODULES = (torchid, data_selection, lora, scipy_compat)
+MODULES = (torchid, data_selection, evaluation, lora, scipy_compat)
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
 
 
@@ -92,7 +92,7 @@ def test_a_public_name_is_documented_and_its_example_runs(name):
 
 def test_every_public_name_is_listed():
     text = (ROOT / "docs/api.md").read_text("utf-8")
-    names = [*torchid.__all__, *data_selection.__all__, *lora.__all__]
+    names = [*torchid.__all__, *data_selection.__all__, *evaluation.__all__, *lora.__all__]
     assert [name for name in names if f"`{name}`" not in text] == []
 
 

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
-_SUBMODULES = ("data_selection", "lora", "scipy_compat")
+_SUBMODULES = ("data_selection", "evaluation", "lora", "scipy_compat")
 
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403

@@ -9,8 +9,9 @@ from tests import models
 from tests.data_selection.embedding.test_store import contents
 from tests.lora.helpers import adapt
 from tests.reference import seeded
+from torchid._modeling import source
 from torchid.data_selection import gradient_embeddings, select_examples
-from torchid.data_selection._embedders import warm_gradients
+from torchid.data_selection._embedders import warm_gradients, warm_up
 
 TOKENIZER = models.byte_tokenizer()
 DIGITS = [{"prompt": "n:", "completion": str(3**n)[:6]} for n in range(20, 50)]
@@ -134,3 +135,24 @@ def test_a_row_with_no_finite_gradient_is_named():
     rows[7]["pixel_values"][0, 0, 0] = torch.nan
     with pytest.raises(ValueError, match=r"data\[7\] is NaN"):
         choose(models.ConvNet(), rows, tokenizer=None)
+
+
+def test_a_warm_up_that_does_not_help_is_a_warning(monkeypatch):
+    monkeypatch.setattr(warm_up, "_RATE", 0.0)
+    with pytest.warns(UserWarning, match="loss did not fall"):
+        choose(models.byte_gpt2(), warmup_steps=2, audit=False)
+
+
+def test_gradients_of_the_default_model_are_a_warning(tmp_path, monkeypatch):
+    models.byte_gpt2().save_pretrained(tmp_path)
+    monkeypatch.setitem(source._FOR_GRADIENTS, "text", str(tmp_path))
+    with pytest.warns(UserWarning, match="Name the model that you will train"):
+        choose(None, warmup_steps=2, audit=False)
+
+
+def test_a_warm_up_with_zeroed_bytes_is_refused(tmp_path):
+    choose(model := models.byte_gpt2(), warmup_steps=2, audit=False, output=tmp_path)
+    path = tmp_path / "warm_up.safetensors"
+    path.write_bytes(path.read_bytes()[:-64] + bytes(64))
+    with pytest.raises(ValueError, match="checksum"):
+        choose(model, warmup_steps=2, audit=False, output=tmp_path)

@@ -16,8 +16,11 @@ from .._numerics.products import has_fast_linear, linear, linear_packed, pack, s
 _PACKED_BYTES = 1 << 29
 
 
-def fast_products(model: nn.Module) -> AbstractContextManager[Any]:
-    """Only for a plain float32 model: a compiled or quantised one has kernels of its own."""
+def fast_products(model: nn.Module, repeated: bool = False) -> AbstractContextManager[Any]:
+    """Only for a plain float32 model: a compiled or quantised one has kernels of its own.
+
+    With ``repeated`` there will be many calls, which repay packing a weight even for a few rows.
+    """
     is_plain = (
         has_fast_linear()
         and all(
@@ -26,12 +29,13 @@ def fast_products(model: nn.Module) -> AbstractContextManager[Any]:
         )
         and not any(m._compiled_call_impl or "_orig_mod" in m._modules for m in model.modules())
     )
-    return _Routed(model) if is_plain else nullcontext()
+    return _Routed(model, repeated) if is_plain else nullcontext()
 
 
 class _Routed(TorchFunctionMode):
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, repeated: bool) -> None:
         super().__init__()
+        self.repeated = repeated
         # An inference tensor does not count its changes, so a packed copy could go stale unseen.
         self.packable = {p for p in model.parameters() if not p.is_inference()}
         self.packed: dict[tuple[Tensor, bool, int, int], Tensor] = {}
@@ -44,7 +48,10 @@ class _Routed(TorchFunctionMode):
             # GPT-2's Conv1D calls addmm, on a weight that is stored transposed.
             flipped = func is torch.addmm
             inputs, weight, bias = (*args[1:], args[0]) if flipped else args
-            suits = weight.ndim == 2 and suits_linear(inputs, weight.T if flipped else weight, bias)
+            packs = self.repeated and not weight.requires_grad and weight.nbytes <= self.room
+            suits = weight.ndim == 2 and suits_linear(
+                inputs, weight.T if flipped else weight, bias, packs
+            )
             if suits and _is_replaceable(inputs, weight, bias):
                 return _FrozenLinear.apply(inputs, weight, bias, flipped, self.multiply)
         return func(*args, **(kwargs or {}))

@@ -74,6 +74,14 @@ class Loader:
                 return self._adapter(name)
             return self._weights(self._class_of(name, with_head), name, with_head)
 
+    def classifier(self, name: str, classes: int, kind: str) -> Any:
+        """With a head of that many outputs, for this kind of data."""
+        task = {"text": "Sequence", "image": "Image", "audio": "Audio"}.get(kind, "Sequence")
+        auto = getattr(transformers, f"AutoModelFor{task}Classification")
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            return self._weights(auto, name, True, num_labels=classes, ignore_mismatched_sizes=True)
+
     def model_like(self, name: str, reference: str) -> Any:
         """The weights of ``name``, in the class of ``reference`` and with its labels."""
         if is_adapter(reference):

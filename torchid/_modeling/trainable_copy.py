@@ -10,10 +10,8 @@ from torch import Tensor, nn
 from .placement import check_loaded, seeming_loaded
 from .view import ModelView
 
-_RANK = 8
 
-
-def trainable_copy(view: ModelView) -> nn.Module:
+def trainable_copy(view: ModelView, rank: int = 8) -> nn.Module:
     """With its own copy of the active adapter, or else a new one, and of a classifier's head.
 
     A new adapter is drawn from torch's global generator.
@@ -23,7 +21,7 @@ def trainable_copy(view: ModelView) -> nn.Module:
     check_loaded(item for item in view.model.named_parameters() if item[1] in trained)
     model, shared = sharing_copy(view.model, trained)
     if not own:
-        _add_adapter(model)
+        _add_adapter(model, rank)
         for parameter in trained:
             shared[id(parameter)].requires_grad_()
     for name, parameter in model.named_parameters():
@@ -76,7 +74,7 @@ def _head_parameters(view: ModelView, has_adapter: bool) -> list[Tensor]:
     return [parameter for parameter in view.core.parameters() if parameter not in body]
 
 
-def _add_adapter(model: nn.Module) -> None:
+def _add_adapter(model: nn.Module, rank: int) -> None:
     import peft
 
     view = ModelView(model)
@@ -92,7 +90,7 @@ def _add_adapter(model: nn.Module) -> None:
             f"{type(view.core).__name__} has no linear layer inside it to put an adapter on. "
             "Use gradient_embeddings and select, or by='features'."
         )
-    config = peft.LoraConfig(r=_RANK, lora_alpha=_RANK, target_modules=targets)
+    config = peft.LoraConfig(r=rank, lora_alpha=rank, target_modules=targets)
     with warnings.catch_warnings(), torch.no_grad(), seeming_loaded(model):
         warnings.filterwarnings("ignore", "fan_in_fan_out")
         peft.inject_adapter_in_model(config, model)

@@ -62,11 +62,13 @@ def has_fast_linear() -> bool:
     return _TUNED_PROCESSOR and _has_convolutions() and is_exact
 
 
-def suits_linear(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
+def suits_linear(
+    inputs: Tensor, weight: Tensor, bias: Tensor | None, is_packed: bool = False
+) -> bool:
     if weight.ndim != 2 or inputs.is_nested or inputs.shape[-1:] != weight.shape[1:]:
         return False
     is_large = inputs.numel() >= max(
-        _SMALL_PRODUCT / max(len(weight), 1), _MANY_ROWS * weight.shape[1]
+        _SMALL_PRODUCT / max(len(weight), 1), (1 if is_packed else _MANY_ROWS) * weight.shape[1]
     )
     is_plain = all(
         x.is_cpu and x.dtype == torch.float32 and x.layout == torch.strided

@@ -7,6 +7,7 @@ from typer import Option
 
 from .. import __version__
 from .audit import audit
+from .compare import compare
 from .decompose import decompose
 from .deduplicate import deduplicate
 from .extract import extract
@@ -21,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (inspect, audit, select, deduplicate, extract, lora, decompose):
+for command in (inspect, audit, select, deduplicate, compare, extract, lora, decompose):
     app.command()(command)
 
 

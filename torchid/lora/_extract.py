@@ -1,6 +1,7 @@
 """Fill a fresh adapter so that its model behaves like another."""
 
 import os
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -110,7 +111,7 @@ def extract(
     ranks = RankRule(budget, rtol, max_rank)
     check_generator(generator)
     resolve_method(method, None)
-    Sampling(tokenizer, column, completion, max_examples, batch_size, max_length)
+    sampling = Sampling(tokenizer, column, completion, max_examples, batch_size, max_length)
     check_unwrapped(model, ranks.resizes or carry)
     host = Host.of(model)
     adapter = host.adapter(adapter_name)
@@ -127,15 +128,14 @@ def extract(
 
     def compute() -> Extraction:
         with open_reference(reference, host.base) as opened:
-            own = tokenizer
-            if own is None and data is not None:
-                own = _tokenizer_of(opened.name, model)
-            sampling = Sampling(own, column, completion, max_examples, batch_size, max_length)
+            own = sampling
+            if tokenizer is None and data is not None:
+                own = replace(sampling, tokenizer=_tokenizer_of(opened.name, model))
             if root is not unwrap(model):
                 opened.notes.append(f"Only the {type(host.base).__name__} inside is compared.")
             opened.notes += tokenizer_remark(getattr(host.base, "name_or_path", None), opened)
             extractor = Extractor(root, adapter, usable, opened, ranks, method, generator, progress)
-            return extractor.plan(data, sampling, carry)
+            return extractor.plan(data, own, carry)
 
     with without_autocast(torch.device("cpu")), torch.compiler.set_stance("force_eager"):
         result = from_first_rank(compute) if synchronize else compute()

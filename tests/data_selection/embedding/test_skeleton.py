@@ -216,3 +216,28 @@ def test_close_neighbours_share_their_weight(sample, monkeypatch):
     weights = cover._with_crowds_damped(found).weights
     assert weights[60:] == pytest.approx(float(weights[-1]), rel=1e-3)
     assert weights[:60].sum() == pytest.approx(float(weights[-1]), rel=0.1)
+
+
+def test_a_copy_of_interpolated_rows_gives_the_same_choice():
+    rows = embed()
+    assert list(select(rows, 8, generator=seeded())) == list(
+        select(rows.clone(), 8, generator=seeded())
+    )
+
+
+def test_a_skeleton_with_zeroed_bytes_is_refused(tmp_path):
+    embed(output=tmp_path)
+    path = tmp_path / "skeleton.safetensors"
+    path.write_bytes(path.read_bytes()[:-64] + bytes(64))
+    with pytest.raises(ValueError, match="checksum"):
+        embed(output=tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:.*truncated")
+def test_the_sketch_keeps_the_end_that_the_tokenizer_keeps():
+    tokenizer = models.byte_tokenizer()
+    tokenizer.truncation_side = "left"
+    rows = [f"{first} {last}" for first, last in zip(texts()[::-1], texts(), strict=True)]
+    options = {"tokenizer": tokenizer, "max_length": 14}
+    found, true = embed(rows, **options), embed(rows, skeleton=None, **options)
+    assert functional.cosine_similarity(found - true.mean(0), true - true.mean(0)).median() > 0.8

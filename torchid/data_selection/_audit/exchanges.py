@@ -109,9 +109,12 @@ def prompt_keys(examples: Examples) -> Tensor:
     keys = as_tensor(
         array("q", (row if key is None else key_of(key) for row, key in enumerate(found)))
     )
-    _, places, counts = keys.unique(return_inverse=True, return_counts=True)
-    is_task = counts[places] > max(_TASK_ROWS, _TASK_SHARE * len(keys))
-    return torch.where(is_task, torch.arange(len(keys)), keys)
+    return torch.where(are_tasks(keys), torch.arange(len(keys)), keys)
+
+
+def are_tasks(prompts: Tensor) -> Tensor:
+    _, places, counts = prompts.unique(return_inverse=True, return_counts=True)
+    return counts[places] > max(_TASK_ROWS, _TASK_SHARE * len(prompts))
 
 
 def as_tensor(numbers: array) -> Tensor:

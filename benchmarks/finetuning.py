@@ -1,0 +1,270 @@
+"""What subsets and initialisations gain when a chat model is finetuned. The study resumes.
+
+    python -m benchmarks.finetuning [TABLE...]
+
+E2E: Novikova, Dušek, Rieser 2017. NL2Bash: Lin, Wang, Zettlemoyer, Ernst 2018.
+Banking77: Casanueva, Temčinas, Gerz, Henderson, Vulić 2020.
+"""
+
+import logging
+import os
+import random
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from statistics import mean
+from typing import Any
+
+import peft
+import torch
+import transformers
+from torch import nn
+
+from torchid import evaluation, lora
+from torchid._modeling import fast_products
+from torchid._modeling.loading import Loader
+from torchid.data_selection import select_examples
+
+from . import dirty, text_pools
+from .pools import MINILM, SMOLLM
+from .results import OUTPUTS, saved
+from .timing import print_table, run_tables
+
+LARGER = SMOLLM.replace("135M", "360M")
+SEEDS, POOL, ROWS, STEPS = int(os.environ.get("TORCHID_SEEDS", 4)), 2000, 32, 24
+Rows = list[dict[str, str]]
+Choice = Callable[[int], Sequence[int]]
+
+
+def as_rows(rows: dirty.Rows) -> Rows:
+    """With no chat template, whose system turn would nearly double every row."""
+    return [{"prompt": f"{row['instruction']}\n", "completion": row["output"]} for row in rows]
+
+
+@cache
+def loaded(name: str) -> tuple[Any, Any]:
+    loader = Loader("cpu", dtype="float32")
+    return loader.model(name, with_head=True), loader.processor(name)
+
+
+def options(source: str, model: str = SMOLLM) -> dict[str, Any]:
+    """The test rows are clean, and have one answer for each prompt."""
+    test = list({row["instruction"]: row for row in dirty.pairs(source, "test")}.values())
+    shared = {"seeds": SEEDS, "steps": STEPS, "batch_size": 4, "test_rows": 96, "rate": 1e-3}
+    places = {"output": OUTPUTS / "runs", "progress": False, "tokenizer": loaded(model)[1]}
+    return shared | places | {"test": as_rows(test)}
+
+
+def lengths(rows: Rows) -> list[int]:
+    texts = [row["prompt"] + row["completion"] for row in rows]
+    return [len(tokens) + 1 for tokens in loaded(SMOLLM)[1](texts)["input_ids"]]
+
+
+@cache
+def budget(source: str) -> int:
+    return round(ROWS * mean(lengths(as_rows(dirty.pairs(source, count=POOL)))))
+
+
+def chosen(
+    name: str, source: str, rows: Rows, allowed: Sequence[int] | None = None, **how: Any
+) -> Choice:
+    """Each seed chooses from its own four fifths of the pool, as many rows as fill the budget."""
+    encoder, counts = cache(lambda: Loader("cpu").for_features(MINILM)[0]), lengths(rows)
+
+    def choose(seed: int) -> list[int]:
+        everything = list(allowed or range(len(rows)))
+        drawn = sorted(random.Random(seed).sample(everything, len(everything) * 4 // 5))
+        size, found = ROWS, list[int]()
+        given = {k: [v[row] for row in drawn] if k == "scores" else v for k, v in how.items()}
+        given |= {"by": "features", "progress": False, "output": OUTPUTS / "pools" / name}
+        while (tokens := sum(counts[row] for row in found)) < 0.98 * budget(source):
+            size = max(size + 1, round(size * budget(source) / tokens)) if found else size
+            generator = torch.Generator().manual_seed(seed)
+            subset = select_examples(
+                encoder(), [rows[r] for r in drawn], size, generator=generator, **given
+            )
+            found = [drawn[row] for row in subset]
+            given["audit"] = subset.audit or False
+        return found
+
+    label = (name, sorted(how.keys() - {"target"}))
+    return lambda seed: saved("finetuning", (*label, seed), partial(choose, seed))
+
+
+def shuffled(positions: Sequence[int]) -> Choice:
+    return lambda seed: random.Random(seed).sample(positions, len(positions))
+
+
+def against_random(
+    source: str, rows: Rows, subset: Choice, model: str = SMOLLM, **more: Any
+) -> Any:
+    given = options(source, model) | {"tokens": budget(source), "worth": False} | more
+    return evaluation.compare_subsets(loaded(model)[0], rows, subset, **given)
+
+
+def lines(result: Any, *first: Any) -> list[list[Any]]:
+    """The gain over each other arm, with that arm's loss and rate."""
+
+    def of_arm(name: str) -> list[Any]:
+        runs = [run for run in result.runs if run["arm"] == name and run["counts"]]
+        return [name, f"{mean(r['test'] for r in runs if not r['diverged']):.3f}", runs[0]["rate"]]
+
+    found = [[*first, *of_arm(result.names[0]), "", "", ""]]
+    for each in (result, *result.others.values()):
+        interval = "{:.3f} to {:.3f}".format(*each.interval)
+        found.append([*first, *of_arm(each.names[1]), f"{each.gain:.3f}", interval, each.verdict])
+    return found
+
+
+def report(title: str, results: dict[str, Callable[[], Any]]) -> None:
+    header = ["data", "arm", "test loss", "rate", "the first arm's gain", "95% interval", "verdict"]
+    print_table(
+        title, header, (line for name, run in results.items() for line in lines(run(), name))
+    )
+
+
+def with_bad_answers(source: str) -> tuple[Rows, list[int]]:
+    spoiled = dirty.a_quarter_bad(dirty.pairs(source, count=POOL))
+    return as_rows(spoiled), [number for number, row in enumerate(spoiled) if not row["fault"]]
+
+
+def dirty_pool(source: str, model: str = SMOLLM) -> Any:
+    rows, good = with_bad_answers(source)
+    rivals = {"random good rows": shuffled(good)} if model == SMOLLM else {}
+    return against_random(
+        source, rows, chosen(f"dirty-{source}", source, rows), model, rivals=rivals
+    )
+
+
+def clean_pool(source: str) -> Any:
+    """The dirty pool's good rows, so that the runs on random ones are shared."""
+    rows, good = with_bad_answers(source)
+    subset = chosen(f"clean-{source}", source, rows, good)
+    return against_random(source, rows, subset, rivals={"random good rows": shuffled(good)})
+
+
+def redundant_pool(model: str = SMOLLM) -> Any:
+    """Four fifths of it are rewordings of ten rows."""
+    rows, chance = dirty.pairs("nl2bash", count=POOL // 5), random.Random(0)
+    heavy = chance.choices(rows[:10], k=POOL - len(rows))
+    rows += [
+        row | {"instruction": text_pools.reworded(row["instruction"], chance)} for row in heavy
+    ]
+    subset = chosen("redundant", "nl2bash", as_rows(rows))
+    return against_random("nl2bash", as_rows(rows), subset, model, worth=model == SMOLLM)
+
+
+def mixed_pool(model: str = SMOLLM) -> Any:
+    """A third of it is of the target's task."""
+    sources = ("nl2bash", "e2e", "banking77")
+    rows = as_rows([row for name in sources for row in dirty.pairs(name, count=POOL // 3)])
+    subset = chosen("mixed", "nl2bash", rows, target=as_rows(dirty.pairs("nl2bash")[-ROWS:]))
+    return against_random("nl2bash", rows, subset, model, worth=model == SMOLLM)
+
+
+def subsets() -> None:
+    studies = {"dirty": partial(dirty_pool, "nl2bash"), "clean": partial(clean_pool, "nl2bash")}
+    report("NL2Bash", studies | {"redundant": redundant_pool, "mixed": mixed_pool})
+
+
+def subsets_of_e2e() -> None:
+    report("E2E", {"dirty": partial(dirty_pool, "e2e"), "clean": partial(clean_pool, "e2e")})
+
+
+def on_the_larger_model() -> None:
+    report(LARGER, {"redundant": partial(redundant_pool, LARGER)})
+
+
+def gradients(count: int = 256) -> None:
+    """Choosing by gradients takes so long that features could train on several times the rows."""
+    source, (model, tokenizer) = "nl2bash", loaded(SMOLLM)
+    rows = with_bad_answers(source)[0]
+
+    def choose() -> list[Any]:
+        start, generator = time.perf_counter(), torch.Generator().manual_seed(0)
+        given = {"tokenizer": tokenizer, "generator": generator, "progress": False}
+        return [
+            list(select_examples(model, rows[:count], ROWS, **given)),
+            time.perf_counter() - start,
+        ]
+
+    subset, seconds = saved("finetuning", ("gradients", count), choose)
+    features = chosen(f"few-{source}", source, rows, range(count))
+    result = against_random(source, rows, lambda _: subset, rivals={"features": features})
+    report(
+        f"Gradients, which took {seconds:.0f} s to choose from {count} rows",
+        {"equal tokens": lambda: result},
+    )
+    each = mean(run["seconds"] for run in result.runs if run["counts"])
+    print(f"\nA run takes {each:.0f} s, and choosing as long as {seconds / each:.1f} runs.")
+    longer = {"tokens": 2 * budget(source), "steps": 2 * STEPS, "rivals": None}
+    subset_of_twice = select_examples(
+        MINILM,
+        rows[:count],
+        2 * ROWS + 8,
+        by="features",
+        progress=False,
+        generator=torch.Generator().manual_seed(0),
+    )
+    report(
+        "Features, on twice the tokens",
+        {"less time": lambda: against_random(source, rows, lambda _: subset_of_twice, **longer)},
+    )
+
+
+def initialised(source: str, **named: Any) -> Any:
+    rows = as_rows(dirty.pairs(source, count=POOL))
+    return evaluation.compare_initializations(
+        loaded(SMOLLM)[0], rows, initializations=named, **options(source)
+    )
+
+
+def initialization() -> None:
+    report("lora.initialize", {name: partial(initialised, name) for name in ("nl2bash", "e2e")})
+
+
+def quantised() -> None:
+    """The base has NF4's values in float32, which computes the same and is quicker on a CPU."""
+    from bitsandbytes.functional import dequantize_4bit, quantize_4bit
+
+    def in_4_bits(base: nn.Module, _: Any) -> nn.Module:
+        for layer in (m for m in base.model.modules() if isinstance(m, nn.Linear)):
+            layer.weight.data = dequantize_4bit(*quantize_4bit(layer.weight.data, quant_type="nf4"))
+        return peft.get_peft_model(base, peft.LoraConfig(r=8, target_modules="all-linear"))
+
+    def by_loftq(base: nn.Module, _: Any) -> nn.Module:
+        model = in_4_bits(base, None)
+        for name, layer in model.get_base_model().named_modules():
+            if hasattr(layer, "lora_A"):
+                error = loaded(SMOLLM)[0].get_submodule(name).weight - layer.weight
+                U, values, Vh = torch.linalg.svd(error.detach(), full_matrices=False)
+                layer.lora_B["default"].weight.data = U[:, :8] * values[:8].sqrt()
+                layer.lora_A["default"].weight.data = values[:8, None].sqrt() * Vh[:8]
+        return model
+
+    def extracted(base: nn.Module, rows: Any) -> nn.Module:
+        lora.extract(
+            model := in_4_bits(base, None), loaded(SMOLLM)[0], data=rows[:64], progress=False
+        )
+        return model
+
+    def once(prepare: Callable[..., nn.Module]) -> Callable[..., nn.Module]:
+        """Neither depends much on the seed, and both are slow."""
+        made: list[nn.Module] = []
+        return lambda *given: made[0] if made else made.append(prepare(*given)) or made[0]
+
+    arms = {"`extract`": once(extracted), "NF4, default": in_4_bits, "LoftQ": once(by_loftq)}
+    report(
+        "QLoRA; PEFT's default is on the unquantised base",
+        {"nl2bash": partial(initialised, "nl2bash", **arms)},
+    )
+
+
+if __name__ == "__main__":
+    logging.getLogger("torchid").disabled = True
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    warnings.simplefilter("ignore")
+    fast_products._PACKED_BYTES = 1 << 32  # There is room for every weight, which is quicker.
+    run_tables(subsets, initialization, quantised, subsets_of_e2e, gradients, on_the_larger_model)

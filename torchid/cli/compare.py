@@ -1,0 +1,124 @@
+"""``torchid compare``."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any, cast
+
+from typer import Option
+
+from .._tables.opening import DataFile
+from .._tables.outputs import check_inputs
+from . import console
+from .files import Files
+from .options import (
+    AsJson,
+    Column,
+    Completion,
+    Data,
+    Delimiter,
+    Device,
+    Distributed,
+    Dtype,
+    Embeddings,
+    Encoding,
+    Header,
+    MaxLength,
+    Seed,
+    Sheet,
+    Trust,
+)
+from .processes import process_group
+
+
+def compare(
+    data: Data,
+    subset: Annotated[
+        Path | None, Option(help="Rows chosen from DATA, by any tool, to set against random ones.")
+    ] = None,
+    initialization: Annotated[
+        bool, Option("--initialization", help="Set lora.initialize against PEFT's default.")
+    ] = False,
+    model: Annotated[str | None, Option(help="The model that you will train.")] = None,
+    by: Annotated[
+        str | None,
+        Option(metavar="finetuning|probe", help="[default: finetuning; without --model, probe]"),
+    ] = None,
+    test: Annotated[Path | None, Option(help="Rows to test on. [default: held out]")] = None,
+    labels: Annotated[str | None, Option(help="The column of classes or numbers.")] = None,
+    column: Column = None,
+    completion: Completion = None,
+    seeds: Annotated[
+        int | None, Option(min=2, help="Runs of each arm. [default: 5; probe 10]")
+    ] = None,
+    test_rows: Annotated[int | None, Option(min=8, help="[default: 256; probe 2,000]")] = None,
+    epochs: Annotated[int | None, Option(min=1, help="Over the subset. [default: 3]")] = None,
+    steps: Annotated[
+        int | None, Option(min=1, help="[default: by --epochs; 100 with --initialization]")
+    ] = None,
+    batch_size: Annotated[int, Option(min=1, help="Rows in a training step.")] = 8,
+    rank: Annotated[int, Option(min=1, help="The adapter's rank.")] = 8,
+    rate: Annotated[
+        float | None, Option(help="Where the search for learning rates starts.")
+    ] = None,
+    worth: Annotated[bool, Option(help="Also train on three times the random rows.")] = True,
+    minutes: Annotated[
+        float | None, Option(help="A time budget. Fewer seeds may then run.")
+    ] = None,
+    runs: Annotated[Path, Option(help="Keeps each run, and resumes.")] = Path("torchid-runs"),
+    plot: Annotated[Path | None, Option(help="Draw the learning curves to a picture.")] = None,
+    embeddings: Embeddings = None,
+    distributed: Distributed = False,
+    seed: Seed = 0,
+    max_length: MaxLength = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    header: Header = None,
+    sheet: Sheet = None,
+    device: Device = "auto",
+    dtype: Dtype = None,
+    trust_remote_code: Trust = False,
+    as_json: AsJson = False,
+) -> None:
+    """Say whether a subset beats random rows, or our initialisation beats PEFT's default."""
+    with console.reporting(), process_group(distributed, device) as (group, device):
+        if initialization == (subset is not None):
+            raise ValueError("Give either --subset FILE or --initialization.")
+        unused = {"by": by, "epochs": epochs, "embeddings": embeddings}
+        for name in (
+            name for name, value in unused.items() if initialization and value is not None
+        ):
+            raise ValueError(f"--{name} has no effect on this comparison. Leave it out.")
+        file = DataFile(data, encoding, delimiter, header, sheet)
+        files = Files(file, None, None, embeddings, None, test, plot)
+        check_inputs(subset)
+        files.check({"model": model}, {})
+        console.quiet_models()
+
+        from ..evaluation import compare_initializations, compare_subsets
+
+        given = {"seeds": seeds, "test_rows": test_rows, "epochs": epochs, "steps": steps}
+        options: dict[str, Any] = {name: each for name, each in given.items() if each is not None}
+        options |= {"test": files.beside(test), "labels": labels, "column": column}
+        options |= {"completion": completion, "batch_size": batch_size, "rank": rank, "rate": rate}
+        options |= {"time_budget": None if minutes is None else 60 * minutes, "output": runs}
+        options |= {"seed": seed, "max_length": max_length, "device": device, "dtype": dtype}
+        options |= {"trust_remote_code": trust_remote_code, "group": group}
+        if initialization:
+            result = compare_initializations(cast(Any, model), file, **options)
+        else:
+            options |= {"by": by or ("finetuning" if model else "probe"), "worth": worth}
+            result = compare_subsets(
+                model, file, subset, embeddings=files.beside(embeddings), **options
+            )
+        if group is not None and group.rank():
+            return
+        files.draw(result)
+    summary = {"format": "torchid-comparison", "version": 1, "notes": list(result.notes)}
+    summary |= {"others": [_figures(other) for other in result.others.values()]}
+    console.show(repr(result), summary | _figures(result) | {"runs": result.runs}, as_json)
+
+
+def _figures(result: Any) -> dict[str, Any]:
+    gain, *interval = (x if math.isfinite(x) else None for x in (result.gain, *result.interval))
+    known = {"names": result.names, "verdict": result.verdict, "measure": result.measure}
+    return known | {"gain": gain, "interval": interval, "worth": result.worth}

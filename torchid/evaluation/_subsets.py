@@ -1,0 +1,220 @@
+"""Does a subset beat random rows?"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from .._devices import on_host
+from .._modeling.source import ModelSource
+from .._records.usable import Examples, UsableRows
+from .._storage.distributed import Group
+from .._storage.files import PathLike
+from .._storage.matrix_files import holds_matrix
+from ..data_selection._audit.embeddings import Labels, open_pool
+from ..data_selection._audit.examples import labels_of
+from ..data_selection._audit.scoring import keys_of
+from ..data_selection._embedders import defaults
+from ..data_selection._embedders.base import Options
+from ..data_selection._inputs import open_matrix, rows_beside
+from ._concluding import conclude
+from ._finetuning import Finetuning, Settings
+from ._inputs import Embedded, Inputs, check_plan
+from ._probe import Probe
+from ._result import Comparison
+from ._rows import Rows, names_a_file, positions_in
+from ._runs import Arm, Learner
+from ._trials import Trials
+
+_RANDOM, _MULTIPLE, _LARGER_SEEDS = "random rows", 3, 3
+
+
+@on_host()
+def compare_subsets(
+    model: nn.Module | PathLike | None,
+    data: Any,
+    subset: Any,
+    *,
+    by: Literal["finetuning", "probe"] = "finetuning",
+    test: Any = None,
+    labels: Any = None,
+    embeddings: Any = None,
+    column: str | None = None,
+    completion: str | None = None,
+    tokenizer: Any = None,
+    seeds: int | None = None,
+    test_rows: int | None = None,
+    epochs: int = 3,
+    batch_size: int = 8,
+    steps: int | None = None,
+    tokens: int | None = None,
+    rank: int = 8,
+    rate: float | None = None,
+    worth: bool = True,
+    rivals: Mapping[str, Any] | None = None,
+    time_budget: float | None = None,
+    output: PathLike | None = None,
+    seed: int = 0,
+    max_length: int | None = None,
+    progress: bool = True,
+    device: str = "auto",
+    dtype: str | None = None,
+    trust_remote_code: bool = False,
+    group: Group = None,
+) -> Comparison:
+    """Train on a subset and on random rows of its pool, and say which does better.
+
+    Every arm gets as many tokens and steps, the same seeds, and its own learning rate, which is
+    tuned on validation rows. The model, the data and torch's random state are left as they were.
+
+    Args:
+        model: The model that you will train: a module, a name or a folder. For the probe it is the
+            encoder, and None takes the default.
+        data: The pool, in any form that selection reads.
+        subset: A `Subset`, positions of rows, or a file of rows that any tool chose from ``data``.
+            To judge a method and not one subset, pass a function from a seed to positions.
+        by: ``"finetuning"`` trains a LoRA adapter, on the answers or else on the labels.
+            ``"probe"`` fits a linear model to embeddings, which takes seconds, and needs labels.
+        test: Rows to test on, of which a quarter tunes the rates. By default they are held out from
+            ``data``, with their copies and their prompts' other answers. Beside ``embeddings``, it
+            is a pair of embeddings and labels.
+        labels: A class or number for each row, or a column's name.
+        embeddings: For the probe, ready embeddings, one for each row. No model is then used.
+        column: The column that holds the example. By default it is found by its name.
+        completion: The column that answers it.
+        tokenizer: The tokenizer or processor of a model that is given as a module.
+        seeds: How many times each arm is trained. By default it is 5, and 10 for the probe.
+        test_rows: The most rows to test on. By default it is 256, and 2,000 for the probe.
+        epochs: How many times the subset is trained through.
+        batch_size: How many of the subset's rows make a step.
+        steps: How many steps every arm takes, whatever ``batch_size`` is.
+        tokens: Cuts every arm's rows, the subset's too, to this many tokens. With ``steps``, calls
+            on different subsets then share their saved runs on random rows.
+        rank: The adapter's rank. A model that has an adapter trains a copy of that one.
+        rate: Where the search for each arm's learning rate starts.
+        worth: Whether to train on three times the random rows too, to say what the subset is worth.
+        rivals: Further subsets by name, each cut to the tokens or rows of ``subset``.
+        time_budget: The most seconds to spend. Seeds that do not fit are left out, with a note.
+        output: A folder that keeps each finetuning run. The same call resumes from it.
+        seed: Fixes the test rows and every random choice.
+        max_length: Longer examples are cut, with a warning. By default it is the model's limit.
+        progress: Whether to say how long it will take, and show progress bars.
+        device: Where a model that is given by name runs.
+        dtype: The name of such a model's dtype, or ``"auto"`` for the one it was saved in.
+        trust_remote_code: Whether such a model may run its own code.
+        group: A ``torch.distributed`` group that shares the runs. Every rank passes the same
+            arguments, and gets the same result.
+
+    Returns:
+        A `Comparison`, with the ``verdict``, the ``gain`` and its ``interval``.
+
+    Raises:
+        ValueError: If the subset is not of this data, too few rows can be held out, or the time
+            budget cannot hold two seeds.
+
+    Example:
+        >>> from torchid import evaluation
+        >>> options = {"by": "probe", "labels": "category", "seeds": 3, "progress": False}
+        >>> evaluation.compare_subsets(None, "queries.csv", range(0, 60, 4), **options).measure
+        'accuracy'
+    """
+    if by not in ("finetuning", "probe"):
+        raise ValueError(f"by must be 'finetuning' or 'probe', got {by!r}.")
+    is_probe, settings = by == "probe", Settings(rank, batch_size, rate, epochs, steps, tokens)
+    seeds = (10 if is_probe else 5) if seeds is None else seeds
+    test_rows = (2000 if is_probe else 256) if test_rows is None else test_rows
+    check_plan(seeds, test_rows, time_budget, output)
+    source = ModelSource(model, tokenizer, not is_probe, device, trust_remote_code, dtype)
+    inputs = Inputs(source, column, completion, labels, test_rows, seed)
+    embed: Callable[[Tensor], Tensor] | None = None
+    if embeddings is not None or holds_matrix(data):
+        if not is_probe:
+            raise ValueError("Ready embeddings serve by='probe'. Pass that, or leave them out.")
+        rows, embed = _with_embeddings(inputs, data, embeddings, test)
+    else:
+        rows = inputs.rows(data, test, needs_labels=is_probe)
+
+    def arm_of(name: str, given: Any) -> Arm:
+        if callable(given):
+            return Arm(name, cache(lambda seed: rows.trainable(given(seed))))
+        if names_a_file(given):
+            pool = (
+                rows.parts[0] if isinstance(rows.parts[0], Examples) else inputs.read(data, "data")
+            )
+            given = positions_in(pool, inputs.read(given, "subset"))
+        given = list(given)
+        if lost := len(given) - len(kept := rows.trainable(given)):
+            rows.notes.append(
+                f"Of {name}, {lost:,} row(s) are held out or unusable, and not trained on."
+            )
+        return Arm(name, lambda _: kept)
+
+    first, chance = arm_of("the subset", subset), Arm(_RANDOM, rows.shuffled)
+    arms = dict.fromkeys(
+        [first, chance, *(arm_of(*each) for each in (rivals or {}).items())], seeds
+    )
+    if len({arm.name for arm in arms}) < len(arms):
+        raise ValueError(f"A rival cannot be named 'the subset' or {_RANDOM!r}. Rename it.")
+    multiple, larger = min(_MULTIPLE, len(rows.train) // len(first.rows(0))), None
+    if worth and multiple > 1:
+        larger = f"{multiple} × {_RANDOM}"
+        arms[Arm(larger, rows.shuffled, multiple)] = (
+            seeds if is_probe else min(seeds, _LARGER_SEEDS)
+        )
+    learner: Learner
+    if is_probe:
+        learner = Probe(embed or _embedder(source, rows, max_length, progress), rows, first)
+    else:
+        learner = Finetuning(inputs.encoder(rows, max_length), rows, first, settings, seed)
+    trials = Trials(learner, output, time_budget, progress, group)
+    trials.run(arms)
+    if isinstance(learner, Finetuning):
+        learner.tally.warn()
+    return conclude(trials, rows.keys[rows.test].numpy(), rows.notes, not callable(subset), larger)
+
+
+def _with_embeddings(
+    inputs: Inputs, data: Any, embeddings: Any, test: Any
+) -> tuple[Rows, Callable[[Tensor], Tensor]]:
+    matrix = open_matrix(data if embeddings is None else embeddings)
+    parts = [
+        UsableRows(None, len(matrix), set())
+        if data is embeddings
+        else rows_beside(data, matrix, inputs.labels)
+    ]
+    pools, labels = (
+        [open_pool(matrix, "embeddings", None, None)],
+        labels_of(parts[0], inputs.labels),
+    )
+    if labels is None:
+        raise ValueError("The probe needs labels. Pass labels= (--labels).")
+    if test is not None:
+        if not (isinstance(test, tuple) and len(test) == 2):
+            raise ValueError("Beside embeddings, test must be a pair of embeddings and labels.")
+        pools.append(open_pool(test[0], "test", None, None))
+        parts.append(UsableRows(None, pools[1].rows.count, set()))
+        labels += labels_of(parts[1], test[1]) or []
+    held = None if test is None else pools[0].prepared(torch.as_tensor(open_matrix(test[0])[:]))
+    keys = [keys_of(pools[0]), *([] if test is None else [keys_of(pools[1])])]
+
+    def embed(positions: Tensor) -> Tensor:
+        """A part's rows are never asked for together with another's."""
+        start = parts[0].count
+        return (
+            pools[0].take(positions)
+            if held is None or positions[0] < start
+            else held[positions - start]
+        )
+
+    return inputs.split(Rows(parts, Labels.of(labels), torch.cat(keys))), embed
+
+
+def _embedder(source: ModelSource, rows: Rows, max_length: int | None, progress: bool) -> Embedded:
+    pool = rows.parts[0]
+    assert isinstance(pool, Examples)
+    source, options = replace(source, kind=pool.kind), Options(None, max_length, progress)
+    features: Any = defaults.for_features(source, options, pool, None, None)
+    return Embedded(features.runner(), rows, features.shared.removed_from)
