@@ -28,7 +28,7 @@ from .skeleton import embed, loaded, probed, seeded
 from .timing import print_table, run_command, run_tables, spread
 
 KINDS = {"swap": 0.05, "similar swap": 0.05, "refusal": 0.05, "placeholder": 0.05, "cut off": 0.05}
-ANSWER_ROWS = 1000
+ANSWER_ROWS = 600
 
 
 def ranking(is_bad: Any, scores: Any) -> list[float]:
@@ -160,7 +160,7 @@ def answers() -> None:
                         "output": row["ref"],
                         "fault": "real" * int(*mark.values()),
                     }
-                    for row, mark in islice(pairs, 0, None, 4)
+                    for row, mark in islice(pairs, 0, None, 6)
                 ]
             else:
                 pool = dirty.pairs(source, count=ANSWER_ROWS)

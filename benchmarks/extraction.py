@@ -290,7 +290,7 @@ def encoder() -> None:
     wiki = partial(sentences, "wikitext/paragraphs.csv", "text")
     for rank in (4, 16):
         tests = lambda: [wiki(1600, 128), sentences("e2e/test.csv", "ref", 0, 256)]  # noqa: E731
-        report(Job("tagger", BERT, NER, rank, lambda _: wiki(0, ROWS), tests), [SVD, EORA, OURS])
+        report(Job("tagger", BERT, NER, rank, lambda _: wiki(0, ROWS), tests), [SVD, OURS])
 
 
 def quantisation() -> None:

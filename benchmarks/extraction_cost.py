@@ -51,7 +51,7 @@ def factorisation() -> None:
             left = values.double().square().sum() - (U[:, :RANK].T @ D).double().square().sum()
             return 100 * float((left / values[RANK:].double().square().sum()).sqrt() - 1)
 
-        settings = [(q, n) for n in (0, 1, 2, 3) for q in (40, 64, 96, 128)]
+        settings = [(q, n) for n in (1, 2, 3) for q in (36, 40, 48, 64, 96)]
         peers = [partial(torch.svd_lowrank, D, q=q, niter=n) for q, n in settings]
         own = partial(leading_directions, Dense(D), RANK)
         error, errors = excess(own().U), [excess(peer()[0]) for peer in peers]

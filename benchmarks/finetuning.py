@@ -24,9 +24,9 @@ from torch import nn
 from torchid import evaluation, lora
 from torchid._modeling import fast_products
 from torchid._modeling.loading import Loader
-from torchid.data_selection import select_examples
+from torchid.data_selection import select, select_examples
 
-from . import dirty, text_pools
+from . import dirty, pools, text_pools
 from .pools import MINILM, SMOLLM
 from .results import OUTPUTS, saved
 from .timing import print_table, run_tables
@@ -213,6 +213,19 @@ def gradients(count: int = 256) -> None:
     )
 
 
+def classifier() -> None:
+    """The choice never sees the labels: only the chosen rows would need them."""
+    data, rows = pools.banking77(), pools.read_rows("banking77/train.csv")
+    given = {"labels": "category", "test": pools.read_rows("banking77/test.csv"), "seeds": 3}
+    given |= {"batch_size": 16, "epochs": 4, "rate": 8e-3, "worth": False, "test_rows": 512}
+
+    def subset(seed: int) -> Sequence[int]:
+        return select(data.pool, 300, generator=torch.Generator().manual_seed(seed))
+
+    compare = partial(evaluation.compare_subsets, MINILM, rows, subset, output=OUTPUTS / "runs")
+    report("MiniLM on 300 rows", {"Banking77": partial(compare, progress=False, **given)})
+
+
 def initialised(source: str, **named: Any) -> Any:
     rows = as_rows(dirty.pairs(source, count=POOL))
     return evaluation.compare_initializations(
@@ -267,4 +280,12 @@ if __name__ == "__main__":
     transformers.logging.disable_progress_bar()
     warnings.simplefilter("ignore")
     fast_products._PACKED_BYTES = 1 << 32  # There is room for every weight, which is quicker.
-    run_tables(subsets, initialization, quantised, subsets_of_e2e, gradients, on_the_larger_model)
+    run_tables(
+        subsets,
+        initialization,
+        quantised,
+        subsets_of_e2e,
+        gradients,
+        on_the_larger_model,
+        classifier,
+    )

@@ -15,7 +15,6 @@ from functools import cached_property, lru_cache, partial
 
 import torch
 import transformers
-from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchid import data_selection
@@ -26,7 +25,7 @@ from torchid.data_selection._embedders.warm_gradients import WarmGradients
 
 from . import generation, tasks
 from .frozen import pack_frozen_weights
-from .pools import MINILM, SMOLLM
+from .pools import SMOLLM
 from .results import OUTPUTS, saved
 from .timing import median_times, print_machine, print_table, spread
 
@@ -34,7 +33,7 @@ POOLS = ("e2e", "nl2bash", "banking77", "mixed", "swapped")
 # Each seed chooses SIZE rows from its own DRAWN of the POOL rows that were embedded.
 POOL, DRAWN, SIZE, STEPS, SEEDS = 1000, 800, 48, 24, 3
 MATCHING, ROWS, TOKENS, TWICE = "matching", "random", "random, equal tokens", "random, 2 × rows"
-METHODS = (ROWS, MATCHING, TOKENS, TWICE, "longest", "features")
+METHODS = (ROWS, MATCHING, TOKENS, TWICE, "longest")
 
 
 @dataclass(frozen=True)
@@ -61,10 +60,6 @@ class Study:
         target = self.aim and Records.of(generation.targets(self.aim, 16 * SEEDS), needs)
         return embedder.embed(Records.of(self.rows, needs), target or None, 0)
 
-    @cached_property
-    def features(self) -> Tensor:
-        return data_selection.feature_embeddings(MINILM, self.rows, progress=False)
-
     def tokens(self, rows: list[int]) -> int:
         return sum(int((self.task.train[row]["labels"] >= 0).sum()) for row in rows)
 
@@ -84,8 +79,6 @@ class Study:
             return next(drawn[:n] for n in range(DRAWN) if self.tokens(drawn[:n]) >= wanted)
         if method == "longest":
             return sorted(drawn, key=lambda row: -self.tokens([row]))[:SIZE]
-        if method == "features":
-            return [drawn[row] for row in data_selection.select(self.features[drawn], SIZE)]
         everything = self.gradients
         pool, target = everything.rows[drawn], everything.target
         target = None if target is None else target[seed::SEEDS]

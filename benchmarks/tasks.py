@@ -159,27 +159,3 @@ def tune_rate(loss_at: Callable[[float, int], float], start: float, seeds: int =
 def with_adapter(task: Task, seed: int) -> nn.Module:
     torch.manual_seed(seed)
     return peft.get_peft_model(task.load_model(), peft.LoraConfig(r=8, **task.lora_options))
-
-
-@torch.no_grad()
-def accuracy(model: nn.Module, examples: list[Example]) -> float:
-    hits = [model(**b).logits.argmax(1) == b["labels"] for b in by_length(examples, 64)]
-    return 100 * float(torch.cat(hits).float().mean())
-
-
-def finetune_on_each(
-    task: Task, subsets: list[list[Example]], steps: int, start: float
-) -> tuple[float, list[nn.Module]]:
-    """A model for each subset, with its own seed, at a tuned rate."""
-
-    @cache
-    def finetuned(rate: float, seed: int) -> nn.Module:
-        model = with_adapter(task, seed)
-        train(model, task, subsets[seed], rate, steps, seed)
-        return model
-
-    def validation(rate: float, seed: int) -> float:
-        return evaluate(finetuned(rate, seed), task, task.validation)
-
-    rate = tune_rate(validation, start, len(subsets))
-    return rate, [finetuned(rate, seed) for seed in range(len(subsets))]

@@ -17,6 +17,7 @@ from typer.testing import CliRunner
 
 import torchid
 from tests import models
+from tests.test_recipes import save_chat_model
 from torchid import data_selection, evaluation, lora, scipy_compat
 from torchid._modeling import source
 from torchid.cli.app import app
@@ -38,6 +39,14 @@ def user_files(tmp_path, monkeypatch):
     np.savetxt("matrix.csv", matrix, delimiter=",")
 
 
+def download(name, shared_file):
+    if column := {"all.nl": "description", "all.cm": "command"}.get(name):
+        rows = pandas.read_csv(shared_file("nl2bash/train.csv"))[::90]
+        Path(name).write_text("".join(f"{text}\n" for text in rows[column]), "utf-8")
+    else:
+        pandas.read_csv(shared_file(f"banking77/{name}"))[::30].to_csv(name, index=False)
+
+
 @pytest.mark.usefixtures("user_files")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page(page, shared_file, monkeypatch):
@@ -46,6 +55,9 @@ def test_a_page(page, shared_file, monkeypatch):
         models.byte_tokenizer().save_pretrained("tiny")
         monkeypatch.setitem(source._FOR_GRADIENTS, "text", "tiny")
     text = page.read_text("utf-8")
+    if page.name == "clean-a-data-set.md":
+        save_chat_model(models.byte_gpt2(), "tiny")
+        text = text.replace("HuggingFaceTB/SmolLM2-135M-Instruct", "tiny")
     for target in re.findall(r"\]\((?!http)([^)]+)\)", text):
         file, _, anchor = target.partition("#")
         linked = page.parent / file if file else page
@@ -60,8 +72,7 @@ def test_a_page(page, shared_file, monkeypatch):
             exec(compile(block, page.name, "exec"), names)
         for program, *words in map(shlex.split, block.splitlines() if language == "sh" else ()):
             if program == "curl":  # A part of the file keeps the test short.
-                name = words[-1].rpartition("/")[2]
-                pandas.read_csv(shared_file(f"banking77/{name}"))[::30].to_csv(name, index=False)
+                download(words[-1].rpartition("/")[2], shared_file)
             elif program == "torchid":
                 result = CliRunner().invoke(app, words)
                 assert result.exit_code == 0, result.stderr

@@ -2,14 +2,13 @@ import os
 import socket
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
 import trl
 
-from benchmarks import classifier_selection, frozen, generation, results, tasks
+from benchmarks import frozen, generation, results, tasks
 from recipes import (
     compress_the_cache,
     finetune_chats_with_trl,
@@ -78,15 +77,6 @@ def test_a_rate_that_diverges_under_one_seed_is_not_chosen():
 def test_the_sub_batch_recipe(capsys):
     train_on_sub_batches.main(seconds=0.01, seeds=2)
     assert "| select_batch |" in capsys.readouterr().out
-
-
-def test_the_classifier_comparison(shared_file, monkeypatch, capsys):
-    shared_file("banking77/train.csv")
-    task = tasks.banking77()
-    monkeypatch.setattr(tasks, "banking77", lambda: replace(task, test=task.test[:2]))
-    monkeypatch.setattr(tasks, "tune_rate", lambda _, start, seeds: start)
-    classifier_selection.main(8, 1, 1, pool_size=40)
-    assert "| random |" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("build", [models.gpt2, models.llama])

@@ -215,6 +215,12 @@ def test_ordinary_answers_pass(minilm, answer):
     assert len(of_examples(minilm, rows).flagged) <= 2
 
 
+def test_sums_that_many_questions_share_pass(minilm):
+    pairs = random.Random(0).sample([(x, y) for x in range(30) for y in range(30)], 300)
+    rows = [{"question": f"What is {x} plus {y}?", "answer": str(x + y)} for x, y in pairs]
+    assert len(of_examples(minilm, rows).flagged) <= 3
+
+
 def test_a_junk_answer_is_found_where_it_is_common(minilm):
     rows = exchanges(144)
     common = [n for n, row in enumerate(rows) if row["instruction"].split()[-1] in TOPICS[:3]][::2]

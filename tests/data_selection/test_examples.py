@@ -103,7 +103,7 @@ def test_a_store_resumes_with_its_own_adapter(tmp_path, monkeypatch):
     for change, message in [
         ({"model": models.byte_gpt2()}, "other model weights"),
         ({"model": other}, "another model or adapter"),
-        ({"model": model, "data": DIGITS}, "other data"),
+        ({"model": model, "data": DIGITS[:10]}, "other data"),
     ]:
         with pytest.raises(ValueError, match=message):
             choose(output=tmp_path, **change)

@@ -284,6 +284,8 @@ def test_the_command(tmp_path, monkeypatch):
         assert json.loads(result.stdout)["gain"] < 0 or "probe" not in more
     assert "runs will take about" in result.stderr
     assert len(list(Path("torchid-runs").iterdir())) == len(json.loads(result.stdout)["runs"])
+    options = {"labels": "kind", "steps": 1, "seeds": 2, "progress": False}
+    assert len(evaluation.compare_initializations("encoder", rows, **options).runs) >= 8
     Path("other.csv").write_text("text,kind\nNot in the pool,a\n")
     for more, message in (("--subset other.csv", "are not in pool.jsonl"), ("", "Give either")):
         assert message in CliRunner().invoke(app, f"{command} {more}".split()).stderr

@@ -18,6 +18,7 @@ from tests.processes import run_processes
 from torchid import lora
 from torchid._modeling.loading import Loader
 from torchid._modeling.view import stores_transposed
+from torchid.lora._extraction import directions
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -103,7 +104,9 @@ def test_every_kind_of_layer(kind, with_data, options, tmp_path):
     assert_same(logits(reload(base, tmp_path), examples), logits(reference, examples), 1e-3)
 
 
-def test_without_data_it_is_as_good_as_the_svd_and_balanced():
+@pytest.mark.parametrize("large", [1 << 23, 0])
+def test_without_data_it_is_as_good_as_the_svd_and_balanced(large, monkeypatch):
+    monkeypatch.setattr(directions, "_LARGE", large)
     base = nn.Sequential(nn.Linear(300, 200))
     reference, model = copy.deepcopy(base), adapt(base, target_modules=["0"])
     U, V = (torch.linalg.qr(torch.randn(size, 200)).Q for size in (200, 300))

@@ -35,7 +35,11 @@ class Inputs:
 
     def read(self, data: Any, name: str) -> Examples:
         named = self.labels if isinstance(self.labels, str) else None
-        return examples_in(data, self.source, self.column, self.completion, True, named, name)
+        source = self.source
+        if source.for_gradients and source.model is not None and source.name is not None:
+            # Which head to load is known only once the rows are read.
+            source = replace(source, model=source.outline()[0])
+        return examples_in(data, source, self.column, self.completion, True, named, name)
 
     def rows(self, data: Any, test: Any, needs_labels: bool) -> Rows:
         parts = [self.read(data, "data"), *([] if test is None else [self.read(test, "test")])]

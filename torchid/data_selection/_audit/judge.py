@@ -25,6 +25,8 @@ _KNOWN = 0.35
 _ISOLATED = 0.4
 # An answer may be a placeholder if this many distinct inputs share it.
 _SHARED, _MOST_SHARED = 10, 64
+# Unless most answers have at most this many, they repeat by nature, as small numbers do.
+_RARE = 3
 # The second round fits without the first round's suspects.
 _ROUNDS = 2
 
@@ -181,7 +183,7 @@ class Judge:
         """
         assert isinstance(self.answers, Vectors)
         shared, places, counts = self.keys.unique(return_inverse=True, return_counts=True)
-        is_rare = (counts < _SHARED)[places]
+        is_rare = (counts <= _RARE)[places]
         is_open = torch.tensor(
             [
                 cut.is_predictable and float(is_rare[tasks == task].float().mean()) > 0.5

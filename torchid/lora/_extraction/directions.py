@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from ..._numerics.precision import full_precision, squared_norms
-from ..._numerics.products import inner_products, multiply
+from ..._numerics.products import inner_products
 from ..._ops.decomposition import skeleton_indices
 from ..._selectors import Selector
+from ..._selectors.blockwise import RBRP
 from .._matrices import LowRank, SourceMatrix, product_svd
 
 _OVERSAMPLING, _LEAST_SKELETON = 4, 32
+_LARGE, _SPARE = 1 << 23, 8
 
 
 @dataclass(frozen=True)
@@ -35,21 +37,34 @@ def leading_directions(
     rank: int,
     method: str | Selector = "rbrp",
     generator: torch.Generator | None = None,
-    skeleton: int | None = None,
 ) -> Directions:
-    """At most ``rank`` of them. ``skeleton`` is how many rows to start from."""
+    """At most ``rank`` of them."""
     if isinstance(matrix, LowRank):
         U, values, Vh = product_svd(matrix.Q, matrix.R)
         return Directions(U[:, :rank], values[:rank], Vh[:rank], _squared_norm(values[None]))
     M = matrix.values
-    width = min(skeleton or max(_OVERSAMPLING * rank, _LEAST_SKELETON), *M.shape)
+    width = min(max(_OVERSAMPLING * rank, _LEAST_SKELETON), *M.shape)
+    if (is_large := M.numel() > _LARGE) and method == "rbrp":
+        # One block with candidates to spare, since each further block costs a pass over M.
+        method = RBRP(block_size=2 * width)
     rows = skeleton_indices(M, width, method=method, generator=generator)
     with full_precision(M.device):
-        # The skeleton's span leans towards its own rows; a step through all of M corrects that.
-        Q = _orthonormal(M[rows].T)
-        P = _orthonormal(inner_products(M[None], Q.T[None])[0])
-        U, values, Vh = product_svd(P, multiply(P.T[None], M[None])[0])
+        spanning, steps = M[rows], 1
+        if is_large and width > (narrow := rank + max(rank // 4, _SPARE)):
+            # Two narrow steps then cost less than a wide one, and come closer.
+            gram = inner_products(spanning[None], spanning[None])[0].cpu().double()
+            leading = torch.linalg.eigh(gram).eigenvectors[:, -narrow:].T
+            spanning, steps = leading.to(M.dtype).to(M.device) @ spanning, 2
+        # The skeleton's span leans towards its own rows. A step through all of M corrects that.
+        for _ in range(steps):
+            P = _orthonormal(_times(M, _orthonormal(spanning.T)))
+            spanning = _times(M.T, P).T
+        U, values, Vh = product_svd(P, spanning)
     return Directions(U[:, :rank], values[:rank], Vh[:rank], _squared_norm(M), rows[:rank].cpu())
+
+
+def _times(matrix: Tensor, columns: Tensor) -> Tensor:
+    return inner_products(matrix[None], columns.T.contiguous()[None])[0]
 
 
 def _orthonormal(columns: Tensor) -> Tensor:
