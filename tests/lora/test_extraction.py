@@ -136,6 +136,19 @@ def test_data_beats_the_svd_and_the_report_is_true():
     assert f"{report.divergence_after:.3g} after" in report.summary()
 
 
+def test_distillation_comes_closer_still(tmp_path):
+    base = models.llama(initializer_range=0.1).eval()
+    (reference := finetuned(base, rank=32, others=0.01)).save_pretrained(tmp_path)
+    found = []
+    for steps in (0, 40):
+        report = extract(model := adapt(base), tmp_path, data=long_rows(64), distill_steps=steps)
+        found.append(divergence(model, reference, long_rows(16, seed=1)))
+        assert found[-1] == pytest.approx(report.divergence_after, rel=0.2)
+    assert found[1] < 0.95 * found[0]
+    with pytest.raises(ValueError, match="needs data"):
+        extract(adapt(base), reference, distill_steps=1)
+
+
 def test_padding_and_batches_change_nothing():
     base = models.llama(initializer_range=0.1).eval()
     reference, pair = finetuned(base, rank=32), [adapt(base), adapt(base)]

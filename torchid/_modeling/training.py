@@ -70,7 +70,7 @@ class Training:
 
         def accumulate(examples: list[Example]) -> float:
             optimizer.zero_grad()
-            labels, total = sum(scored_count(view, example) for example in examples), 0.0
+            labels, total = sum(scored_count(view, example) for example in examples) or 1, 0.0
             for part in self.parts(view, examples):
                 with routed:
                     loss = self._of_part(view, examples, part).sum() / labels

@@ -42,6 +42,9 @@ def extract(
     carry: Annotated[
         bool, Option(help="Hold the norms, biases, heads and embeddings that differ, whole.")
     ] = True,
+    distill_steps: Annotated[
+        int, Option(min=0, help="Then train towards the reference's outputs.")
+    ] = 0,
     load_in_4bit: adapters.In4Bits = False,
     dtype: Dtype = None,
     seed: Seed = 0,
@@ -96,6 +99,7 @@ def extract(
             data=examples and examples.records,
             tokenizer=processor,
             carry=carry,
+            distill_steps=distill_steps,
             generator=torch.Generator().manual_seed(seed),
             method=method,
             max_examples=max_examples,

@@ -13,6 +13,7 @@ from .._modeling.view import ModelView, unwrap
 from .._numerics.precision import without_autocast
 from .._ops.inputs import check_generator
 from .._selectors import Selector, resolve_method
+from .._selectors.base import check_count
 from .._warnings import warn
 from ._agreement import from_first_rank
 from ._calibration import Sampling
@@ -39,6 +40,8 @@ def extract(
     data: Any = None,
     tokenizer: Any = None,
     carry: bool = True,
+    distill_steps: int = 0,
+    distill_rate: float = 5e-4,
     column: str | None = None,
     completion: str | None = None,
     max_examples: int = 128,
@@ -70,6 +73,9 @@ def extract(
         carry: Whether the adapter holds, whole, the norms, biases, heads and embeddings that
             differ. With False it is plain LoRA, which every server takes, and the fit makes up for
             them as far as it can.
+        distill_steps: How many steps of 4 rows then train the factors towards the reference's
+            outputs. That comes closer on data of the same kind, in the memory of LoRA training.
+        distill_rate: The learning rate of those steps.
         column: The column that holds the example. By default it is found by its name.
         completion: The column that answers it.
         max_examples: How many examples are drawn, from all over ``data``.
@@ -110,6 +116,7 @@ def extract(
     """
     ranks = RankRule(budget, rtol, max_rank)
     check_generator(generator)
+    check_count("distill_steps", distill_steps, least=0)
     resolve_method(method, None)
     sampling = Sampling(tokenizer, column, completion, max_examples, batch_size, max_length)
     check_unwrapped(model, ranks.resizes or carry)
@@ -134,7 +141,18 @@ def extract(
             if root is not unwrap(model):
                 opened.notes.append(f"Only the {type(host.base).__name__} inside is compared.")
             opened.notes += tokenizer_remark(getattr(host.base, "name_or_path", None), opened)
-            extractor = Extractor(root, adapter, usable, opened, ranks, method, generator, progress)
+            extractor = Extractor(
+                root,
+                adapter,
+                usable,
+                opened,
+                ranks,
+                method,
+                generator,
+                progress,
+                distill_steps,
+                distill_rate,
+            )
             return extractor.plan(data, own, carry)
 
     with without_autocast(torch.device("cpu")), torch.compiler.set_stance("force_eager"):

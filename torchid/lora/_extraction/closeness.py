@@ -42,6 +42,17 @@ def measure(
     return [Closeness(max(far, 0.0), same if has_logits else None) for far, same in means]
 
 
+def summed_divergence(reference: Walk, model: Walk, batch: Batch) -> Tensor:
+    """With a gradient for ``model``."""
+    places = _places(reference, batch, False)[0]
+    for walk in (reference, model):
+        walk.restart()
+    with torch.no_grad():
+        wanted, has_logits = _outputs(reference, batch, places)
+    own = _outputs(model, batch, places)[0]
+    return (_of_logits if has_logits else _of_values)(own, wanted.to(own.device))[:1]
+
+
 def sensitivities(
     walk: Walk, layers: Collection[str], batches: list[Batch], generator: torch.Generator
 ) -> dict[str, float]:
@@ -72,7 +83,7 @@ def sensitivities(
 
 def _of_logits(own: Tensor, wanted: Tensor) -> Tensor:
     own, wanted = own.log_softmax(-1), wanted.log_softmax(-1)
-    far = (wanted.exp() * (wanted - own)).masked_fill(wanted.isneginf(), 0).sum()
+    far = (wanted.exp() * (wanted - own).masked_fill(wanted.isneginf(), 0)).sum()
     return torch.stack([far, (own.argmax(-1) == wanted.argmax(-1)).sum(), far.new_tensor(len(own))])
 
 

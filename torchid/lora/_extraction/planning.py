@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from ..._modeling.batches import collate
 from ..._modeling.encoder import Encoder
+from ..._modeling.examples import Example
 from ..._modeling.fast_products import fast_products
 from ..._modeling.trainable_copy import sharing_copy
 from ..._modeling.view import ModelView
@@ -27,6 +28,7 @@ from .._ranks import RankRule, parameter_count, share_budget
 from .carrying import carry
 from .closeness import Closeness, measure, sensitivities
 from .differences import Differences, compare
+from .distilling import distil
 from .fitting import Fit
 from .reference import Reference
 from .walk import Batch, Stage, Walk, can_skip_blocks, find_stages
@@ -54,6 +56,8 @@ class Extractor:
     method: str | Selector
     generator: torch.Generator
     progress: bool
+    distill_steps: int
+    distill_rate: float
 
     def plan(self, data: Any, sampling: Sampling, carries: bool) -> Extraction:
         weights = Weights(self.model)
@@ -63,7 +67,11 @@ class Extractor:
         host = names[Host.of(self.model).base]
         found = compare(untouched, self.reference.weights, set(layers), host, carries)
         found.notes += self.reference.notes
-        batches, held_out = ([], []) if data is None else self._batches(data, sampling)
+        batches, held_out, examples = (
+            ([], [], []) if data is None else self._batches(data, sampling)
+        )
+        if self.distill_steps and not examples:
+            raise ValueError("distill_steps needs data= as rows. Pass some, or leave it out.")
         if batches:
             blocks = [block for stack in stacks for block in stack]
             self.reference.keep_outside(blocks, self._in_memory(untouched, found))
@@ -76,6 +84,9 @@ class Extractor:
             fit_at = partial(self._fit, reference, found, layers, batches, stages)
             ranks = self._ranks(layers, prices, fit_at)
             fit = fit_at(ranks, ranks)
+            if self.distill_steps:
+                training = self.distill_steps, self.distill_rate, self.progress
+                distil(fit, examples, sampling.tokenizer, *training)
             closeness = []
             if held_out:
                 # A model that lacks some of the reference's tokens cannot run on its text.
@@ -110,8 +121,10 @@ class Extractor:
         equal = (name for name in own.places if name not in different and not own.is_packed(name))
         return {name: own.values(name) for name in equal} | found.carried
 
-    def _batches(self, data: Any, sampling: Sampling) -> tuple[list[Batch], list[Batch]]:
-        """Those to fit on, and those held out. They wait on the host."""
+    def _batches(
+        self, data: Any, sampling: Sampling
+    ) -> tuple[list[Batch], list[Batch], list[Example]]:
+        """Those to fit on, those held out, and the former's examples."""
         view = ModelView(self.model)
         encoder = Encoder(view, sampling.tokenizer, sampling.max_length)
         examples, whole = sampling.draw(encoder, data, self.generator)
@@ -124,7 +137,7 @@ class Extractor:
             some, others = (_part(each, is_held) for each in (examples, whole))
             groups = sampling.batches(view, data, some, paddable)
             parts.append([*(collate(group, view, encoder.tokenizer) for group in groups), *others])
-        return parts[0], parts[1]
+        return parts[0], parts[1], _part(examples, False)
 
     def _stages(
         self, walk: Walk, batches: list[Batch], layers: dict[str, Layer], found: Differences
