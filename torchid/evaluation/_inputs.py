@@ -118,7 +118,6 @@ class Embedded:
         wanted = positions.tolist()
         if new := [row for row in dict.fromkeys(wanted) if row not in self.known]:
             with self.runner.progress_bar(len(new)) as bar:
-                bar.leave = False
                 rows = self.runner.run_window(list(map(self.edit, self.rows.records(new))), bar, {})
             self.known.update(zip(new, rows, strict=True))
         return torch.stack([self.known[row] for row in wanted])

@@ -166,7 +166,7 @@ def compare_subsets(
         )
     learner: Learner
     if is_probe:
-        learner = Probe(embed or _embedder(source, rows, max_length, progress), rows, first)
+        learner = Probe(embed or _embedder(source, rows, max_length), rows, first)
     else:
         learner = Finetuning(inputs.encoder(rows, max_length), rows, first, settings, seed)
     trials = Trials(learner, output, time_budget, progress, group)
@@ -212,9 +212,9 @@ def _with_embeddings(
     return inputs.split(Rows(parts, Labels.of(labels), torch.cat(keys))), embed
 
 
-def _embedder(source: ModelSource, rows: Rows, max_length: int | None, progress: bool) -> Embedded:
+def _embedder(source: ModelSource, rows: Rows, max_length: int | None) -> Embedded:
     pool = rows.parts[0]
     assert isinstance(pool, Examples)
-    source, options = replace(source, kind=pool.kind), Options(None, max_length, progress)
+    source, options = replace(source, kind=pool.kind), Options(None, max_length, progress=False)
     features: Any = defaults.for_features(source, options, pool, None, None)
     return Embedded(features.runner(), rows, features.shared.removed_from)
