@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 def _storages(values: Any) -> list[Any]:
     tensors = filter(torch.is_tensor, tree_leaves(values))
-    return [tensor.untyped_storage() for tensor in tensors if not tensor.is_mkldnn]
+    return [tensor.untyped_storage() for tensor in tensors if not (tensor.is_mkldnn or tensor.is_meta)]
 
 
 class Allocations(TorchDispatchMode):
@@ -25,6 +25,8 @@ class Allocations(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **kwargs or {})
         given = set(map(id, _storages(args)))
+        if func.overloadpacket is torch.ops.aten.set_:
+            return result  # It adopts a storage, such as a mapped file's.
         for storage in _storages(result):
             if (key := id(storage)) not in given and key not in self.live:
                 self.live.add(key)

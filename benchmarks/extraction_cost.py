@@ -92,7 +92,7 @@ def memory() -> None:
     def measured(size: str) -> list[Any]:
         name = f"HuggingFaceTB/SmolLM2-{size}"
         model = on_chats("", name, f"{name}-Instruct", 8).fresh()
-        rows, config = chats("nl2bash", "train", 24), model.config
+        rows, config = chats("nl2bash", "train", 7), model.config
         with Allocations() as allocations:
             report = lora.extract(model, f"{name}-Instruct", data=rows, progress=False)
         held = {p for p in model.parameters() if p.requires_grad}

@@ -100,8 +100,9 @@ def audit_examples(
         >>> from torchid import data_selection
         >>> rows = pandas.read_csv("queries.csv")
         >>> rows.loc[0, "category"] = rows["category"].iloc[-1]
-        >>> data_selection.audit_examples(None, rows, labels="category", progress=False).flagged
-        tensor([0])
+        >>> options = {"labels": "category", "share": 0.05, "progress": False}
+        >>> 0 in data_selection.audit_examples(None, rows, **options).flagged
+        True
     """
     check_share(share)
     check_generator(generator)

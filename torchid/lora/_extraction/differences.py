@@ -65,7 +65,9 @@ def compare(own: Weights, other: Weights, adapted: set[str], host: str, carry: b
         if module in adapted and part == "weight":
             distances[module] = _distance(own, other, module)
             continue
-        values = _merged(own, other, name)
+        # A tied tensor is read once, since embeddings are large.
+        known = None if other.adapters(module) else tied.get(other.stored(name))
+        values = _merged(own, other, name) if known is None else known
         if are_equal(own.values(name), values):
             continue
         _check_finite(name, values)
@@ -75,7 +77,7 @@ def compare(own: Weights, other: Weights, adapted: set[str], host: str, carry: b
         can_be_saved &= module in adapted or not any(is_within(x, module) for x in wrapped)
         is_saved_anyway = own.saved_whole(module) is not None
         if is_saved_anyway or (carry and can_be_saved and not is_layer):
-            values = values.to(own.stored(name), copy=True)
+            values = values.to(own.stored(name), copy=known is None)
             is_plain = not other.adapters(module)
             found.carried[name] = (
                 tied.setdefault(other.stored(name), values) if is_plain else values
