@@ -11,7 +11,9 @@ from torch.utils._pytree import tree_leaves
 
 def _storages(values: Any) -> list[Any]:
     tensors = filter(torch.is_tensor, tree_leaves(values))
-    return [tensor.untyped_storage() for tensor in tensors if not (tensor.is_mkldnn or tensor.is_meta)]
+    return [
+        tensor.untyped_storage() for tensor in tensors if not (tensor.is_mkldnn or tensor.is_meta)
+    ]
 
 
 class Allocations(TorchDispatchMode):
