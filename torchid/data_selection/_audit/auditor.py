@@ -55,10 +55,11 @@ class Auditor:
                 records = records.part(self.group.rank(), self.group.size())
             embeddings = self._embedded(rows, records, None if is_own else "rows")
         pool = self._pool(embeddings)
-        keys = keys_of(pool)
         if isinstance(rows, Examples) and rows.kind == "text":
             # Equal texts in different batches get embeddings that differ by rounding.
             keys = text_keys(rows)
+        else:
+            keys = keys_of(pool)
         return audit_labels(pool, keys, found, self.share)
 
     def of_answers(self, examples: Examples, prompts: Any = None) -> Audit:

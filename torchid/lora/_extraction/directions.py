@@ -11,6 +11,7 @@ from ..._ops.decomposition import skeleton_indices
 from ..._selectors import Selector
 from ..._selectors.blockwise import RBRP
 from .._matrices import LowRank, SourceMatrix, product_svd
+from .._modes.base import orthonormal
 
 _OVERSAMPLING, _LEAST_SKELETON = 4, 32
 _LARGE, _SPARE = 1 << 23, 8
@@ -57,7 +58,7 @@ def leading_directions(
             spanning, steps = leading.to(M.dtype).to(M.device) @ spanning, 2
         # The skeleton's span leans towards its own rows. A step through all of M corrects that.
         for _ in range(steps):
-            P = _orthonormal(_times(M, _orthonormal(spanning.T)))
+            P = orthonormal(_times(M, orthonormal(spanning.T)))
             spanning = _times(M.T, P).T
         U, values, Vh = product_svd(P, spanning)
     return Directions(U[:, :rank], values[:rank], Vh[:rank], _squared_norm(M), rows[:rank].cpu())
@@ -65,10 +66,6 @@ def leading_directions(
 
 def _times(matrix: Tensor, columns: Tensor) -> Tensor:
     return inner_products(matrix[None], columns.T.contiguous()[None])[0]
-
-
-def _orthonormal(columns: Tensor) -> Tensor:
-    return torch.linalg.qr(columns.cpu()).Q.to(columns.device)
 
 
 def _squared_norm(matrix: Tensor) -> float:
