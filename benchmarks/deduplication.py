@@ -8,10 +8,13 @@ import logging
 import random
 import re
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import islice
+from itertools import islice, starmap
 from pathlib import Path
+from statistics import mean
+from timeit import repeat
 from typing import Any
 
 from torchid.data_selection import deduplicate_examples
@@ -76,6 +79,7 @@ def by_semhash(path: Path) -> Iterable[int]:
 PEERS = {"datasketch": by_datasketch, "rensa": by_rensa, "semhash": by_semhash}
 TOOLS: dict[str, Callable[[Path], Iterable[int]]] = {
     "torchid": partial(deduplicate_examples, progress=False),
+    "torchid, near": partial(deduplicate_examples, match="near", progress=False),
     **PEERS,
 }
 
@@ -85,30 +89,77 @@ def _kept_by_each(rows: list[planted.Row]) -> Iterator[set[int]]:
     return (set(tool(path)) for tool in TOOLS.values())
 
 
-def _with_total(title: str, lines: list[list[Any]], digits: int) -> None:
-    lines.append(["**all**", *map(sum, list(zip(*lines, strict=True))[1:])])
-    shares = [
-        [name, f"{n:,}", *(f"{100 * c / n:.{digits}f}" for c in counts)]
-        for name, n, *counts in lines
-    ]
-    print_table(title, ["kind", "rows", *TOOLS], shares)
-
-
 def rates() -> None:
-    lines = [
+    lines = (
         [
-            name,
-            len(pairs),
-            *(sum(not kept >= set(p) for p in pairs) for kept in _kept_by_each(rows)),
+            kind,
+            group,
+            *(100 * mean(not kept >= set(p) for p in pairs) for kept in _kept_by_each(rows)),
         ]
-        for name, rows, pairs in planted.copies()
-    ]
-    _with_total("Planted copies that were found, %", lines, 1)
-    lines = [
+        for kind, group, (rows, pairs) in planted.copies()
+    )
+    print_table("Planted copies that were dropped, %", ["text", "change", *TOOLS], _rounded(lines))
+    counts = [
         [name, len(rows), *(len(rows) - len(kept) for kept in _kept_by_each(rows))]
         for name, rows in planted.non_copies().items()
     ]
-    _with_total("Distinct rows that were dropped, %", lines, 1)
+    counts.append(["**all**", *map(sum, list(zip(*counts, strict=True))[1:])])
+    lines = ([name, n, *(100 * count / n for count in lost)] for name, n, *lost in counts)
+    print_table("Distinct rows that were dropped, %", ["kind", "rows", *TOOLS], _rounded(lines))
+
+
+def _rounded(lines: Iterable[list[Any]]) -> Iterator[list[Any]]:
+    return ([f"{x:.1f}" if isinstance(x, float) else x for x in line] for line in lines)
+
+
+def leaks() -> None:
+    def line(name: str, test: list[planted.Row], rows: list[planted.Row]) -> list[Any]:
+        report = deduplicate_examples(rows, against=test, progress=False).report
+        found = sum(row < len(test) for row in report.contaminated)
+        others = len(report.contaminated) - found
+        return [name, len(test), found, len(rows) - len(test), others, len(report.doubtful)]
+
+    header = ["the test file", "leaks", "found", "other rows", "dropped", "listed as doubtful"]
+    print_table("Leaks in chats", header, starmap(line, planted.leaks()))
+
+
+def growth() -> None:
+    words = " ".join(planted.paragraphs()).split()
+
+    def text(seed: int, count: int) -> str:
+        return " ".join(random.Random(seed).choices(words, k=count))
+
+    def bits(seed: int, count: int) -> list[str]:
+        return [" ".join(f"{random.Random(seed + n).getrandbits(64):064b}") for n in range(count)]
+
+    pools: dict[str, Callable[[int], dict[str, Any]]] = {
+        "rows": lambda n: {"data": list(islice(large_pool("paragraphs"), 10_000 * n))},
+        "rows, each with another footer": lambda n: {
+            "data": [f"{text(0, 100)} {text(seed, 2)}" for seed in range(1000 * n)]
+        },
+        "columns": lambda n: {
+            "data": [{f"c{c}": words[c + r] for c in range(1000 * n)} for r in range(100)]
+        },
+        "rows, each with a new nested key": lambda n: {
+            "data": [{"text": text(r, 9), "meta": {f"k{r}": r}} for r in range(5000 * n)]
+        },
+        "words, in two near copies": lambda n: {
+            "data": [f"{word} {text(0, 100_000 * n)} {word}" for word in ("Here", "There")]
+        },
+        "rows and test rows of 0s and 1s": lambda n: {
+            "data": bits(0, 1000 * n),
+            "against": bits(10**6, 1000 * n),
+        },
+    }
+
+    def seconds(given: dict[str, Any]) -> float:
+        return min(
+            repeat(partial(deduplicate_examples, progress=False, **given), number=1, repeat=2)
+        )
+
+    times = ([name, seconds(pool(1)), seconds(pool(10))] for name, pool in pools.items())
+    lines = ([*line, line[2] / line[1]] for line in times)
+    print_table("Ten times as many", ["of", "seconds", "then", "growth"], lines)
 
 
 def large_pool(kind: str) -> Iterator[str]:
@@ -137,7 +188,9 @@ def large_file(kind: str, count: int) -> Path:
 def speed() -> None:
     def command(kind: str, count: int) -> tuple[float, int]:
         arguments = ["deduplicate", large_file(kind, count), "--output", OUTPUTS / "distinct.jsonl"]
-        return run_command("-m", "torchid", *arguments)
+        return run_command(
+            "-m", "torchid", *arguments, *["--ignore", "id"] * (kind != "paragraphs")
+        )
 
     def peer(name: str) -> float:
         path, start = large_file("paragraphs", PEER_ROWS), time.perf_counter()
@@ -174,4 +227,5 @@ def speed() -> None:
 
 if __name__ == "__main__":
     logging.getLogger("torchid").disabled = True
-    run_tables(rates, speed)
+    warnings.simplefilter("ignore")
+    run_tables(rates, leaks, growth, speed)

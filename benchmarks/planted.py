@@ -1,14 +1,19 @@
 """Pools with planted copies, and pools whose rows look alike and are all distinct."""
 
+import ast
 import itertools
 import random
 import re
+import textwrap
 from collections.abc import Callable, Iterator
+from pathlib import Path
+from string import ascii_lowercase
 from typing import Any
 
 from .pools import banking77_texts, read_rows
 
 Row = dict[str, Any]
+SYSTEM = "You are a careful assistant. Answer each request briefly, and add no comments."
 FOOTERS = (
     "Read more on our website.",
     "Share this article with a friend.",
@@ -27,28 +32,78 @@ def queries() -> list[str]:
     return list({" ".join(text.lower().split()): text for text in texts[:size]}.values())
 
 
+def solutions(count: int = 2000) -> list[str]:
+    """A sentence of prose, and a few lines of arithmetic."""
+    chance, found = random.Random(0), []
+    for text in paragraphs()[:count]:
+        a, b, c = chance.sample(range(2, 99), 3)
+        steps = (
+            f"First we add the parts: {a} + {b} = {a + b}.",
+            f"So x = {a + b} * {c} = {(a + b) * c}.",
+        )
+        found.append(
+            "\n".join([" ".join(text.split()[:40]), *steps, f"The answer is {(a + b) * c}."])
+        )
+    return found
+
+
+def functions(count: int = 2000) -> list[str]:
+    """Of Python's standard library, with a docstring and at least 40 words."""
+    found: dict[str, str] = {}
+    for path in sorted(Path(ast.__file__).parent.glob("*.py")):
+        lines = (source := path.read_text("utf-8")).split("\n")
+        for node in ast.walk(ast.parse(source)):
+            if (
+                isinstance(node, ast.FunctionDef)
+                and len((ast.get_docstring(node) or "").split()) > 5
+            ):
+                text = "\n".join(lines[node.lineno - 1 : node.end_lineno])
+                if len(text.split()) >= 40:
+                    found[node.name] = text
+        if len(found) >= count:
+            break
+    return list(found.values())[:count]
+
+
 def _at_a_word(text: str, chance: random.Random, change: Callable[[str], str]) -> str:
-    words = text.split(" ")
-    place = chance.choice([i for i, word in enumerate(words) if word.isalpha() and len(word) > 2])
-    return " ".join([*words[:place], change(words[place]), *words[place + 1 :]])
+    found = chance.choice(list(re.finditer(r"(?<!\S)[A-Za-z]{3,}(?![^\s,.?])", text)))
+    return text[: found.start()] + change(found[0]) + text[found.end() :]
 
 
 def recased(text: str, chance: random.Random) -> str:
-    return chance.choice(
-        [each for each in (text.upper(), text.lower(), text.title()) if each != text]
-    )
+    """The words of prose. A flag, a path or a variable stays as it is."""
+    plain = r"(?<!\S)[(\"']?[^\W\d_]+(?:['-][^\W\d_]+)*(?![^\s,.:;?!)\"'])"
+    styles = (str.upper, str.lower, str.title)
+    found = (re.sub(plain, lambda word, style=style: style(word[0]), text) for style in styles)
+    return chance.choice([each for each in found if each != text])
 
 
 def respaced(text: str, chance: random.Random) -> str:
-    return re.sub(" ", lambda _: chance.choice([" ", " ", "  ", "\n"]), text) + " "
+    """Spaces at the ends of lines, and doubled ones between words that no quotes enclose."""
+
+    def of_line(line: str) -> str:
+        doubled = re.sub(r"(?<=\w) (?=\w)", lambda _: chance.choice([" ", " ", "  "]), line)
+        return (line if re.search("['\"]", line) else doubled) + " "
+
+    return chance.choice(["\n", "\r\n"]).join(map(of_line, text.split("\n")))
+
+
+def rewrapped(text: str, chance: random.Random) -> str:
+    return textwrap.fill(
+        text, chance.randrange(20, 60), break_on_hyphens=False, break_long_words=False
+    )
 
 
 def mistyped(text: str, chance: random.Random) -> str:
-    def without_a_letter(word: str) -> str:
-        place = chance.randrange(len(word))
-        return word[:place] + word[place + 1 :]
+    """A letter anywhere in a word is dropped, doubled, changed, or swapped with the next."""
 
-    return _at_a_word(text, chance, without_a_letter)
+    def slipped(word: str) -> str:
+        at = chance.randrange(len(word))
+        pair = word[at : at + 2]
+        slips = (pair[1:], pair[0] + pair, chance.choice(ascii_lowercase) + pair[1:], pair[::-1])
+        return word[:at] + chance.choice(slips) + word[at + 2 :]
+
+    return _at_a_word(text, chance, slipped)
 
 
 def reworded(text: str, chance: random.Random) -> str:
@@ -61,21 +116,89 @@ def with_footer(text: str, chance: random.Random) -> str:
 
 
 CHANGES = (recased, respaced, mistyped, reworded, with_footer)
+GROUPS = {"harmless": CHANGES[:2], "a typo": CHANGES[2:3], "near": (*CHANGES[3:], rewrapped)}
+Planted = tuple[list[Row], list[tuple[int, int]]]
 
 
-def copies(seed: int = 0) -> Iterator[tuple[str, list[Row], list[tuple[int, int]]]]:
-    """Each kind's name, its pool in random order, and the pairs that are copies."""
-    chance = random.Random(seed)
-    kinds = [("query", queries(), change) for change in CHANGES[:2]]
-    kinds += [("paragraph", paragraphs(), change) for change in CHANGES]
-    for name, texts, change in kinds:
-        least = 0 if change in CHANGES[:2] else 80
-        sources = chance.sample([i for i, t in enumerate(texts) if len(t.split()) >= least], 1000)
-        everything = texts + [change(texts[source], chance) for source in sources]
-        places = chance.sample(range(len(everything)), len(everything))
-        rows = [{"text": text} for _, text in sorted(zip(places, everything, strict=True))]
+def copies(count: int = 600, seed: int = 0) -> Iterator[tuple[str, str, Planted]]:
+    """Each kind of text and of change, a pool in random order, and the pairs that are copies."""
+    answered = {row["description"]: row["command"] for row in read_rows("nl2bash/train.csv")}
+    kinds = {"prose": paragraphs(), "worked solutions": solutions(), "code": functions()}
+    kinds["chats"] = [text for text in answered if len(text.split()) >= 20]
+    for (kind, texts), (group, changes) in itertools.product(kinds.items(), GROUPS.items()):
+        chance, sources = random.Random(seed), random.Random(seed).sample(range(len(texts)), count)
+        changes = [c for c in changes if kind != "code" or c not in (recased, rewrapped)]
+        known, changed = set(_words(" ".join(texts))), list[str]()
+        for source in sources:
+            changed.append(chance.choice(changes)(texts[source], chance))
+            # A slip that gives a word which the pool has is no typo.
+            while group == "a typo" and known.issuperset(_words(changed[-1])):
+                changed[-1] = mistyped(texts[source], chance)
+            known.update(_words(changed[-1]))
+        rows = [
+            chat(SYSTEM, text, answered[texts[source]]) if kind == "chats" else {"text": text}
+            for source, text in (*enumerate(texts), *zip(sources, changed, strict=True))
+        ]
+        places = chance.sample(range(len(rows)), len(rows))
         pairs = [(places[s], places[len(texts) + n]) for n, s in enumerate(sources)]
-        yield f"{name}, {change.__name__.replace('_', ' ')}", rows, pairs
+        yield kind, group, ([row for _, row in sorted(zip(places, rows, strict=True))], pairs)
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"\w+", text.lower())
+
+
+def leaks(count: int = 300, seed: int = 0) -> Iterator[tuple[str, list[Row], list[Row]]]:
+    """Test files with side fields, and chats of which the first ``count`` hold their items."""
+    chance, others = random.Random(seed), read_rows("nl2bash/train.csv")[:5000]
+    texts, code = paragraphs(80), functions()
+    asked = [query for query in queries() if len(query.split()) > 6]
+    # Questions that no other one contains, so that each leak is known.
+    spelled = " | ".join(" ".join(_words(query)) for query in asked)
+    short = [q for q in chance.sample(asked, 3 * count) if spelled.count(" ".join(_words(q))) == 1]
+    tasks = ['"""'.join(text.split('"""')[:2]) for text in code]
+    files: dict[str, tuple[list[Row], list[str], list[str]]] = {
+        "a program to complete, with its tests": (
+            [
+                {"task_id": f"T/{n}", "prompt": task, "canonical_solution": text[len(task) :]}
+                | {"test": f"def check(f):\n    assert f({n}) == 1", "entry_point": text.split()[1]}
+                for n, (task, text) in enumerate(zip(tasks, code[:count], strict=False))
+            ],
+            tasks[:count],
+            code[count:],
+        ),
+        "a body and a question, with an equation": (
+            [
+                {"ID": n, "Body": text, "Question": "How many of them were left in the end?"}
+                | {"Equation": f"( {n} - 2 )", "Answer": n - 2, "Type": "Subtraction"}
+                for n, text in enumerate(texts[:count])
+            ],
+            *(
+                [f"{text} How many of them were left in the end?" for text in part]
+                for part in (texts[:count], texts[count:])
+            ),
+        ),
+        "a short question, with its source": (
+            [
+                {"question": q, "origin": f"sheet {n}", "answer": "ask"}
+                for n, q in enumerate(short[:count])
+            ],
+            short[:count],
+            sorted(set(asked) - set(short[:count])),
+        ),
+    }
+    for name, (test, leaked, similar) in files.items():
+        wrappers = (
+            "{}",
+            "Solve this.\n\n{}",
+            "Hi! {} Thanks in advance.",
+            "**Task**:\n```\n{}\n```",
+        )
+        rows = [
+            chat(SYSTEM, chance.choice(wrappers).format(text), "Here it is.")
+            for text in (*leaked, *similar)
+        ]
+        yield name, test, rows + [chat(SYSTEM, *row.values()) for row in others]
 
 
 def puzzles(count: int = 250) -> list[str]:

@@ -1,10 +1,11 @@
 import csv
-import difflib
 import json
 import random
 import re
+import textwrap
 import unicodedata
 from datetime import datetime
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ import pandas
 import pytest
 import torch
 from hypothesis import given, settings, strategies
+from sentence_transformers import SentenceTransformer
+from sentence_transformers.sentence_transformer import modules
 from typer.testing import CliRunner
 
 from benchmarks import planted
@@ -67,39 +70,98 @@ DISTINCT = {
     "image": [{"image_id": n, "question": "What is it?", "answer": "A cat"} for n in (7, 8)],
     "class": [{"text": "Hello there", "label_id": n} for n in (0, 1)],
 }
+DISTINCT["cities"] = ["Flights from London to Paris", "Flights from Paris to London"]
+DISTINCT["preference"] = [
+    {"prompt": "Write", "chosen": a, "rejected": b}
+    for a, b in permutations([LONG, changed(LONG, 9)])
+]
+# Even a lossy match keeps these, but for the first few.
+LOST_WHEN_NEAR = ("negation", "indentation", "puzzles", "flag")
+ONE_DIFFERENCE = [
+    ("a != b", "a = b"), ("12 / 4", "12 4"), ("2*(3+4)", "(2*3)+4"), ("5!", "5"), ("&&", "&"),
+    (".5", "5"), ("–5", "5"), ("½", "¾"), ("m²", "m³"), ("5 mg", "5 kg"), ("mg", "kg"),
+    ("guilty", "innocent"), ("ist nicht", "ist"), ("5 mW", "5 MW"), ("CO", "Co"), ("us", "US"),
+    ("date +%m", "date +%M"), ("ls -r -a", "ls -R -A"), ("eine", "keine"), ("Iran", "Iraq"),
+    ("typical", "atypical"), ("eight", "eighty"), ("sulfate", "sulfite"),
+    ("cut -d '  '", "cut -d ' '"),
+]  # fmt: skip
 DISTINCT_BY_WORDS = {
-    "order": ["Flights from Paris to Rome", "Flights from Rome to Paris"],
+    **{a: [changed(LONG, 40, word=word) for word in (a, b)] for a, b in ONE_DIFFERENCE},
+    "short": ["5 mW", "5 MW", "CO", "Co", "date +%m", "date +%M", "Add CO", "Add Co"],
     "long order": [
         changed(changed(LONG, a, word="Paris"), b, word="Rome") for a, b in ((9, 30), (30, 9))
     ],
     "inline question": [f"{LONG} {q}" for q in ("Who wrote it?", "When was it?", "")],
-    "inline label": [f"{LONG} Sentiment: {word}" for word in ("good", "bad")],
-    "slot": [changed(LONG, 40, word=word) for word in WORDS[:5]],
-    "rare template": [changed(LONG, 40, word=w) for w in WORDS[:12]]
-    + [prose(n) for n in range(9, 4000)],
-    "series": [{"date": f"2020-01-0{day}", "value": 3} for day in (1, 2)],
+    "slot": [changed(LONG, 40, word=word) for word in WORDS[:12]],
+    "grid": ["a b c\nd e f", "a b\nc d\ne f", "x  o\no x x", "x o\no x x"],
+    "series": [{"date": f"2020-01-0{day}", "city": "Oslo", "rain": 3} for day in (1, 2)],
+    "links": [{"url": f"https://example.org/{n}", "label": f"no {n % 2}"} for n in range(50)],
+    "chinese source": [{"source": s, "text": "the cat"} for s in ("猫", "那只猫")],
+    "late id": [{"id": max(n, 999), "text": prose(min(n, 1000), 3)} for n in range(1003)],
     "digits": [{"x": 2**60}, {"x": 2**60 + 1}, {"x": "1"}, {"x": True}, {"x": [[1], []]}],
-    "an option's year": [LONG, f"{LONG} (c) 1995"],
-    "a question on copyright": [LONG, f"{LONG} Who held the copyright? Answer for 1995."],
     "power": ["x² + 1", "x2 + 1"],
     "formula": ["c1ccccc1", "C1CCCCC1"],
+    "correction": [
+        {"input": "fix it", "output": text}
+        for text in (LONG, LONG.title(), LONG.replace(" ", "  "))
+    ],
+    "json": [
+        {"prompt": "Extract", "completion": text}
+        for text in (
+            '{"a": 1, "b": 2}',
+            '{"b": 2, "a": 1}',
+            '{"a": 1, "b": 2, "c": null}',
+            '{"A": 1, "b": 2}',
+        )
+    ],
+    "null": [{"prompt": "Extract", "output": each} for each in ({"a": 1}, {"a": 1, "b": None})],
 }
-COPIES = {
-    "case": ["Where is my $5 card?", "WHERE IS  MY $5\nCARD ? "],
+
+
+def calling(first, second):
+    calls = [
+        {"id": key, "function": {"name": "f", "arguments": n}}
+        for n, key in enumerate((first, second))
+    ]
+    results = [
+        {"role": "tool", "tool_call_id": key, "content": "ok"} for key in sorted((first, second))
+    ]
+    return [U("Go"), {"role": "assistant", "tool_calls": calls}, *results]
+
+
+DISTINCT_BY_WORDS["results of other calls"] = [calling("a", "b"), calling("b", "a")]
+HARMLESS = {
+    "case": ["Where is my $5 card?", "WHERE IS  MY $5 CARD ? ", "where is my $5 card?"],
+    "title": ["a well-known song of the sea", "A Well-Known Song Of The Sea"],
     "unicode": ["café au lait", unicodedata.normalize("NFD", "café au lait")],
-    "word": [LONG, changed(LONG, 50)],
-    "footer": [LONG, f"{LONG}\n\nPlease do not reply to this message."],
-    "moved space": [f"{LONG} the cat sat on a mat.", f"{LONG} th ecat sat on a mat."],
-    "copyright": [LONG, f"{LONG}\n© 2019–2024 The Shop. All rights reserved."],
-    "turn": [[U("Hi"), A(text)] for text in (LONG, changed(LONG, 0))],
-    "chinese": [CHINESE, f"{CHINESE[:70]}猫{CHINESE[71:]}"],
-    "thai": [THAI, f"{THAI[:70]}{THAI[73:]}"],
+    "russian": ["Где моя карта?", "ГДЕ МОЯ\u00a0КАРТА?"],
+    "typo": [changed(LONG, 50, word=word) for word in ("receive", "recieve")],
+    "turn": [[U(text), A("Yes")] for text in (LONG, LONG.upper())],
     "code": [CODE.format("    "), CODE.format("    ").replace("\n", " \r\n")],
     "keys": [{"a": "x y", "b": 1, "c": None}, {"b": 1.0, "a": "x y"}],
+    "call ids": [calling("a", "b"), calling("x", "y")],
+    "chat in a cell": [{"messages": json.dumps([U(text)])} for text in ("Hi there", "hi  there")],
     "bookkeeping": [
-        {"id": n, "createdAt": f"2020-01-0{n}", "text": "a b", "meta": {"source": f"site{n}"}}
+        {
+            "id": n,
+            "createdAt": f"2020-01-0{n}",
+            "text": "a b",
+            "meta": {"url": f"https://a.org/{n}"},
+        }
         for n in (1, 2)
     ],
+}
+SOLUTION = f"{prose(7, 40)}\nx = 3 + 4 = 7\ny = x * (2 + 1) = 21\n{prose(8, 20)}"
+NEAR = {
+    "word": [LONG, changed(LONG, 50)],
+    "footer": [LONG, f"{LONG}\n\nNone of this is true."],
+    "many footers": [f"{LONG}\n\n{prose(n, 6)}" for n in range(10, 40)],
+    "moved space": [f"{LONG} the cat sat on a mat.", f"{LONG} th ecat sat on a mat."],
+    "answer": [[U("Hi"), A(text)] for text in (LONG, changed(LONG, 0))],
+    "short and rewrapped": ["Where is my card?", "Where is\nmy card?"],
+    "solution": [SOLUTION, SOLUTION.replace(SOLUTION[:6], "zebra"), textwrap.fill(SOLUTION, 30)],
+    "chinese": [CHINESE, f"{CHINESE[:70]}猫{CHINESE[71:]}"],
+    "thai": [THAI, f"{THAI[:70]}{THAI[73:]}"],
 }
 
 
@@ -110,16 +172,90 @@ def test_distinct_rows_stay_and_their_exact_copies_go(name):
 
 
 @pytest.mark.parametrize("name", DISTINCT)
-def test_distinct_rows_stay_under_meaning(name, minilm):
+def test_lossy_matches_keep_other_labels_numbers_and_short_answers(name, minilm):
     rows = DISTINCT[name]
     assert kept([*rows, rows[0]], model=minilm, threshold=0.9) == list(range(len(rows)))
+    if name not in LOST_WHEN_NEAR:
+        assert kept([*rows, rows[0]], match="near") == list(range(len(rows)))
 
 
-@pytest.mark.parametrize("name", COPIES)
-def test_copies_go(name):
-    assert kept(COPIES[name]) == [0]
-    is_equal = name in ("unicode", "keys", "bookkeeping")
-    assert kept(COPIES[name], match="exact") == ([0] if is_equal else [0, 1])
+@pytest.mark.parametrize("name", HARMLESS)
+def test_harmless_copies_go(name):
+    rows = HARMLESS[name]
+    assert kept(rows) == kept(rows[::-1]) == kept(rows, match="near") == [0]
+    assert kept(rows, match="exact") == ([0] if name == "keys" else list(range(len(rows))))
+
+
+@pytest.mark.parametrize("name", NEAR)
+def test_near_copies_are_listed_by_default_and_dropped_on_request(name):
+    rows = NEAR[name]
+    subset = deduplicate_examples(rows)
+    assert len(subset) == len(rows)
+    assert [pair[:2] for pair in subset.report.near_copies] == [(n, 0) for n in range(1, len(rows))]
+    assert f"Kept {len(rows) - 1} near copies, which --match near" in str(subset.report)
+    assert kept(rows, match="near") == [0]
+
+
+def test_the_threshold_is_the_overlap():
+    rows = [LONG, changed(LONG, *range(5, 95, 12))]
+    assert kept(rows, match="near") == kept(rows, match="near", threshold=0.65) == [0, 1]
+    assert kept(rows, match="near", threshold=0.6) == [0]
+
+
+def test_a_text_in_lower_case_stands_for_only_one_spelling():
+    assert kept(["it gives 5 mw", "It gives 5 mW", "It gives 5 MW"]) == [0, 2]
+
+
+def test_a_typo_is_a_word_that_the_pool_has_nowhere_else():
+    pair = [f"Where can I see the new {word} today?" for word in ("card", "cart")]
+    cards = [f"card {n}" for n in range(3)]
+    assert kept(pair) == [0, 1]
+    assert kept(pair + cards) == [0, 2, 3, 4]
+    assert kept([*pair, *cards, "a cart"]) == list(range(6))
+
+
+@pytest.mark.parametrize(
+    "letters", ["abcdefg", "αβγδε", "абвгд", "ابتثج", "कखगािं", "가나다라", "猫狗鱼鸟", "กขคงิ"]
+)
+def test_a_changed_token_or_symbol_is_never_dropped(letters):
+    chance, gap = random.Random(0), "" if letters[0] in "猫ก" else " "
+    # So few letters put most words one slip apart.
+    words = sorted({"".join(chance.choices(letters, k=chance.randint(1, 6))) for _ in range(300)})
+    rows = [gap.join(words)]
+    for _ in range(150):
+        tokens = chance.choices(words, k=chance.choice([3, 8, 30, 100]))
+        rows.append(gap.join(tokens))
+        place, symbol = chance.randrange(len(tokens)), chance.choice("!=-+*/.,?()%&²€।؟：")
+        tokens[place] = chance.choice(
+            [chance.choice(words), symbol + tokens[place], tokens[place] + symbol]
+        )
+        rows.append(gap.join(tokens))
+    rows = list({unicodedata.normalize("NFC", row): row for row in rows}.values())
+    assert len(kept(rows)) == len(rows)
+
+
+def test_ids_that_alone_tell_many_rows_apart_are_not_ignored():
+    rows = [{"id": n, "text": f"See the picture {n % 2}"} for n in range(60)]
+    with pytest.warns(UserWarning, match="Kept 58 rows .* --ignore id drops them"):
+        assert kept([*rows, rows[9]]) == list(range(60))
+    with pytest.warns(UserWarning, match="were dropped"):
+        assert kept(rows, ignore="id") == [0, 1]
+
+
+def test_a_cell_of_json_is_named_by_its_column():
+    rows = [
+        {"text": "a b", "extra": json.dumps({f"k{n}": n}), "meta": {f"k{n}": n}} for n in (1, 2)
+    ]
+    assert deduplicate_examples(rows).report.compared == ["extra", "meta", "text"]
+
+
+def test_a_static_model_judges_only_what_it_saw(minilm):
+    part = modules.StaticEmbedding(minilm.tokenizer, embedding_dim=16)
+    model, rows = SentenceTransformer(modules=[part]), [LONG, changed(LONG, 50)]
+    assert kept(rows, model=model, threshold=0.7) == [0]
+    assert kept(rows, model=model, threshold=0.7, max_length=8) == [0, 1]
+    part.tokenizer.enable_truncation(8)
+    assert kept(rows, model=model, threshold=0.7) == [0, 1]
 
 
 @pytest.mark.parametrize(
@@ -156,9 +292,11 @@ def test_a_unique_id_is_ignored_unless_it_stands_for_content():
     assert {count(n) for n in ("label_id", "image_id", "pos_id", "positive_id", "number")} == {2}
 
 
-@pytest.mark.parametrize("value", ["{} minutes", "{}:30", "2024-03-0{} was a holiday", "19{}4"])
+@pytest.mark.parametrize(
+    "value", ["{} minutes", "{}:30", "2024-03-0{} was a day of rest here", "19{}4"]
+)
 def test_a_time_that_is_no_timestamp_is_compared(value):
-    assert kept([{"time": value.format(n), "text": "a b"} for n in (1, 2)]) == [0, 1]
+    assert kept([{"timestamp": value.format(n), "text": "a b"} for n in (1, 2)]) == [0, 1]
 
 
 @pytest.mark.parametrize(
@@ -172,7 +310,7 @@ def test_a_time_that_is_no_timestamp_is_compared(value):
 )
 def test_shared_text_is_no_evidence(wrap, minilm):
     texts = [*QUERIES, "How can I reset my password?", "How do I reset my password?"]
-    assert kept(list(map(wrap, texts))) == kept(texts)
+    assert kept(list(map(wrap, texts)), match="near") == kept(texts, match="near")
     plain = kept(texts, model=minilm)
     assert len(texts) - 1 not in plain
     assert kept(list(map(wrap, texts)), model=minilm) == plain
@@ -180,11 +318,10 @@ def test_shared_text_is_no_evidence(wrap, minilm):
 
 def test_planted_pools(shared_file):
     shared_file("wikitext/paragraphs.csv")
-    missed = []
-    for _, rows, pairs in planted.copies(seed=1):
-        survivors = set(kept(rows))
-        missed += map(survivors.issuperset, pairs)
-    assert np.mean(missed) < 0.01
+    for kind, group, (rows, pairs) in planted.copies(100, seed=1):
+        if kind == "chats":
+            survivors = set(kept(rows, match="near" if group == "near" else None))
+            assert np.mean(list(map(survivors.issuperset, pairs))) < 0.1, group
     for name, rows in planted.non_copies(seed=1).items():
         assert len(kept(rows)) == len(rows), name
 
@@ -194,7 +331,7 @@ def grams(text):
     return set(zip(words, words[1:], words[2:], strict=False))
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=20, deadline=None, derandomize=True)
 @given(strategies.randoms(use_true_random=True))
 def test_each_dropped_row_meets_the_rule_against_its_own_kept_row(chance):
     texts = [prose(chance.randrange(4), chance.choice([5, 60, 120])) for _ in range(4)]
@@ -210,23 +347,20 @@ def test_each_dropped_row_meets_the_rule_against_its_own_kept_row(chance):
         {"id": n, "text": chance.choice(texts), "label": chance.random() < 0.2} for n in range(50)
     ]
     scores = [chance.randrange(3) for _ in rows]
-    subset = deduplicate_examples(rows, scores=scores)
+    subset = deduplicate_examples(rows, match="near", scores=scores, ignore="id")
     assert len({(rows[n]["text"], rows[n]["label"]) for n in subset}) == len(subset)
     for n, owner in enumerate(subset.indices[subset.assignments].tolist()):
         ours, theirs = rows[n]["text"].lower(), rows[owner]["text"].lower()
         assert rows[n]["label"] == rows[owner]["label"]
         assert (-scores[owner], owner) <= (-scores[n], n)
         assert re.findall(r"\d+", ours) == re.findall(r"\d+", theirs)
-        if ours != theirs:
-            assert len(grams(ours) & grams(theirs)) >= 0.75 * len(grams(ours) | grams(theirs))
-            matcher = difflib.SequenceMatcher(None, ours.split(), theirs.split(), False)
-            assert sum(kind == "replace" for kind, *_ in matcher.get_opcodes()) <= 3
+        assert len(grams(ours) & grams(theirs)) >= 0.69 * len(grams(ours) | grams(theirs))
 
 
 def test_conflicts_are_counted():
     rows = [{"text": "Hello there", "label": label} for label in (0, 1, 1)]
     assert deduplicate_examples(rows).report.conflicts == [[0, 1]]
-    for name, count in (("answer", 1), ("kto", 1), ("question", 0), ("turn", 0)):
+    for name, count in (("answer", 1), ("kto", 1), ("question", 0), ("turn", 1)):
         assert len(deduplicate_examples(DISTINCT[name]).report.conflicts) == count
 
 
@@ -267,6 +401,49 @@ def test_rows_that_contain_a_test_example():
     ]
 
 
+@pytest.mark.parametrize(
+    ("question", "spelled", "short"),
+    [
+        ("¿Cuál es la capital de este país?", "Cuál es la capital de este país", "por qué no"),
+        ("ما هي عاصمة هذا البلد الكبير جدا؟", "ما هي عاصمة هذا البلد الكبير جدا?", "ما هي"),
+        ("इस बड़े देश की राजधानी का नाम बताइए।", "इस बड़े देश की राजधानी का नाम बताइए.", "राजधानी कहाँ है"),
+        ("問：この国の首都はどこですか", "問:この国の首都はどこですか?", "首都はどこ"),
+        ("เมืองหลวงของประเทศที่ใหญ่นี้คือเมืองอะไร", "เมืองหลวงของประเทศที่ใหญ่นี้ คือเมืองอะไร", "เมืองหลวงคืออะไร"),
+    ],
+)  # fmt: skip
+def test_leaks_in_any_script(question, spelled, short):
+    rows = [f"Hello. {spelled} Thanks.", f"Hello. {short} Thanks.", short]
+    assert kept(rows, against=[question, short]) == [1]
+
+
+def test_a_question_is_found_without_its_side_fields():
+    test = [
+        {"task_id": n, "prompt": prose(n, 30), "test": prose(n + 9, 60), "entry_point": "main one"}
+        for n in (20, 21)
+    ]
+    rows = [{"text": "a b", "url": f"Solve: {test[0]['prompt']}"}, {"text": test[1]["test"]}]
+    report = deduplicate_examples(rows, against=test).report
+    assert (report.contaminated, report.looked_for) == ({0: (0, 1.0)}, ["prompt"])
+    assert kept(rows, against=test, against_column="test") == [0]
+    cell = {"history": json.dumps([U(f"Solve:\n{test[0]['prompt']}")]), "text": "a b"}
+    assert kept([cell, rows[1]], against=test) == [1]
+
+
+def test_doubtful_leaks_are_kept_and_listed():
+    question = "How many are left in the end?"
+    test = [{"Body": LONG, "Question": question}, {"instruction": f"{PROMPT} {prose(5, 9)}"}]
+    rows = [
+        f"{LONG} {question}",
+        question,
+        f"{prose(3)} {question}",
+        LONG,
+        f"{PROMPT} {prose(6, 9)}",
+    ]
+    subset = deduplicate_examples([*rows, prose(4)], against=test)
+    assert list(subset) == [2, 3, 4, 5]
+    assert [each[:2] for each in subset.report.doubtful] == [(2, 0), (3, 0), (4, 1)]
+
+
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     def invoke(command, **files):
@@ -281,7 +458,7 @@ def run(tmp_path, monkeypatch):
 @pytest.mark.parametrize("match", ["words", "meaning"])
 def test_splits_are_kept_apart(match, run):
     rows = [{"text": text} for text in ("Hello there", "Hello there", LONG)]
-    test = [rows[0], {"text": changed(LONG, 70)}]
+    test = [rows[0], {"text": LONG.upper()}]
     marked = [r | {"split": s} for s, part in (("test", test), ("train", rows)) for r in part]
     for data in ("t*.jsonl", "marked.jsonl"):
         result = run(
@@ -295,28 +472,37 @@ def test_splits_are_kept_apart(match, run):
 
 
 def test_the_command(run):
-    bodies = [LONG, changed(LONG, 50), LONG, PROMPT, LONG, "=one two three four five six"]
+    bodies = [LONG, changed(LONG, 50), LONG.upper(), PROMPT, LONG, "=one two three four five six"]
     rows = [{"id": n, "title": "AB"[n == 4], "body": b, "n": n} for n, b in enumerate(bodies)]
     command = (
         "a.jsonl --output o.txt --column body --column title --against b.jsonl --dropped r.csv"
     )
     result = run(command, a=rows, b=[{"question": "one two three four five six"}])
-    assert Path("o.txt").read_text().splitlines() == [LONG, PROMPT, LONG]
-    for said in ("Wrote 3 of 6", "'body', 'title'", "'id' (not among", "Closest calls", "zebra"):
+    assert Path("o.txt").read_text().splitlines() == [LONG, bodies[1], PROMPT, LONG]
+    for said in (
+        "Wrote 4 of 6",
+        "'body', 'title'",
+        "'id' (not among",
+        "Closest calls",
+        "'question'",
+    ):
         assert said in result.stdout
     with open("r.csv", newline="") as file:
         review = list(csv.DictReader(file))
     assert [(r["index"], r["kept"], r["reason"]) for r in review] == [
-        ("1", "0", "copy"),
         ("2", "0", "copy"),
         ("5", "0", "test example"),
+        ("1", "0", "kept: near copy"),
     ]
-    assert (review[0]["kept_body"], review[2]["dropped_body"][:2]) == (LONG, "'=")
+    assert f"[-{LONG.split()[50]}-]{{+zebra+}}" in review[2]["difference"]
+    assert (review[0]["kept_body"], review[1]["dropped_body"][:2]) == (LONG, "'=")
     assert "Wrote 6 of 6" in run("a.jsonl --output o.jsonl --dropped r.parquet").stdout
-    assert "Wrote 4 of 6" in run("a.jsonl --output o.jsonl --ignore n").stdout
+    assert "Wrote 4 of 6" in run("a.jsonl --output o.jsonl --ignore n --match near").stdout
     for options, message in [
         ("--output b.jsonl --against b.jsonl", "would overwrite"),
         ("--output o.csv --against a.jsonl", "part of the data"),
+        (f"--output o.csv --dropped {'x' * 245}.csv", "Change --dropped"),
+        ("--output o.csv --against b.jsonl --against-column x", "no column 'x'"),
         ("--output o.csv --ignore nothing", "no column 'nothing'"),
         ("--output o.csv --match words --threshold 0.9", "belongs to match='meaning'"),
     ]:

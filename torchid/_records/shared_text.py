@@ -43,7 +43,7 @@ class SharedText:
         )
         spaced = sample[:: len(sample) // _SAMPLE + 1]
         rows = list(dict.fromkeys(tuple(_prompts(of_chats.removed_from(r))) for r in spaced))
-        return replace(of_chats, passages=_passages(rows))
+        return replace(of_chats, passages=passages_in(rows, max(_SHARE * len(rows), _LEAST_ROWS)))
 
     @classmethod
     def from_setting(cls, setting: dict[str, Any] | None) -> "SharedText":
@@ -73,12 +73,12 @@ class SharedText:
         """A row that would be left empty stays whole."""
         short: Record = record
         if isinstance(record, Text):
-            short = replace(record, text=self._without(record.text))
+            short = replace(record, text=self.without(record.text))
         elif isinstance(record, Pair):
-            first, second = self._without(record.first), self._without(record.second)
+            first, second = self.without(record.first), self.without(record.second)
             short = replace(record, first=first, second=second)
         elif isinstance(record, Completion):
-            short = replace(record, prompt=self._without(record.prompt))
+            short = replace(record, prompt=self.without(record.prompt))
         elif isinstance(record, Chat):
             has_shared_tools = record.tools and jsontext.dumps(record.tools) in self.tools
             turns = tuple(turn for each in record.turns if (turn := self._turn(each)))
@@ -90,10 +90,10 @@ class SharedText:
             return None
         if turn.role == "assistant" or not self.passages:
             return turn
-        parts = (self._without(part) if isinstance(part, str) else part for part in turn.parts)
+        parts = (self.without(part) if isinstance(part, str) else part for part in turn.parts)
         return replace(turn, parts=tuple(parts))
 
-    def _without(self, text: str) -> str:
+    def without(self, text: str) -> str:
         short = text
         for passage in sorted(self.passages, key=lambda each: (-len(each), each)):
             short = short.replace(passage, self.passages[passage])
@@ -124,8 +124,8 @@ def _prompts(record: Record) -> Iterator[str]:
     return iter((record.prompt,)) if isinstance(record, Completion) else texts_of(record)
 
 
-def _passages(rows: list[tuple[str, ...]]) -> dict[str, str]:
-    least = max(_SHARE * len(rows), _LEAST_ROWS)
+def passages_in(rows: list[tuple[str, ...]], least: float) -> dict[str, str]:
+    """Those that at least so many of these distinct rows hold, and what takes each one's place."""
     words = {text: _words(text) for row in rows for text in row}
     grams = {
         text: list(zip(*([word[0] for word in found[i:]] for i in range(_GRAM)), strict=False))

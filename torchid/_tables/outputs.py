@@ -2,6 +2,7 @@
 
 import glob
 import os
+import tempfile
 from collections.abc import Collection
 from pathlib import Path
 
@@ -32,10 +33,15 @@ def check_output(path: Path, option: str, suffixes: Collection[str], inputs: lis
     suffix = format_suffix(path)
     if suffix not in suffixes or path.is_dir() or (is_packed(path) and suffix not in TEXT_SUFFIXES):
         raise ValueError(f"{option} {path} must be a file that ends in {', '.join(suffixes)}.")
-    check_writable(path.resolve().parent, option)
+    check_writable(path.resolve().parent, option, path.name)
 
 
-def check_writable(folder: Path, option: str) -> None:
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not (existing.is_dir() and os.access(existing, os.W_OK)):
-        raise PermissionError(f"{existing} is not a folder that can be written. Change {option}.")
+def check_writable(folder: Path, option: str, name: str = "") -> None:
+    """By a trial, since permissions say nothing of a read-only disk or a name that is too long."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
+    try:
+        tempfile.NamedTemporaryFile(prefix=f".{name}.", suffix=".partial", dir=existing).close()
+    except OSError as error:
+        raise PermissionError(
+            f"{existing} is not a folder that can be written ({error.strerror}). Change {option}."
+        ) from None

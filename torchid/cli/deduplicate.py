@@ -38,13 +38,17 @@ def deduplicate(
     output: Annotated[Path, Option(help="The kept rows, in the format of its extension.")],
     match: Annotated[
         str | None,
-        Option(metavar="exact|words|meaning", help="What counts as a copy. [default: words]"),
+        Option(metavar="exact|words|near|meaning", help="What counts as a copy. [default: words]"),
     ] = None,
     against: Annotated[
         Path | None, Option(help="Also drop rows that contain an example of this file.")
     ] = None,
+    against_column: Annotated[
+        list[str] | None,
+        Option(help="The field of --against to look for. [default: its question]"),
+    ] = None,
     dropped: Annotated[
-        Path | None, Option(help="A table of each dropped row beside its kept one.")
+        Path | None, Option(help="A table of the dropped and the doubtful rows, for review.")
     ] = None,
     column: Annotated[
         list[str] | None, Option(help="Compare only this column. May be repeated. [default: all]")
@@ -53,7 +57,10 @@ def deduplicate(
         list[str] | None, Option(help="Do not compare this column. May be repeated.")
     ] = None,
     threshold: Annotated[
-        float | None, Option(help="Match by meaning, from this cosine. [default: 0.95]")
+        float | None,
+        Option(
+            help="The overlap for --match near, 0.7. Or match by meaning, from this cosine, 0.95."
+        ),
     ] = None,
     format: Format = None,
     assignments: Assignments = None,
@@ -99,6 +106,7 @@ def deduplicate(
             rows,
             match=cast(Any, match),
             against=files.beside(against),
+            against_column=against_column,
             columns=column,
             ignore=ignore,
             scores=scores,
@@ -115,10 +123,10 @@ def deduplicate(
             dtype=dtype,
             trust_remote_code=trust_remote_code,
         )
-        if dropped is not None:
-            write_dropped(rows, subset, dropped, escape_formulas=escape_formulas)
         assert subset.assignments is not None
         summary = files.write(subset, writer) | {"rows": len(subset.assignments)}
+        if dropped is not None:
+            write_dropped(rows, subset, dropped, escape_formulas=escape_formulas)
     text = f"Wrote {len(subset):,} of {summary['rows']:,} rows to {output}.\n{subset.report}"
     console.show(text, summary | _details(subset) if as_json else summary, as_json)
 
@@ -137,4 +145,7 @@ def _details(subset: Any) -> dict[str, Any]:
         "conflicting_rows": report.conflicts,
         "overlap": [{"index": row, "copy_of": other} for row, other in report.overlap],
         "contaminated": [{"index": r, "example": n} for r, (n, _) in report.contaminated.items()],
+        "looked_for": report.looked_for,
+        "doubtful": [{"index": row, "example": n} for row, n, _ in report.doubtful],
+        "near_copies": [{"index": row, "copy_of": kept} for row, kept, _ in report.near_copies],
     }

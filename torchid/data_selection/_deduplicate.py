@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from shlex import quote
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -11,12 +12,14 @@ from torch import nn
 from .._devices import on_host
 from .._modeling.source import ModelSource
 from .._notes import note
+from .._records.shapes import listed
 from .._records.usable import UsableRows, open_rows
 from .._storage.files import PathLike
 from .._storage.matrix_files import holds_matrix
 from .._tables.table import Table
 from .._warnings import warn
 from ._duplicates.contamination import TestSet
+from ._duplicates.copies import Copies
 from ._duplicates.embedded_rows import EmbeddedRows, embed_rows, embedded_column
 from ._duplicates.embeddings import (
     ROUNDING,
@@ -25,21 +28,22 @@ from ._duplicates.embeddings import (
     deduplicate,
     judging_pool,
 )
-from ._duplicates.equal import equal_rows
 from ._duplicates.fields import Fields
+from ._duplicates.leaves import column_of, path_of
 from ._duplicates.meaning import Meaning
 from ._duplicates.report import report_on
 from ._duplicates.row_file import RowFile
 from ._duplicates.verdicts import Verdicts
-from ._duplicates.words import drop_near_copies
 from ._embedders.base import Options
 from ._inputs import open_matrix
 from ._pipeline import checked_values
 from ._select import SelectionOptions
 from ._subset import Subset
 
-Match = Literal["exact", "words", "meaning"]
-_THRESHOLD, _LARGE_SHARE = 0.95, 0.25
+Match = Literal["exact", "words", "near", "meaning"]
+_COSINE, _OVERLAP, _LARGE_SHARE = 0.95, 0.7, 0.25
+# Ids are not ignored where they alone tell apart this many rows, or over half of a larger pool.
+_MANY = 20
 
 
 @torch.no_grad()
@@ -49,6 +53,7 @@ def deduplicate_examples(
     *,
     match: Match | None = None,
     against: Any = None,
+    against_column: str | Sequence[str] | None = None,
     columns: str | Sequence[str] | None = None,
     ignore: str | Sequence[str] | None = None,
     scores: Any = None,
@@ -69,21 +74,24 @@ def deduplicate_examples(
 ) -> Subset:
     """Drop the rows that are copies of others, and keep every row that might not be.
 
-    Every field is compared but for bookkeeping, such as a unique id. Labels, numbers and short
-    answers must be equal, and rows of different splits are never copies.
+    Every field is compared, but for ids and the like beside a recognised shape. Labels, numbers and
+    short answers must be equal, and rows of different splits are never copies.
 
     Args:
         data: A path, a `DataFile` or rows in memory.
-        match: ``"exact"`` wants equal fields. ``"words"``, the default, also allows other case
-            and spacing, and in a long text a typo, a changed word or a footer. ``"meaning"``
-            allows paraphrases, and needs a model. It is the default for images, sounds and
-            embeddings, and where an argument that belongs to it is given.
-        against: Test examples, in any form. A row that contains one is dropped.
+        match: ``"exact"`` wants equal fields. ``"words"``, the default, allows a short list of
+            harmless differences in the inputs: Unicode form, spacing, the case of prose and typos.
+            ``"near"`` allows changed words, footers and rewrapped lines, and is lossy.
+            ``"meaning"`` allows paraphrases, needs a model, and is lossy too. It is the default for
+            images, sounds and embeddings, and where an argument that belongs to it is given.
+        against: Test examples, in any form. A row that contains one's question is dropped.
+        against_column: The field of ``against`` to look for. By default it is found by its name.
         columns: The only columns to compare. A name may be a path, such as ``"meta.title"``.
         ignore: Columns that do not count.
         scores: Each row's quality, or a column's name. The best copy is kept, not the first.
         model: For ``"meaning"``, a module or a model's name. By default it is MiniLM for text.
-        threshold: For ``"meaning"``, the cosine from which rows may be copies. It is 0.95.
+        threshold: For ``"meaning"``, the cosine from which rows may be copies, by default 0.95.
+            For ``"near"``, the share of word 3-grams that they have in common, by default 0.7.
         tokenizer: The tokenizer or processor of a model that is given as a module.
         completion: A column that answers the one in ``columns``, and is compared too.
         embeddings: Ready embeddings, one for each row. No model is then used.
@@ -117,30 +125,38 @@ def deduplicate_examples(
     given = {"model": model, "threshold": threshold, "embeddings": embeddings, "output": output}
     given |= {"exact": exact or None, "a matrix": holds_matrix(data) or None}
     table = None if holds_matrix(data) else open_rows(data, *named, completion)
+    if match == "near":
+        del given["threshold"]
+    if against_column and against is None:
+        raise ValueError("against_column belongs to against= (--against). Name the test file too.")
     vector = None if table is None else embedded_column(table, named, ignored)
     match = _checked_match(match, [name for name, v in given.items() if v is not None], vector)
     if table is None:
         if against is not None or named or ignored:
             raise ValueError("A matrix has no columns or text. Pass the data, and embeddings=.")
-        return _of_matrix(open_matrix(data), threshold or _THRESHOLD, scores, exact)
+        return _of_matrix(open_matrix(data), threshold or _COSINE, scores, exact)
     left_out = {scores: "the scores"} if isinstance(scores, str) else {}
     if match == "meaning" and vector is not None:
         left_out[vector], named = "embedded", [name for name in named if name != vector]
     compared = [*named, completion] if named and completion else named
-    fields = Fields(table, compared, ignored, left_out, reads_cells=match != "exact")
-    test = None if against is None else _test_set(against, table, compared, match)
-    rows = RowFile(table, fields, match == "words", progress, test)
+    fields = Fields(table, compared, ignored, left_out, match == "exact", completion)
+    test = None
+    if against is not None:
+        test = _test_set(against, table, _names(against_column), named, fields, match)
+    rows = RowFile(table, fields, progress, test)
     order = _best_first(table, rows.count, scores)
     verdicts = Verdicts.keeping(rows.count)
-    verdicts.owners[list(test.found if test else ())] = -1
-    order, embedded = verdicts.kept(order), None
-    twins = equal_rows(rows, order)
+    if test is not None:
+        test.finish()
+        verdicts.owners[list(test.found)] = -1
+    order, embedded = _without_crowds(rows, verdicts.kept(order), verdicts), None
+    twins = rows.equal_rows(order, rows.splits)
     if match == "meaning":
         source = ModelSource(model, tokenizer, False, device, trust_remote_code, dtype)
         options = Options(batch_size, max_length, progress, output, None, repair, follows_data=True)
         column = vector if _names(columns) and vector else _longest(fields, named)
         embedded = embed_rows(rows, source, options, column, completion, embeddings)
-        meaning = Meaning(rows, embedded, threshold or _THRESHOLD, exact)
+        meaning = Meaning(rows, embedded, threshold or _COSINE, exact)
         if embedded.features is None:
             # Equal fields say nothing of an image or a vector that is not among them.
             has_both = np.isin(order, embedded.positions) & np.isin(twins, embedded.positions)
@@ -148,17 +164,22 @@ def deduplicate_examples(
             twins = np.where(has_both, twins, order)
     verdicts.owners[order] = twins
     distinct = verdicts.kept(order)
-    if match == "words":
-        drop_near_copies(rows, distinct, verdicts)
-    elif match == "meaning":
+    near_copies = list[tuple[int, int, float]]()
+    if match == "meaning":
         meaning.drop_copies(distinct, verdicts)
-    if match != "meaning" and len(rows.split_names) > 1:
-        pairs = zip(distinct.tolist(), equal_rows(rows, distinct, True).tolist(), strict=True)
-        verdicts.overlap |= {row: twin for row, twin in pairs if row != twin}
+    elif match == "exact":
+        pairs = zip(distinct.tolist(), rows.equal_rows(distinct).tolist(), strict=True)
+        verdicts.overlap = {row: twin for row, twin in pairs if row != twin}
+    else:
+        copies = Copies(rows, distinct, threshold or _OVERLAP)
+        if match == "near":
+            copies.drop_near(verdicts)
+        else:
+            near_copies = copies.drop_harmless(verdicts)
     verdicts.follow_equal_rows()
     subset = _as_subset(verdicts, embedded)
-    subset = replace(subset, report=report_on(match, verdicts, rows, test))
-    _remark(subset, rows, test, match)
+    subset = replace(subset, report=report_on(match, verdicts, rows, test, near_copies))
+    _remark(subset, rows, match)
     return subset
 
 
@@ -170,7 +191,7 @@ def _checked_match(match: Any, reasons: list[str], vector: str | None) -> Match:
     if match is None:
         return "meaning" if reasons or vector is not None else "words"
     if match not in get_args(Match):
-        raise ValueError(f"match must be 'exact', 'words' or 'meaning', got {match!r}.")
+        raise ValueError(f"match must be 'exact', 'words', 'near' or 'meaning', got {match!r}.")
     if reasons and match != "meaning":
         given = {"output": "A cache", "exact": "exact= (--exact)", "a matrix": "A matrix"}
         raise ValueError(
@@ -180,13 +201,38 @@ def _checked_match(match: Any, reasons: list[str], vector: str | None) -> Match:
     return match
 
 
-def _test_set(against: Any, table: Table, columns: list[str], match: Match) -> TestSet:
-    other = open_rows(against, *columns, name="against")
+def _test_set(
+    against: Any, table: Table, named: list[str], compared: list[str], fields: Fields, match: Match
+) -> TestSet:
+    other = open_rows(against, *named, *compared, name="against")
+    if not named and {path_of(n)[0] for n in compared} <= {
+        path_of(str(n))[0] for n in other.extent[1]
+    }:
+        named = compared
     if {file.resolve() for file in other.files} & {file.resolve() for file in table.files}:
         raise ValueError(f"{other.name} is part of the data too. Name only the training files.")
     if match == "meaning":
         note("Test examples are looked for by their words, so a paraphrase of one stays.")
-    return TestSet(other, columns, match == "exact")
+    return TestSet(other, named, fields)
+
+
+def _without_crowds(rows: RowFile, order: np.ndarray, verdicts: Verdicts) -> np.ndarray:
+    """Rows that only their ids tell apart are kept if they are many: the ids may be content."""
+    if not rows.fields.bookkeeping:
+        return order
+    twins, exact_twins = (rows.equal_rows(order, rows.splits, *k) for k in ((), [rows.bookkeeping]))
+    merged = twins[(twins != order) & (exact_twins == order)]
+    least = 1 if len(merged) > max(rows.count / 2, _MANY) else _MANY
+    is_kept = (np.bincount(merged, minlength=rows.count)[twins] >= least) & (twins != exact_twins)
+    if count := int((is_kept & (exact_twins == order)).sum()):
+        names = list(map(column_of, rows.fields.bookkeeping))
+        flags = " ".join(f"--ignore {quote(name)}" for name in names)
+        warn(
+            f"Kept {count:,} rows that equal others but for {listed(names)}, which may be content "
+            f"if it tells so many apart. {flags} drops them."
+        )
+    verdicts.owners[order[is_kept]] = exact_twins[is_kept]
+    return order[~is_kept]
 
 
 def _best_first(table: Table, count: int, scores: Any) -> np.ndarray:
@@ -209,7 +255,7 @@ def _of_matrix(matrix: Any, threshold: float, scores: Any, exact: bool) -> Subse
     owners = subset.indices[subset.assignments]
     cosines = cosines_between(judging_pool(matrix), torch.arange(len(owners)), owners)
     verdicts = Verdicts(owners.numpy(), cosines.numpy())
-    return replace(subset, report=report_on("meaning", verdicts, None, None))
+    return replace(subset, report=report_on("meaning", verdicts))
 
 
 def _as_subset(verdicts: Verdicts, embedded: EmbeddedRows | None) -> Subset:
@@ -225,12 +271,10 @@ def _as_subset(verdicts: Verdicts, embedded: EmbeddedRows | None) -> Subset:
     return replace(subset, assignments=assignments, recall=verdicts.recall)
 
 
-def _remark(subset: Subset, rows: RowFile, test: TestSet | None, match: Match) -> None:
+def _remark(subset: Subset, rows: RowFile, match: Match) -> None:
     assert subset.report is not None
     if rows.empty and match != "meaning":
-        note(f"{rows.empty:,} row(s) have nothing to compare. Only their exact copies are dropped.")
-    if test is not None and test.partial:
-        note(f"Kept {test.partial:,} row(s) that hold only one of a test example's fields.")
+        note(f"{len(rows.empty):,} row(s) have nothing to compare. Only their exact copies go.")
     if len(rows.split_names) > 1:
         names = ", ".join(sorted(str(name or "none") for name in list(rows.split_names)[:10]))
         warn(

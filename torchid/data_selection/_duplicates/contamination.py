@@ -1,168 +1,215 @@
-"""Training rows that contain an example of another file, under whatever names."""
+"""Training rows that contain a test item's question, under whatever names."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-from ..._records.forms import Text
-from ..._records.shared_text import SharedText
-from ..._tables.table import Table
+import regex
+
+from ..._records.shared_text import passages_in
+from ..._tables.table import Row, Table
 from .fields import Fields
-from .guards import contradict, numbers_and_symbols
-from .leaves import Leaf, path_of
-from .ngrams import CROWD, GRAM
-from .normal_form import composed, words_in
+from .leaves import column_of, path_of
+from .words import ALONE, SHORT, folded, grams, length_of
 
-Words = tuple[str, ...]
-# Sentence punctuation is left out. A flag keeps its case: -r is not -R.
-_TOKEN = re.compile(
-    r"(?<![\w-])--?[A-Za-z]\w*|\d+(?:[.,]\d+)*(?!\w)|\w+|[^\w\s,.;:!?'\"‘’“”，。！？]"
+_QUESTIONS = ("question", "problem", "input", "prompt", "instruction", "query", "text", "sentence")
+# What a short question is about. Tests, equations and other side fields are neither.
+_CONTEXTS = (*_QUESTIONS, "context", "passage", "body", "article", "choices", "options", "image")
+# Sentence punctuation is left out, in any script. A flag keeps its case: -r is not -R.
+_TOKEN = regex.compile(
+    rf"(?<![\w-])--?[A-Za-z]\w*|\d+(?:[.,]\d+)*|[{ALONE}*/%&]|-(?= ?\d)|[^{ALONE}\W\d_]+"
 )
-_ANCHOR, _ANCHORS = 5, 4
-# Under so many words an example must be a whole field; from so many it may have small changes.
-_WHOLE, _LONG, _LEAST_CONTAINED = 6, 25, 0.8
+# From so many words a question needs no context; from so many it may have small changes.
+_DISTINCT, _LONG = 12, 25
+_GRAM, _ANCHORS, _RARE = 4, 4, 4
+_LEAST_CONTAINED, _DOUBTFUL = 0.8, 0.5
+_SAMPLE, _TEMPLATE_SHARE, _TEMPLATE_ROWS = 300, 0.1, 3
+Gram = tuple[bytes, ...]
 
 
-def tokens_of(text: str) -> Words:
-    text = composed(text if text.isascii() else " ".join(words_in(composed(text))))
-    if " -" not in text:
-        return tuple(_TOKEN.findall(text.lower()))
-    return tuple(token if token[0] == "-" else token.lower() for token in _TOKEN.findall(text))
+class _Text:
+    def __init__(self, value: str | bytes, is_exact: bool = False) -> None:
+        self.text, self.is_whole = value if isinstance(value, str) else value.hex(), is_exact
+        self.words = [] if is_exact else folded(self.text).split()
+        self.key = self.text if is_exact or not self.words else b" ".join(self.words)
 
+    @cached_property
+    def length(self) -> float:
+        return 0 if self.is_whole else length_of(self.text)
 
-def _grams(words: Words, size: int) -> Iterator[Words]:
-    return zip(*(words[start:] for start in range(size)), strict=False)
+    @cached_property
+    def tokens(self) -> str:
+        """With the symbols, which tell 2 + 3 from 2 − 3."""
+        found = _TOKEN.findall(unicodedata.normalize("NFKC", self.text))
+        return f" {' '.join(each if each[0] == '-' else each.casefold() for each in found)} "
+
+    def holds(self, part: "_Text") -> bool:
+        return (self.key == part.key or not part.is_whole) and part.tokens in self.tokens
 
 
 @dataclass(frozen=True)
-class _Example:
-    parts: list[Words]  # A row must contain them all. The first is the longest.
-    is_whole: bool  # Whether the first must be a whole field.
+class _Item:
+    question: _Text
+    context: list[_Text]
 
 
 class TestSet:
-    """Called with each training row in turn. An example is its inputs, without its answers."""
+    """Called with each training row. ``found`` and ``doubtful`` give its item and a share."""
 
     __test__ = False
 
-    def __init__(self, table: Table, columns: Sequence[str], is_exact: bool) -> None:
-        self.table, self.is_exact = table, is_exact
-        self.found: dict[int, tuple[int, float]] = {}  # A row's example, and how much it holds.
-        self.partial = 0  # Rows that hold an example's longest field, and not its others.
-        has_all = {path_of(name)[0] for name in columns} <= {
-            path_of(str(name))[0] for name in table.extent[1]
-        }
-        fields = Fields(table, columns if has_all else (), (), {})
-        self.examples = list(self._examples(fields))
-        if not any(example.parts for example in self.examples):
+    def __init__(self, table: Table, columns: Sequence[str], fields: Fields) -> None:
+        self.table, self.fields, self.looked_for = table, fields, dict[str, None]()
+        self.found: dict[int, tuple[int, float]] = {}
+        self.doubtful: dict[int, tuple[int, float]] = {}
+        self._items = dict(self._read(Fields(table, columns, (), {}), bool(columns)))
+        if not self._items:
             raise ValueError(f"{table.name} holds no text to look for. Name a file of examples.")
-        parts = {part for example in self.examples for part in example.parts}
-        counts = Counter(hash(gram) for part in parts for gram in set(_grams(part, GRAM)))
-        self._shared = {gram for gram, count in counts.items() if count > CROWD}
-        self._anchors: dict[Words, list[int]] = defaultdict(list)
-        self._wholes: dict[Words, list[int]] = defaultdict(list)
-        for number, example in enumerate(self.examples):
-            for first in example.parts[:1]:
-                if example.is_whole:
-                    self._wholes[first].append(number)
-                for anchor in () if example.is_whole else _rarest(first, counts):
-                    self._anchors[anchor].append(number)
+        parts = {(n, part) for n, i in self._items.items() for part in (i.question, *i.context[:1])}
+        self._wholes: dict[str | bytes, list[int]] = defaultdict(list)
+        for number, item in self._items.items():
+            self._wholes[item.question.key].append(number)
+        self._anchors = _anchors([(n, part.words) for n, part in parts], _GRAM)
 
-    def __call__(self, position: int, leaves: list[Leaf]) -> None:
-        texts = [self._words(value) for _, value in leaves if _is_content(value)]
-        numbers = [n for text in texts for n in self._wholes.get(text, ())]
-        for text in texts if self._anchors else ():
-            for anchor in filter(self._anchors.__contains__, _grams(text, _ANCHOR)):
-                numbers += self._anchors[anchor]
-        best, is_partial = (0.0, 0), False
-        for number in sorted(set(numbers)):
-            first, *others = self.examples[number].parts
-            if share := max(self._share(first, text) for text in texts):
-                rest = (max(self._share(part, text) for text in texts) for part in others)
-                best, is_partial = max(best, (min([share, *rest]), -number)), True
-            if best[0] == 1:
-                break
-        if best[0]:
-            self.found[position] = (-best[1], best[0])
-        else:
-            self.partial += is_partial
+    def __call__(self, position: int, row: Row) -> None:
+        fields, numbers = self.fields, dict[int, int]()
+        leaves = [
+            (n, v) for n, v in fields.all_of(row, True) if fields[n].is_wanted and _is_content(v)
+        ]
+        texts = [_Text(value, fields.is_exact) for _, value in leaves]
+        for text in texts:
+            numbers |= dict.fromkeys(self._wholes.get(text.key, ()), _GRAM)
+            for size, anchors in self._anchors.items():
+                for anchor in filter(anchors.__contains__, grams(text.words, size)):
+                    numbers |= dict.fromkeys(anchors[anchor], size)
+        if not numbers:
+            return
+        asked = (fields[name].is_input and not fields[name].is_fixed for name, _ in leaves)
+        inputs = sum(
+            len(text.words) for text, is_asked in zip(texts, asked, strict=True) if is_asked
+        )
+        held = {s: {g for text in texts for g in grams(text.words, s)} for s in {*numbers.values()}}
+        judged = (
+            (*_judge(self._items[n], texts, inputs, held[s], s), -n) for n, s in numbers.items()
+        )
+        is_leak, share, number = max(judged)
+        if is_leak or share >= _DOUBTFUL:
+            (self.found if is_leak else self.doubtful)[position] = (-number, share)
 
-    def _words(self, value: str | bytes) -> Words:
-        if isinstance(value, bytes):
-            return (value.hex(),)
-        return (composed(value),) if self.is_exact else tokens_of(value)
+    def finish(self) -> None:
+        """Where several rows each differ from an item, they are other uses of its template."""
+        inexact = Counter(number for number, share in self.found.values() if share < 1)
+        for row, (number, share) in list(self.found.items()):
+            if share < 1 and inexact[number] > _RARE:
+                self.doubtful[row] = self.found.pop(row)
 
-    def _examples(self, fields: Fields) -> Iterator[_Example]:
+    def _read(self, fields: Fields, is_named: bool) -> Iterator[tuple[int, _Item]]:
+        def rank(name: str) -> int | None:
+            """The likeliest question comes first. None is for a side field."""
+            field, column = fields[name], path_of(name)[0]
+            if not field.is_compared or path_of(name)[-1] in ("role", "from", "type"):
+                return None
+            if not (is_named and "[" not in name) and (field.is_outcome or field.is_fixed):
+                return None
+            if (
+                is_named
+                or column in _QUESTIONS
+                or name == fields.main
+                or column in fields.shape[:1]
+            ):
+                return _QUESTIONS.index(column) if column in _QUESTIONS[:-2] else len(_QUESTIONS)
+            return len(_CONTEXTS) if column in _CONTEXTS or field.is_input else None
+
         rows = [
-            [(n, v) for n, v in fields.all_of(row) if fields[n].is_compared and _is_content(v)]
+            [(rank(n), n, v) for n, v in fields.all_of(row, True) if _is_content(v)]
             for row in self.table
         ]
-        holders = Counter(leaf for row in set(map(tuple, rows)) for leaf in set(row))
-        many = max(len(rows) / 10, 3)
-        main = (v for row in rows[:: len(rows) // 2000 + 1] for n, v in row if n == fields.main)
-        template = SharedText.of([Text(text) for text in main if isinstance(text, str)])
-        for row in rows:
-            asked = [
-                (name, value)
-                for name, value in row
-                if not (fields[name].is_label or fields[name].is_answer or fields[name].is_setting)
-                and path_of(name)[-1] not in ("role", "from", "type")
-            ]
-            # An instruction that many examples share is none of them.
-            own = [leaf for leaf in asked if holders[leaf] < many] or asked or row
-            parts = [part for _, value in own for part in self._pieces(value, template) if part]
-            parts.sort(key=len, reverse=True)
-            is_short = not parts or len(parts[0]) < _ANCHOR or sum(map(len, parts)) < _WHOLE
-            yield _Example(parts, is_short)
+        rows = [
+            [leaf for leaf in row if leaf[0] is not None] or [(0, n, v) for _, n, v in row]
+            for row in rows
+        ]
+        distinct = list(dict.fromkeys(tuple(v for _, _, v in row) for row in rows))
+        holders = Counter(value for row in distinct for value in set(row))
+        sample = [
+            tuple(v for v in row if isinstance(v, str))
+            for row in distinct[:: len(distinct) // _SAMPLE + 1]
+        ]
+        shared = passages_in(sample, max(_TEMPLATE_SHARE * len(sample), _TEMPLATE_ROWS))
+        pattern = "|".join(map(re.escape, sorted(shared, key=len, reverse=True)))
+        many, is_exact = max(_TEMPLATE_SHARE * len(distinct), _TEMPLATE_ROWS), self.fields.is_exact
+        for number, row in enumerate(rows):
+            # An instruction that many items share is none of them.
+            row.sort(key=lambda leaf: (holders[leaf[2]] >= many, leaf[0], -len(leaf[2])))
+            if not row:
+                continue
+            (_, name, question), *others = row
+            pieces: list[str | bytes] = [question]
+            if pattern and isinstance(question, str) and not is_exact:
+                pieces = [max(re.split(pattern, question), key=len).strip() or question]
+                pieces += [question] * (length_of(str(pieces[0])) <= SHORT)
+            pieces += sorted((v for _, _, v in others if holders[v] < many), key=len, reverse=True)
+            first, *context = (_Text(piece, is_exact) for piece in pieces)
+            self.looked_for[column_of(name)] = None
+            yield number, _Item(first, context)
 
-    def _pieces(self, value: str | bytes, template: SharedText) -> list[Words]:
-        if isinstance(value, str) and template.passages and not self.is_exact:
-            pattern = "|".join(map(re.escape, sorted(template.passages, key=len, reverse=True)))
-            pieces = list(map(tokens_of, re.split(pattern, value)))
-            if max(map(len, pieces)) >= _WHOLE:
-                return pieces
-        return [self._words(value)]
 
-    def _share(self, part: Words, text: Words) -> float:
-        """How much of the part the text contains: 1, most of it, or 0."""
-        if part == text or (not self.is_exact and _joined(part) in _joined(text)):
-            return 1.0
-        if len(part) < _LONG:
-            return 0.0
-        grams, held = list(_grams(part, GRAM)), set(_grams(text, GRAM))
-        missing = [place for place, gram in enumerate(grams) if gram not in held]
-        evidence = {gram for gram in grams if gram in held and hash(gram) not in self._shared}
-        share = len(evidence) / (len(evidence) + len(missing) or 1)
-        if share < _LEAST_CONTAINED or len(evidence) < _LONG - 2 * GRAM or not missing:
-            return 0.0
-        # A word is lost if no 3-gram around it is there.
-        absent, last = set(missing), len(grams) - 1
-        around = (range(max(i - GRAM + 1, 0), min(i, last) + 1) for i in range(len(part)))
-        lost = [word for word, near in zip(part, around, strict=True) if absent.issuperset(near)]
-        # A run of lost words is another question on the same passage.
-        is_other = any(absent.issuperset(range(i, i + GRAM + 2)) for i in missing)
-        is_other |= absent.issuperset(range(last - 1, last + 1))
-        if is_other or numbers_and_symbols(" ".join(lost)) or contradict(lost, []):
-            return 0.0
-        return share
+def _judge(
+    item: _Item, texts: list[_Text], inputs: int, held: set[Gram], size: int
+) -> tuple[bool, float]:
+    """Whether the row holds the item, and how much of its question or of its context."""
+    question = item.question
+
+    def is_there(part: _Text) -> bool:
+        return any(text.holds(part) for text in texts)
+
+    def missing(part: _Text) -> list[bool]:
+        return [gram not in held for gram in grams(part.words, size)] or [not is_there(part)]
+
+    gaps = missing(question)
+    share = 1 - sum(gaps) / len(gaps)
+    if share == 1 and is_there(question):
+        is_whole = any(text.key == question.key for text in texts)
+        if not item.context or question.length >= _DISTINCT:
+            return is_whole or question.length > SHORT, 1.0
+        is_alone = question.length > SHORT and 2 * len(question.words) > inputs
+        return is_alone or all(map(is_there, item.context)), 1.0
+    if share >= _LEAST_CONTAINED and question.length >= _LONG and share < 1:
+        # A run of lost words, or a changed end, is another question on the same passage.
+        is_other = gaps[-1] or any(map(all, grams(gaps, size + 2)))
+        words = {word for text in texts for word in text.words}
+        return not is_other and all(w in words for w in question.words if w[:1].isdigit()), share
+    passages = [missing(part) for part in item.context[:1] if part.length >= _DISTINCT]
+    return False, max([share, *(1 - sum(each) / len(each) for each in passages)])
+
+
+def _anchors(parts: list[tuple[int, list[bytes]]], size: int) -> dict[int, dict[Gram, list[int]]]:
+    """By size, a rare stretch of each section of a part. Where none is rare, longer ones serve."""
+    parts = [(number, words) for number, words in parts if len(words) >= size]
+    if not parts:
+        return {}
+    distinct = {tuple(words) for _, words in parts}
+    holders = Counter(gram for words in distinct for gram in set(grams(words, size)))
+    uses = Counter(word for words in distinct for word in words)
+    found, unsettled = defaultdict(list), []
+    for number, words in parts:
+        own = list(grams(words, size))
+        step = -(-len(own) // _ANCHORS)
+        sections = (own[start : start + step] for start in range(0, len(own), step))
+        best = {min(s, key=lambda g: (holders[g], min(map(uses.__getitem__, g)))) for s in sections}
+        if (
+            not (rare := [gram for gram in best if holders[gram] <= _RARE])
+            and len(words) >= 2 * size
+        ):
+            unsettled.append((number, words))
+            continue
+        for gram in rare or [min(best, key=holders.__getitem__)]:
+            found[gram].append(number)
+    return ({size: dict(found)} if found else {}) | _anchors(unsettled, 2 * size)
 
 
 def _is_content(value: str | bytes) -> bool:
     """A text, or a file's bytes."""
     return bool(value.strip()) if isinstance(value, str) else value[:1] == b"<"
-
-
-def _joined(words: Words) -> str:
-    return f" {' '.join(words)} "
-
-
-def _rarest(part: Words, counts: Counter[int]) -> set[Words]:
-    """The rarest stretch in each of a few sections, of which a small change spares most."""
-    grams = list(_grams(part, _ANCHOR))
-    step = len(grams) if len(part) < _LONG else -(-len(grams) // _ANCHORS)
-
-    def commonness(gram: Words) -> int:
-        return sum(counts[hash(inner)] for inner in _grams(gram, GRAM))
-
-    return {min(grams[at : at + step], key=commonness) for at in range(0, len(grams), step)}

@@ -79,7 +79,7 @@ def check_threshold(threshold: Any) -> None:
     if isinstance(threshold, bool) or not (
         isinstance(threshold, Real) and 0 < float(threshold) <= 1
     ):
-        raise ValueError(f"threshold is a cosine above 0 and up to 1, got {threshold!r}. Try 0.95.")
+        raise ValueError(f"threshold must be above 0 and at most 1, got {threshold!r}. Try 0.9.")
 
 
 def judging_pool(embeddings: Any) -> Pool:

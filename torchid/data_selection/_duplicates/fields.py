@@ -3,43 +3,54 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
 
-from ..._records.shapes import listed
-from ..._records.values import plain_name
+from ..._records.forms import Needs
+from ..._records.shapes import CHATS, LONE_TEXTS, Names, known_layouts, listed
+from ..._records.values import media_kind, plain_name
+from ..._tables.folders import split_named_in
 from ..._tables.table import Row, Table
-from .bookkeeping import holds_splits, reason_to_ignore
 from .leaves import Leaf, column_of, leaves_of, path_of
-from .normal_form import count_words, looks_like_code
+from .words import is_short
 
-_SAMPLE_ROWS, _SAMPLED_CHARACTERS = 1000, 2000
+_SAMPLE_ROWS, _SAMPLE_LEAVES, _SAMPLED_CHARACTERS = 1000, 100_000, 2000
 _LABEL = re.compile(
     r"(.*_)?(labels?|class|category|intent|sentiment|rating|stars|score|tags?|gold|y)(_(id|name|text))?"
 )
 _ANSWER = re.compile(
     r"(.*_)?(answers?|outputs?|responses?|completion|solution|targets?|chosen|rejected|tgt|"
-    r"summary|explanation|rationale|reasoning|refs?|references?)(_(text|key|[a-z0-9]))?"
+    r"summary|explanation|rationale|reasoning|refs?|references?|correct\w*)(_(text|key|[a-z0-9]))?"
 )
-_CODE = re.compile(r"(.*_)?(code|command|cmd|sql|regex|script|patch|diff|smiles)")
 _ROLE = re.compile(r"\[(\w+)\]")
 _ASKERS, _SYSTEM = ("user", "human", "prompter"), ("system", "developer")
 _SETTING = ("system", "system_prompt", "system_message", "tools", "functions")
-_SHORT_ANSWER = 5
+_CALL_ID = re.compile(r"[^.]*\]\.(tool_calls\[\]\.id|tool_call_id|content\[\]\.(tool_use_)?id)")
+_ROWS = "doc|document|row|record|example|sample|post|comment|message|conversation|chat|task|prompt"
+# What says where a row came from, and not what it is. Its name and its values must both show it.
+_BOOKKEEPING = {
+    "a unique id": (
+        rf"(({_ROWS})?_)?(id|uuid|guid|uid)(_str)?|qid|pk|idx|index|(row|line)_(number|num|no)|"
+        r"unnamed:_\d+|_index_level_\d_|",
+        r"[!-~]*",
+    ),
+    "a timestamp": (
+        r"(timestamp|created|updated|modified|\w+ed_(at|on)|date_\w+ed)(_(utc|gmt|ms|iso))?",
+        r"(?=(\D*\d){8})\S+( +\S+){0,5}|",
+    ),
+    "an address": (r"(source_)?url|source|link", r"https?://\S+|"),
+}
+_UNIQUE = 0.9
 
 
 @dataclass(frozen=True)
 class Field:
-    is_compared: bool = True
-    is_label: bool = False
-    is_answer: bool = False
-    is_setting: bool = False  # A system prompt or a tool's schema.
-    is_code: bool = False
-
-    def is_label_when(self, value: str | bytes) -> bool:
-        if self.is_label or not self.is_answer:
-            return self.is_label
-        return isinstance(value, bytes) or len(value[:80].split()) <= _SHORT_ANSWER
+    is_wanted: bool  # The caller did not leave it out.
+    is_compared: bool
+    is_input: bool  # Only an input may have harmless differences.
+    is_outcome: bool  # A label or an answer.
+    is_fixed: bool  # A label, a system prompt or a tool's schema has no near copies.
+    is_call_id: bool
 
 
 class Fields(dict[str, Field]):
@@ -51,112 +62,104 @@ class Fields(dict[str, Field]):
         columns: Sequence[str],
         ignore: Sequence[str],
         left_out: dict[str, str],
-        reads_cells: bool = True,
+        is_exact: bool = False,
+        answer: str | None = None,
     ) -> None:
         """``left_out`` holds columns that serve another purpose, each with that purpose."""
-        self.reads_cells = reads_cells
+        self.is_exact, self._answer = is_exact, path_of(answer) if answer else None
         self._only = [path_of(name) for name in columns]
         self._reasons = {path_of(name): why for name, why in left_out.items()}
         self._reasons |= {path_of(name): "as asked" for name in ignore}
+        entered = {path[0] for path in (*self._only, *self._reasons) if len(path) > 1}
+        self._opened = entered if is_exact else entered | {*CHATS}
         self.ignored: dict[str, str] = {}
-        rows = list(islice(table, _SAMPLE_ROWS))
-        sample = [[(n, v[:_SAMPLED_CHARACTERS]) for n, v in self.all_of(row)] for row in rows]
         self._values: dict[str, list[str | bytes]] = defaultdict(list)
-        for name, value in (leaf for leaves in sample for leaf in leaves):
-            self._values[name].append(value)
+        # Shards may each count from 0, and an exact copy repeats its id.
+        sample = dict.fromkeys(self._sample(table))
+        held: dict[str, set[tuple[object, str | bytes]]] = defaultdict(set)
+        for file, leaves in sample:
+            for name, value in leaves:
+                self._values[name].append(value)
+                held[name].add((file, value))
         self._check_named(table, [*columns, *ignore])
         self.split = next(filter(self._is_split, self._values), None)
         if self.split is not None:
             self._reasons[path_of(self.split)] = "each split is kept apart"
-        self._find_bookkeeping([row.place.file for row in rows], sample)
+        self.shape = _shape_of(list(dict.fromkeys(path_of(name)[0] for name in self._values)))
+        self.bookkeeping: dict[str, str] = {}
+        for name, values in self._values.items() if self.shape and not is_exact else ():
+            if not (self._only or self._reason(name)) and (reason := _bookkeeping(name, values)):
+                is_unique = len(held[name]) >= _UNIQUE * len(values)
+                self.bookkeeping |= {name: reason} if is_unique else {}
         self.main = self._main()
 
-    def all_of(self, row: Row) -> list[Leaf]:
+    def all_of(self, row: Row, opens_all: bool = False) -> list[Leaf]:
         try:
-            return leaves_of(row.value, self.reads_cells)
+            return leaves_of(row.value, None if opens_all else self._opened)
         except ValueError as error:
             raise ValueError(f"Cannot use {row.place}: {error}") from None
 
+    def is_fixed(self, name: str, value: str | bytes) -> bool:
+        return self[name].is_fixed or is_short(value)
+
     @property
     def compared(self) -> list[str]:
-        names = list(dict.fromkeys(column_of(n) for n, field in self.items() if field.is_compared))
-        return [n for n in names if not any(other.startswith(f"{n}.") for other in names)]
+        """A column is named whole, unless a part of it is left out."""
+        parted = {path_of(name)[0] for name in self.ignored}
+        names = (column_of(name) for name, field in self.items() if field.is_compared)
+        return list({n if path_of(n)[0] in parted else n.partition(".")[0]: 0 for n in names})
 
     def __missing__(self, name: str) -> Field:
-        path, texts = path_of(name), self._texts(name)
-        if (reason := self._reason(path)) is not None:
+        path, asked = path_of(name), self._reason(name)
+        if reason := asked or self.bookkeeping.get(name):
             self.ignored[column_of(name)] = reason
-        roles, is_named_label = _ROLE.findall(name), any(map(_LABEL.fullmatch, path))
-        is_answer = _is_answer(name)
-        is_plain = len(path) == 1 and "[" not in name and name != self.main and not is_answer
-        is_code = bool(_CODE.fullmatch(path[-1])) or (
-            len(texts) >= 20 and 2 * sum(map(looks_like_code, texts)) > len(texts) and not roles
-        )
-        self[name] = Field(
-            reason is None,
-            is_named_label or (is_plain and self._looks_like_labels(name)),
-            is_answer,
-            path[0] in _SETTING or any(role in _SYSTEM for role in roles),
-            is_code,
-        )
+        is_outcome, is_setting = self._is_outcome(name), _is_setting(name)
+        is_input = path[0] in (*self.shape, *LONE_TEXTS) or name == self.main or is_setting
+        is_input = bool(is_input or _ROLE.search(name) or path in self._only) and not is_outcome
+        is_fixed = is_setting or any(map(_LABEL.fullmatch, path))
+        is_id = not self.is_exact and _CALL_ID.fullmatch(name) is not None
+        self[name] = Field(not asked, not reason, is_input, is_outcome, is_fixed, is_id)
         return self[name]
 
-    def _reason(self, path: tuple[str, ...]) -> str | None:
+    def _sample(self, table: Table) -> Iterator[tuple[object, tuple[Leaf, ...]]]:
+        count = 0
+        for _, row in zip(range(_SAMPLE_ROWS), table, strict=False):
+            leaves = tuple((n, value[:_SAMPLED_CHARACTERS]) for n, value in self.all_of(row))
+            yield row.place.file, leaves
+            if (count := count + len(leaves)) > _SAMPLE_LEAVES:
+                return
+
+    def _reason(self, name: str) -> str | None:
+        path = path_of(name)
         for start, reason in self._reasons.items():
             if path[: len(start)] == start and start not in self._only:
                 return reason
         is_named = any(path[: len(start)] == start for start in self._only)
         return "not among the columns" if self._only and not is_named else None
 
-    def _texts(self, name: str) -> list[str]:
-        return [value for value in self._values.get(name, ()) if isinstance(value, str)]
-
-    def _looks_like_labels(self, name: str) -> bool:
-        values = self._values.get(name, [])
-        longest = max(map(count_words, self._texts(name)), default=1)
-        is_categorical = 5 * len(set(values)) <= len(values) and longest <= _SHORT_ANSWER
-        return bool(values) and self.main is not None and (longest <= 1 or is_categorical)
+    def _is_outcome(self, name: str) -> bool:
+        if roles := _ROLE.findall(name):
+            return roles[0] not in _ASKERS + _SYSTEM
+        is_named = any(_ANSWER.fullmatch(key) or _LABEL.fullmatch(key) for key in path_of(name))
+        return is_named or path_of(name) == self._answer
 
     def _is_split(self, name: str) -> bool:
-        path = path_of(name)
-        return (
-            "[" not in name
-            and path not in self._reasons
-            and holds_splits(path[-1], self._values[name])
-        )
-
-    def _find_bookkeeping(self, files: list[object], sample: list[list[Leaf]]) -> None:
-        if self._only:
-            return
-        prose = {
-            name for name in self._values if any(count_words(t) > 1 for t in self._texts(name))
-        }
-        siblings = {path_of(name)[0] for name in self._values}
-        # Shards may each count from 0, and an exact copy repeats its id.
-        distinct = dict.fromkeys(zip(files, map(tuple, sample), strict=True))
-        held: dict[str, list[tuple[object, str | bytes]]] = defaultdict(list)
-        for file, leaves in distinct:
-            for name, value in leaves:
-                held[name].append((file, value))
-        for name, own in held.items():
-            path = path_of(name)
-            # Inside an answer, a list or a tool's call, any key may be content.
-            is_beside = "[" not in name and (len(path) == 1 or path[0] in ("meta", "metadata"))
-            last = plain_name(re.sub("(?<=[a-z])(?=[A-Z])", "_", name.rpartition(".")[2]))
-            facts = (len(set(own)) / len(own), siblings, bool(prose - {name}))
-            if is_beside and (reason := reason_to_ignore(last, self._values[name], *facts)):
-                self._reasons.setdefault(path, reason)
+        if "[" in name or (path := path_of(name)) in self._reasons:
+            return False
+        named = (isinstance(value, str) and split_named_in(value) for value in self._values[name])
+        is_part = path[-1] in ("set", "subset", "partition", "fold")
+        return path[-1] in ("split", "data_split") or (is_part and all(named))
 
     def _main(self) -> str | None:
         """The input that has the most text which differs from row to row."""
 
-        def weight(name: str) -> tuple[bool, int]:
-            is_aside = _is_answer(name) or any(map(_LABEL.fullmatch, path_of(name)))
-            is_aside |= path_of(name)[0] in _SETTING or bool({*_SYSTEM} & {*_ROLE.findall(name)})
-            return not is_aside, sum(map(len, set(self._texts(name))))
+        def weight(name: str) -> tuple[bool, bool, int]:
+            texts = {value for value in self._values[name] if isinstance(value, str)}
+            is_asked = bool(texts) and not (self._is_outcome(name) or _is_setting(name))
+            return is_asked, bool(texts), sum(map(len, texts))
 
-        names = (n for n in self._values if self._texts(n) and self._reason(path_of(n)) is None)
-        return max(names, key=weight, default=None)
+        names = (n for n in self._values if not (self._reason(n) or n in self.bookkeeping))
+        return best if (best := max(names, key=weight, default=None)) and weight(best)[1] else None
 
     def _check_named(self, table: Table, wanted: list[str]) -> None:
         def names() -> Iterator[str]:
@@ -171,7 +174,26 @@ class Fields(dict[str, Field]):
                 raise ValueError(f"{table.name} has no column {name!r}. Name one of {known}.")
 
 
-def _is_answer(name: str) -> bool:
-    if roles := _ROLE.findall(name):
-        return roles[0] not in _ASKERS + _SYSTEM
-    return any(map(_ANSWER.fullmatch, path_of(name)))
+def _shape_of(columns: list[str]) -> list[str]:
+    """The columns of the shape that the reading layer recognises, if it does."""
+    with suppress(ValueError, StopIteration):
+        return list(next(known_layouts(Names(columns), Needs())).columns.values())
+    return [name for name in columns if name in LONE_TEXTS]
+
+
+def _is_setting(name: str) -> bool:
+    return path_of(name)[0] in _SETTING or not {*_SYSTEM}.isdisjoint(_ROLE.findall(name))
+
+
+def _bookkeeping(name: str, values: list[str | bytes]) -> str | None:
+    outer, _, last = name.rpartition(".")
+    if plain_name(outer) not in ("", "meta", "metadata") or "[" in name:
+        return None  # Inside an answer, a list or a tool's call, any key may be content.
+    last = plain_name(re.sub("(?<=[a-z])(?=[A-Z])", "_", last))
+    texts = (v.strip() if isinstance(v, str) else v.decode("latin-1") for v in values)
+    for reason, (names, value) in _BOOKKEEPING.items():
+        if re.fullmatch(names, last):
+            return (
+                reason if all(re.fullmatch(value, t) and not media_kind(t) for t in texts) else None
+            )
+    return None

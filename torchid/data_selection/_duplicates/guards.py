@@ -1,53 +1,55 @@
-"""Differences that are small and yet change what a text says."""
+"""What even the lossy levels never take for a copy."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from functools import lru_cache
-from unicodedata import category
 
-from .normal_form import INDENT
+import regex
 
-_CANDIDATES = re.compile(rf"{INDENT}+\S*|\d+(?:[.,]\d+)*|(?<!\w)-|[^\w\s-]")
-_HARMLESS = frozenset(",.;:!?'\"()‘’“”–—…&/，。、！？：；")
-_POLAR = frozenset(
-    "no not never none nor neither cannot without yes true false 不 没 沒 无 無 非 未".split()  # noqa: SIM905
+from .words import folded
+
+_NUMBER = regex.compile(r"(?:(?<![\w)])[-–−+.])?\p{N}+(?:[.,]\p{N}+)*")
+# A model hardly sees indentation, flags, symbols other than a sentence's, or the words of logic.
+_FORMAL = regex.compile(
+    r"\n[ \t]+|(?<!\w)--?\w+|[\p{S}\p{Ps}\p{Pe}*/\\%&#@_不没沒无無非未]|"
+    r"(?i:\b(?:no|not|never|none|nor|neither|without|yes|true|false|and|or)\b)"
 )
 _NUMERALS = frozenset(
-    "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen "  # noqa: SIM905
+    "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen "
     "fifteen sixteen seventeen eighteen nineteen twenty thirty forty fifty sixty seventy eighty "
     "ninety hundred thousand million billion half twice dozen first second third fourth fifth "
-    "零 一 二 两 三 四 五 六 七 八 九 十 百 千 万".split()
+    "零 一 二 两 三 四 五 六 七 八 九 十 百 千 万".encode().split()
 )
-_PUNCTUATION = "".join(_HARMLESS)
+_NEGATED = re.compile(r"n['’]t\b|(?<=can)not\b", re.I)
 
 
-def numbers_and_symbols(text: str) -> list[str]:
-    """In order: numbers, signs, operators, emoji and indentation."""
-    return [found for found in _CANDIDATES.findall(text) if _matters(found)]
+def numbers_differ(first: str, second: str, ours: list[bytes], theirs: list[bytes]) -> bool:
+    """With their words. "One" often comes and goes, so a numeral counts if it replaces another."""
+    spelled, others = (Counter(filter(_NUMERALS.__contains__, w)) for w in (ours, theirs))
+    is_replaced = bool(spelled - others and others - spelled)
+    return is_replaced or _NUMBER.findall(first) != _NUMBER.findall(second)
 
 
-@lru_cache(4096)
-def _matters(found: str) -> bool:
-    return found not in _HARMLESS and category(found[0])[0] != "M"
+def mislead_a_model(first: str, second: str) -> bool:
+    """Whether they differ in a way that moves their embeddings little, and their sense much."""
+    first, second = (_NEGATED.sub(" not", text) for text in (first, second))
+    ours, theirs = folded(first).split(), folded(second).split()
+    marks, others = (
+        [m.lower() if m.isalpha() else m for m in _FORMAL.findall(t)] for t in (first, second)
+    )
+    return (
+        marks != others
+        or numbers_differ(first, second, ours, theirs)
+        or _have_traded_places(ours, theirs)
+    )
 
 
-def bare(words: Sequence[str]) -> list[str]:
-    return [word.strip(_PUNCTUATION) for word in words]
-
-
-def contradict(first: Sequence[str], second: Sequence[str]) -> bool:
-    """Whether two lists of words differ in a number, a symbol or a negation."""
-    if numbers_and_symbols(" ".join(first)) != numbers_and_symbols(" ".join(second)):
-        return True
-    first, second = bare(first), bare(second)
-    if _polar(first) != _polar(second):
-        return True
-    # "One" often comes and goes, so only a numeral that replaces another counts.
-    ours, theirs = ([word for word in words if word in _NUMERALS] for words in (first, second))
-    return bool(ours and theirs) and ours != theirs
-
-
-def _polar(words: Sequence[str]) -> Counter[str]:
-    spelled = ("not" if w.endswith(("n't", "n’t")) or w == "cannot" else w for w in words)
-    return Counter(word for word in spelled if word in _POLAR)
+def _have_traded_places(ours: list[bytes], theirs: list[bytes]) -> bool:
+    """Three words come in reverse, as in "London to Paris". A moved phrase reverses only two."""
+    counts, other_counts = Counter(ours), Counter(theirs)
+    places = {word: place for place, word in enumerate(theirs)}
+    highest = middle = -1
+    for place in (places[word] for word in ours if counts[word] == other_counts[word] == 1):
+        if place < middle:
+            return True
+        highest, middle = (place, middle) if place > highest else (highest, place)
+    return False

@@ -3,7 +3,8 @@
 import hashlib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from functools import lru_cache
 from typing import Any
 
 from ..._records.values import from_cell, is_missing, plain_name
@@ -24,21 +25,25 @@ def as_columns(row: Any) -> Mapping[Any, Any]:
     return {"text" if isinstance(row, str) else "messages" if _role_in(row) else "value": row}
 
 
-def leaves_of(row: Any, reads_cells: bool = True) -> list[Leaf]:
-    """Named as in ``meta.source`` and ``messages[user].content``. Keys' order does not count."""
+def leaves_of(row: Any, opened: Collection[str] | None) -> list[Leaf]:
+    """Named as in ``meta.source`` and ``messages[user].content``. Keys' order does not count.
+
+    JSON in a cell stays a text, but in the ``opened`` columns. None opens them all.
+    """
     leaves: list[Leaf] = []
     for key, value in _sorted(as_columns(row)):
-        if type(value) is str and not (reads_cells and value[:1] in ("[", "{")):
-            leaves.append((key, value))
-        elif type(value) is int:
+        if type(value) is int:
             leaves.append((key, b"%d" % value))
-        else:
-            parsed = from_cell(value) if reads_cells else value
+        elif type(value) is str and value[:1] not in "[{":
+            leaves.append((key, value))
+        elif not is_missing(value):
+            parsed = from_cell(value) if opened is None or plain_name(key) in opened else value
             # A cell such as {1, 2} is no JSON, and stays a text.
             _add(leaves, key, parsed if isinstance(parsed, list | dict) else value, 0)
     return leaves
 
 
+@lru_cache(4096)
 def path_of(name: str) -> tuple[str, ...]:
     """The keys that lead to a leaf, whatever their case."""
     return tuple(map(plain_name, _ITEM.sub("", name).split(".")))
@@ -59,7 +64,7 @@ def _add(leaves: list[Leaf], name: str, value: Any, depth: int) -> None:
         leaves.append((name, b"%d" % value))
     elif depth > jsontext.MAX_DEPTH:
         raise ValueError(f"{name[:40]!r} is {jsontext.TooDeep()}. Simplify it.")
-    elif isinstance(value, Mapping):
+    elif isinstance(value, Mapping) and value:
         for key, item in _sorted(value):
             _add(leaves, f"{name}.{key}", item, depth + 1)
     elif isinstance(value, list | tuple) and not all(isinstance(v, int | float) for v in value):
@@ -70,8 +75,8 @@ def _add(leaves: list[Leaf], name: str, value: Any, depth: int) -> None:
             _add(leaves, inner, item, depth + 1)
     elif hasattr(value, "tolist") and (getattr(value, "ndim", 0) < 2 or value.dtype == object):
         _add(leaves, name, value.tolist(), depth + 1)
-    elif not is_missing(value):
-        leaves.append((name, _as_bytes(value)))
+    else:
+        leaves.append((name, b"null" if is_missing(value) else _as_bytes(value)))
 
 
 def _role_in(turns: Any) -> str:

@@ -7,27 +7,30 @@ import torch
 from torch import Tensor
 
 from ..._records.forms import Record, Text
+from ..._records.shared_text import SharedText
 from ..._records.values import as_text
-from .edits import likeness
+from . import harmless
+from .copies import differing
 from .embedded_rows import EmbeddedRows
 from .embeddings import ROUNDING, cosines_between, find_owners
-from .guards import contradict
+from .guards import mislead_a_model
 from .leaves import Leaf
-from .ngrams import SharedWords
-from .normal_form import CODE
 from .row_file import RowFile
 from .verdicts import Verdicts
-from .words import shuffled
+from .words import common_start, folded, length_of
 
 # Rows that a guard saved are searched again among themselves, at most this often.
 _ROUNDS, _AT_ONCE = 8, 2048
 # Beside a row's main text, a field of fewer words is a short answer, and must be equal.
-_SHORT, _LEAST_VARYING, _LONG_WORD = 12, 3, 40
+_SHORT = 12
+# The model sees this many characters of what two texts start or end with alike.
+_CONTEXT = 100
+_TEMPLATE_ROWS, _LONG_WORD = 8, 40
 Texts = tuple[str, str]
 
 
 class Meaning:
-    shared: SharedWords
+    shared: SharedText
 
     def __init__(
         self, rows: RowFile, embedded: EmbeddedRows, threshold: float, exhaustive: bool
@@ -43,7 +46,7 @@ class Meaning:
     def drop_copies(self, order: np.ndarray, verdicts: Verdicts) -> None:
         """``order`` holds rows that are not equal, the one to keep first."""
         order = order[np.isin(order, self.positions)]
-        self.shared = SharedWords(map(self.rows.normal_forms, self.rows.each(shuffled(order))))
+        self.shared = self.rows.shared_text(order, _TEMPLATE_ROWS)
         splits = self.rows.splits
         for split in np.unique(splits[order]):
             waiting = order[splits[order] == split]
@@ -94,49 +97,38 @@ class Meaning:
 
     def _fields_to_embed(self, kept: list[Leaf], other: list[Leaf]) -> list[Texts] | None:
         """What only the model can compare, or None if the rows are distinct."""
-        if [name for name, _ in kept] != [name for name, _ in other]:
-            return None
-        doubts, forms = list[Texts](), map(self.rows.normal_forms, (kept, other))
-        for (name, raw), (_, other_raw), (_, ours), (_, theirs) in zip(
-            kept, other, *forms, strict=True
-        ):
-            if ours == theirs:
-                continue
-            if not (isinstance(ours, str) and isinstance(theirs, str)):
+        doubts, fields = list[Texts](), self.rows.fields
+        for name, ours, theirs in differing(kept, other):
+            if name is None:
                 return None
-            if likeness(ours, theirs, name, self.shared) is not None:
+            if fields[name].is_input and harmless.similarity(ours, theirs):
                 continue
-            texts = self._what_varies(name, (str(raw), str(other_raw)), (ours, theirs))
-            if texts is None:
+            is_short = name != fields.main and min(length_of(ours), length_of(theirs)) < _SHORT
+            if fields[name].is_fixed or is_short or mislead_a_model(ours, theirs):
                 return None
-            if name != self.embedded_field or texts[0] != raw:
+            if (texts := self._what_varies(ours, theirs)) is None:
+                return None
+            if name != self.embedded_field or texts != (ours, theirs):
                 doubts.append(texts)
         return None if doubts and self.features is None else doubts
 
-    def _what_varies(self, name: str, raw: Texts, forms: Texts) -> Texts | None:
-        """Two texts without their template, unless the model cannot be the judge of them."""
-        field, (ours, theirs) = self.rows.fields[name], (form.split(" ") for form in forms)
-        is_short = name != self.rows.fields.main and min(len(ours), len(theirs)) < _SHORT
-        is_formal = CODE in (forms[0][:1], forms[1][:1]) or self.shared.vocabularies.get(name)
-        if field.is_label or is_short or is_formal or contradict(ours, theirs):
+    def _what_varies(self, ours: str, theirs: str) -> Texts | None:
+        """Two texts without what would drown their difference, unless the model cannot see it."""
+        if any((passage in ours) != (passage in theirs) for passage in self.shared.passages):
             return None
-        (template, ours), (other_template, theirs) = map(self.shared.separate, (ours, theirs))
-        if template or other_template:
-            # A passage's last words may belong to a common way of starting a question.
-            size = min(len(template), len(other_template))
-            is_one = template[: size - 3] == other_template[: size - 3]
-            is_one &= abs(len(template) - len(other_template)) < _SHORT and size > 0
-            if not is_one or min(len(ours), len(theirs)) < _LEAST_VARYING:
-                return None
-            raw = _after_common_ends(forms, size - 3)
-        if self._unseen(ours) != self._unseen(theirs) or any(map(self._is_cut, raw)):
-            return None
-        return raw
+        texts = self.shared.without(ours), self.shared.without(theirs)
+        if self.features is None:
+            return texts
+        start = max(common_start(*texts) - _CONTEXT, 0)
+        end = max(common_start(*(text[start:][::-1] for text in texts)) - _CONTEXT, 0)
+        ours, theirs = (text[start : len(text) - end] for text in texts)
+        is_seen = self._unseen(ours) == self._unseen(theirs)
+        return (ours, theirs) if is_seen and not any(map(self._is_cut, (ours, theirs))) else None
 
-    def _unseen(self, words: list[str]) -> list[str]:
+    def _unseen(self, text: str) -> list[str]:
         """Words that the tokenizer does not know, or strips of their accents."""
-        doubtful = (w for w in words if not w.isascii() or len(w) > _LONG_WORD)
-        return [word for word in doubtful if self.features is not None and not self._survives(word)]
+        words = (w for w in folded(text).decode().split() if not w.isascii() or len(w) > _LONG_WORD)
+        return [word for word in words if not self._survives(word)]
 
     def _survives(self, word: str) -> bool:
         if word not in self._known:
@@ -148,9 +140,14 @@ class Meaning:
         return self._known[word]
 
     def _is_cut(self, text: str) -> bool:
-        if self.features is None or not text.strip():
-            return self.features is not None
+        assert self.features is not None
+        if not text.strip():
+            return True
         encoder = self.features.encoder
+        if encoder.tokenizer is None:  # A static model has a tokenizer of its own, with its cut.
+            model: Any = encoder.view.sentence_model
+            tokens = model.tokenizer.encode(as_text(text), add_special_tokens=False)
+            return bool(tokens.overflowing) or len(tokens) > (encoder.max_length or len(tokens))
         may_be = encoder.max_length is not None and 4 * len(text) + 8 > encoder.max_length
         return may_be and encoder(Text(as_text(text))).was_cut
 
@@ -159,17 +156,3 @@ class Meaning:
             return torch.empty(0)
         records: list[Record] = [Text(as_text(text)) for text in texts]
         return self.features.runner().embed_examples(list(self.features.encoder.each(records)))
-
-
-def _after_common_ends(forms: Texts, count: int) -> Texts:
-    """Without up to ``count`` words that both texts start or end with."""
-    ours, theirs = (form.split(" ") for form in forms)
-
-    def common(first: list[str], second: list[str]) -> int:
-        pairs = enumerate(zip(first, second, strict=False))
-        return next((i for i, (a, b) in pairs if a != b), min(len(first), len(second)) - 1)
-
-    start = min(common(ours, theirs), count)
-    ours, theirs = ours[start:], theirs[start:]
-    end = min(common(ours[::-1], theirs[::-1]), count - start)
-    return " ".join(ours[: len(ours) - end]), " ".join(theirs[: len(theirs) - end])

@@ -1,6 +1,9 @@
 """What deduplication compared, dropped and kept in spite of a likeness."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from difflib import SequenceMatcher
 from typing import Any
 
 import numpy as np
@@ -10,12 +13,13 @@ from torch import Tensor
 from ..._notes import printable
 from ..._records.shapes import listed
 from .contamination import TestSet
-from .equal import conflicts
-from .normal_form import CODE, INDENT
+from .leaves import Leaf, column_of
 from .row_file import RowFile
-from .verdicts import Verdicts
+from .verdicts import Verdicts, firsts
+from .words import common_start
 
-_CLOSEST, _BEFORE, _AFTER = 3, 20, 30
+_CLOSEST, _AROUND, _MOST_ALIGNED, _MOST_SHOWN = 3, 6, 2000, 160
+_PIECE = re.compile(r"\w{1,20}|\s+|.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,17 +27,22 @@ class DuplicateReport:
     """What `deduplicate_examples` did. Print it to read it. Rows are counted from 0.
 
     Attributes:
-        match: ``"exact"``, ``"words"`` or ``"meaning"``.
+        match: ``"exact"``, ``"words"``, ``"near"`` or ``"meaning"``.
         compared: The fields that were compared.
         ignored: The other fields, each with the reason.
         dropped: (m,), the rows that were dropped as copies, in ascending order.
         kept: (m,), the kept row that each was verified against.
-        similarities: (m,), how alike the least alike field of each pair is, up to 1.
-        conflicts: Groups of kept rows that have the same input and different labels.
+        similarities: (m,), how alike each pair is, up to 1.
+        conflicts: Groups of kept rows that have the same input and other labels or answers.
         overlap: Pairs of kept rows that are copies, but belong to different splits.
         contaminated: For each row that was dropped for containing an example of ``against``,
             that example's position and how much of it the row holds.
         closest_calls: The least alike pairs that were dropped, described for people.
+        near_copies: Under ``"words"``, the kept rows that ``"near"`` would drop. Each comes with
+            the row that would be kept for it, and their overlap.
+        looked_for: The fields of ``against`` that were looked for.
+        doubtful: Kept rows that may contain an example of ``against``, each with that example's
+            position and how much of it the row holds.
 
     Example:
         >>> from torchid import data_selection
@@ -54,21 +63,40 @@ class DuplicateReport:
     contaminated: dict[int, tuple[int, float]] = field(default_factory=dict)
     closest_calls: list[str] = field(default_factory=list)
     _test_rows: dict[int, Any] = field(default_factory=dict)
+    # These defaults belong to the class, so that a report which was pickled without them has them.
+    near_copies: Sequence[tuple[int, int, float]] = ()
+    looked_for: Sequence[str] = ()
+    doubtful: Sequence[tuple[int, int, float]] = ()
+    _conflicting_fields: Sequence[str] = ()
 
     def __repr__(self) -> str:
-        by = "exactly" if self.match == "exact" else f"by {self.match}"
+        by = {"exact": "exactly", "near": "by overlap"}.get(self.match, f"by {self.match}")
         lines = [f"Compared {by}: {listed(self.compared) or 'the embeddings'}."]
         if self.ignored:
             reasons = (f"{name[:40]!r} ({why})" for name, why in list(self.ignored.items())[:20])
             lines.append(f"Ignored: {', '.join(reasons)}.")
         lines.append(f"Dropped {len(self.dropped):,} duplicate(s).")
-        if self.contaminated:
-            lines.append(f"Dropped {len(self.contaminated):,} row(s) that contain a test example.")
+        if self.match in ("near", "meaning") and len(self.dropped):
+            lines[-1] += " This match is lossy: some of them may say something else."
+        if self.near_copies:
+            lines.append(
+                f"Kept {len(self.near_copies):,} near copies, which --match near would drop. "
+                "--dropped lists them, with their differences."
+            )
+        if self.looked_for:
+            lines.append(
+                f"Dropped {len(self.contaminated):,} row(s) that contain a test example's "
+                f"{listed(self.looked_for)}. --against-column looks for another field."
+            )
+        if self.doubtful:
+            lines.append(
+                f"Kept {len(self.doubtful):,} row(s) that may contain one. --dropped lists them."
+            )
         if self.conflicts:
             first = ", ".join(map(str, self.conflicts[0][:5]))
             lines.append(
-                f"Kept {len(self.conflicts):,} conflict(s), where one input has different labels. "
-                f"The first is rows {first}."
+                f"Kept {len(self.conflicts):,} conflict(s), where one input has different labels "
+                f"or answers. The first is rows {first}, in {listed(self._conflicting_fields)}."
             )
         if self.overlap:
             lines.append(
@@ -81,44 +109,68 @@ class DuplicateReport:
 
 
 def report_on(
-    match: str, verdicts: Verdicts, rows: RowFile | None, test: TestSet | None
+    match: str,
+    verdicts: Verdicts,
+    rows: RowFile | None = None,
+    test: TestSet | None = None,
+    near_copies: Sequence[tuple[int, int, float]] = (),
 ) -> DuplicateReport:
-    owners, everything = verdicts.owners, np.arange(len(verdicts.owners))
-    dropped = np.flatnonzero((owners != everything) & (owners >= 0))
+    owners, dropped = verdicts.owners, verdicts.copies()
     similarities = verdicts.similarities[dropped]
     pairs = torch.tensor(dropped), torch.tensor(owners[dropped]), torch.tensor(similarities)
     if rows is None:
         return DuplicateReport(match, [], {}, *pairs)
-    least = dropped[similarities.argsort(kind="stable")[:_CLOSEST]].tolist()
-    found = {} if test is None else test.found
-    matched = {number for number, _ in found.values()}
+    calls = [
+        f"{verdicts.similarities[row]:.2f}  row {row}, for row {owners[row]}: {shown[:_MOST_SHOWN]}"
+        for row in dropped[similarities.argsort(kind="stable")[:_CLOSEST]]
+        if (shown := difference(rows[owners[row]], rows[row]))
+    ]
+    found, doubtful = ({}, {}) if test is None else (test.found, test.doubtful)
+    matched = {number for number, _ in (*found.values(), *doubtful.values())}
+    conflicts = _conflicts(rows, verdicts.kept(np.arange(len(owners))))
+    first, second = map(set, rows.each(conflicts[0][:2])) if conflicts else (set(), set())
     return DuplicateReport(
         match,
         rows.fields.compared,
         rows.fields.ignored,
         *pairs,
-        conflicts=conflicts(rows, verdicts.kept(everything)),
+        conflicts=conflicts,
         overlap=sorted((a, int(owners[b])) for a, b in verdicts.overlap.items() if owners[a] == a),
         contaminated=found,
-        closest_calls=[call for row in least if (call := _describe(row, verdicts, rows))],
+        closest_calls=calls,
         _test_rows={n: row.value for n, row in test.table.rows_at(matched)} if test else {},
+        near_copies=near_copies,
+        looked_for=list(test.looked_for) if test else (),
+        doubtful=[(row, *each) for row, each in sorted(doubtful.items()) if owners[row] == row],
+        _conflicting_fields=sorted({column_of(name) for name, _ in first ^ second}),
     )
 
 
-def _describe(row: int, verdicts: Verdicts, rows: RowFile) -> str | None:
-    """Where the two first differ."""
-    kept = int(verdicts.owners[row])
-    for (_, ours), (_, theirs) in zip(rows[row], rows[kept], strict=False):
+def difference(kept: list[Leaf], other: list[Leaf]) -> str:
+    """As git marks words: [-the kept row's-] and {+the other's+}, with a few around them."""
+    found = []
+    for (_, ours), (_, theirs) in zip(kept, other, strict=False):
         if isinstance(ours, str) and isinstance(theirs, str) and ours != theirs:
-            pairs = enumerate(zip(ours, theirs, strict=False))
-            at = next((i for i, (a, b) in pairs if a != b), min(len(ours), len(theirs)))
-            start = max(at - _BEFORE, 0)
-            shown = [
-                "…" * (start > 0)
-                + text[start : at + _AFTER].replace(CODE, "").replace(INDENT, "")
-                + "…" * (len(text) > at + _AFTER)
-                for text in (ours, theirs)
-            ]
-            similarity = verdicts.similarities[row]
-            return f"{similarity:.2f}  row {row} {shown[0]!r}, for row {kept} {shown[1]!r}"
-    return None
+            old, new = _PIECE.findall(ours), _PIECE.findall(theirs)
+            start = max(common_start(old, new) - _AROUND, 0)
+            old, new = (each[start : start + _MOST_ALIGNED] for each in (old, new))
+            for group in SequenceMatcher(None, old, new).get_grouped_opcodes(_AROUND):
+                parts = ((k, "".join(old[a:b]), "".join(new[c:d])) for k, a, b, c, d in group)
+                found.append(
+                    "".join(
+                        lost
+                        if kind == "equal"
+                        else f"[-{lost}-]" * bool(lost) + f"{{+{added}+}}" * bool(added)
+                        for kind, lost, added in parts
+                    ).replace("\n", "⏎")
+                )
+    return " … ".join(found)
+
+
+def _conflicts(rows: RowFile, kept: np.ndarray) -> list[list[int]]:
+    leaders = firsts(kept, rows.inputs, rows.splits)
+    differs = (rows.digests[leaders] != rows.digests[kept]).any(1)
+    groups: dict[int, list[int]] = {}
+    for leader, row in zip(leaders[differs].tolist(), kept[differs].tolist(), strict=True):
+        groups.setdefault(leader, [leader]).append(row)
+    return sorted(groups.values())

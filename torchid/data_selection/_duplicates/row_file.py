@@ -6,42 +6,44 @@ import os
 import tempfile
 import weakref
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
+from ..._records.shared_text import SharedText, passages_in
 from ..._tables.folders import MediaFiles, split_named_in
 from ..._tables.table import Row, Table
 from .fields import Fields
 from .leaves import Leaf, as_columns
-from .normal_form import composed, normal_form
+from .verdicts import firsts
+from .words import is_short
 
 # A later version writes equal values differently, by which of them are one object.
 _MARSHAL_VERSION = 2
+_SAMPLE_ROWS, _SAMPLE_BYTES, _LEAST_SAMPLED_HOLDERS = 1000, 1 << 20, 8
 
 
 class RowFile:
-    """With ``normalises``, the texts are in their normal form. ``watch`` sees them before that."""
-
     def __init__(
         self,
         table: Table,
         fields: Fields,
-        normalises: bool,
         progress: bool,
-        watch: Callable[[int, list[Leaf]], None] | None = None,
+        watch: Callable[[int, Row], None] | None = None,
     ) -> None:
-        self.table, self.fields, self.normalises = table, fields, normalises
+        self.table, self.fields = table, fields
         self._file = tempfile.TemporaryFile(buffering=1 << 15)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self.split_names: dict[str | bytes | None, int] = {}
         self._splits_of_files = _splits_of(table.files)
         self._media = table if isinstance(table, MediaFiles) else None
-        self.empty = 0
-        digests, inputs, ends, splits = bytearray(), bytearray(), array("q", [0]), array("i")
+        self.empty: list[
+            int
+        ] = []  # Rows that have nothing to compare are copies only if all is equal.
+        digests, hashes, ends, splits = bytearray(), array("q"), array("q", [0]), array("i")
         columns: dict[Any, Any] = {}
         rows = tqdm(
             table, "Reading", table.length, unit="row", disable=not progress, delay=2, mininterval=1
@@ -49,19 +51,18 @@ class RowFile:
         for position, row in enumerate(rows):
             columns.update(as_columns(row.value))
             everything = fields.all_of(row)
-            leaves = [leaf for leaf in everything if fields[leaf[0]].is_compared]
             if watch is not None:
-                watch(position, leaves)
-            leaves = self._prepared(leaves)
+                watch(position, row)
+            leaves = self._compared(everything)
             content = marshal.dumps(leaves, _MARSHAL_VERSION)
             ends.append(ends[-1] + self._file.write(content))
-            digest = _digest(content if leaves else self._of_empty(everything))
-            asked = leaves
-            if len(leaves) > 1:
-                asked = [leaf for leaf in leaves if not fields[leaf[0]].is_label_when(leaf[1])]
-            has_both = 0 < len(asked) < len(leaves)
-            digests += digest
-            inputs += (_digest(marshal.dumps(asked, _MARSHAL_VERSION)) if has_both else digest)[:8]
+            if not leaves:
+                self.empty.append(position)
+                content += marshal.dumps(everything, _MARSHAL_VERSION)
+            digests += _digest(content)
+            asked = [leaf for leaf in leaves if self._is_asked(*leaf)]
+            hashes.append(hash(tuple(asked or leaves or everything)))
+            hashes.append(hash(tuple([x for x in everything if x[0] in fields.bookkeeping])))
             splits.append(self._split(row, everything))
         if not splits:
             raise ValueError(f"{table.name} is empty: it holds no examples. Add at least one.")
@@ -69,42 +70,52 @@ class RowFile:
             table.extent = len(splits), list(columns)  # It would cost another pass.
         self.count, self._ends, self.splits = len(splits), ends, np.array(splits)
         self.digests = np.frombuffer(digests, np.uint64).reshape(-1, 2)
-        self.inputs = np.frombuffer(inputs, np.uint64)  # Digests of the rows without their labels.
+        # Hashes of each row without its labels and answers, and of its ids and the like.
+        self.inputs, self.bookkeeping = np.array(hashes).reshape(-1, 2).T
 
     def __getitem__(self, position: int) -> list[Leaf]:
         start, stop = self._ends[position], self._ends[position + 1]
         self._file.seek(start)
         return marshal.loads(self._file.read(stop - start))
 
-    def each(self, positions: np.ndarray) -> Iterator[list[Leaf]]:
+    def each(self, positions: Iterable[int]) -> Iterator[list[Leaf]]:
         return map(self.__getitem__, positions)
 
     def sizes(self) -> np.ndarray:
         """In bytes."""
         return np.diff(self._ends)
 
-    def normal_forms(self, leaves: list[Leaf]) -> list[Leaf]:
-        fields, is_alone = self.fields, len(leaves) == 1
-        return [
-            (n, normal_form(v, fields[n].is_code, is_alone) if isinstance(v, str) else v)
-            for n, v in leaves
+    def equal_rows(self, order: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+        """By a digest of 128 bits, which no two different rows can be expected to share."""
+        return firsts(order, *self.digests.T, *keys)
+
+    def shared_text(self, order: np.ndarray, holders: int) -> SharedText:
+        """The passages that so many of these distinct rows hold, as far as a sample shows."""
+        drawn = np.random.default_rng(0).permutation(np.sort(order))[:_SAMPLE_ROWS]
+        drawn = drawn[self.sizes()[drawn].clip(max=_SAMPLE_BYTES // 64).cumsum() <= _SAMPLE_BYTES]
+        sample = [
+            tuple(v for n, v in leaves if isinstance(v, str) and not self.fields[n].is_fixed)
+            for leaves in self.each(drawn)
         ]
+        least = max(holders * len(drawn) / max(len(order), 1), min(holders, _LEAST_SAMPLED_HOLDERS))
+        return SharedText(passages_in(sample, least))
 
-    def _prepared(self, leaves: list[Leaf]) -> list[Leaf]:
-        if (table := self._media) is not None:
-            leaves = [
-                (n, _digest(Path(str(v)).read_bytes()) if n == table.column else v)
-                for n, v in leaves
-            ]
-        if self.normalises:
-            return [leaf for leaf in self.normal_forms(leaves) if leaf[1] or "[" in leaf[0]]
-        is_filled = any(value.strip() for _, value in leaves)
-        return [(n, composed(v) if isinstance(v, str) else v) for n, v in leaves] * is_filled
+    def _compared(self, everything: list[Leaf]) -> list[Leaf]:
+        fields, leaves, calls = self.fields, list[Leaf](), dict[str | bytes, int]()
+        for name, value in everything:
+            if not (field := fields[name]).is_compared:
+                continue
+            if field.is_call_id:  # A random id says only which result answers which call.
+                value = b"call %d" % calls.setdefault(value, len(calls))
+            elif self._media is not None and name == self._media.column:
+                value = _digest(Path(str(value)).read_bytes())
+            if fields.is_exact or value.strip() or "[" in name or "." in name:
+                leaves.append((name, value))
+        return leaves
 
-    def _of_empty(self, everything: list[Leaf]) -> bytes:
-        """Rows that have nothing to compare are copies only if all else is equal."""
-        self.empty += 1
-        return b"empty" + marshal.dumps(everything, _MARSHAL_VERSION)
+    def _is_asked(self, name: str, value: str | bytes) -> bool:
+        """A short value beside the inputs is taken for a label."""
+        return (field := self.fields[name]).is_input or not (field.is_outcome or is_short(value))
 
     def _split(self, row: Row, everything: list[Leaf]) -> int:
         name: str | bytes | None = None

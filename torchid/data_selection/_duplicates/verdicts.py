@@ -20,6 +20,9 @@ class Verdicts:
     def kept(self, order: np.ndarray) -> np.ndarray:
         return order[self.owners[order] == order]
 
+    def copies(self) -> np.ndarray:
+        return np.flatnonzero((self.owners != np.arange(len(self.owners))) & (self.owners >= 0))
+
     def record(self, row: int, kept: int, similarity: float) -> None:
         self.owners[row], self.similarities[row] = kept, similarity
 
@@ -29,3 +32,13 @@ class Verdicts:
         twins = self.owners[rows]
         self.similarities[rows] = np.minimum(self.similarities[rows], self.similarities[twins])
         self.owners[rows] = self.owners[twins]
+
+
+def firsts(order: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+    """For each row of ``order``, the earliest in it that has the same keys."""
+    ranked = order[np.lexsort([key[order] for key in keys])]
+    is_new = np.ones(len(ranked), bool)
+    is_new[1:] = np.any([key[ranked[1:]] != key[ranked[:-1]] for key in keys], axis=0)
+    found = np.empty(len(keys[0]), np.int64)
+    found[ranked] = ranked[is_new][is_new.cumsum() - 1]
+    return found[order]

@@ -1,64 +1,58 @@
-"""Near copies by their words: candidates from signatures, each verified field by field."""
+"""A text's words in any script, without case or punctuation. They find and measure likeness."""
 
-from collections import defaultdict
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from itertools import compress, count
+from operator import ne
+from typing import TypeVar
 
-import numpy as np
+import regex
 
-from .candidates import candidate_pairs, chance_of_finding
-from .edits import LEAST_EVIDENCE, likeness
-from .leaves import Leaf
-from .ngrams import SharedWords
-from .row_file import RowFile
-from .verdicts import Verdicts
-
-# Where this many rows each put another word, the place is a slot and the word is the content.
-_SLOT = 3
-
-
-def shuffled(order: np.ndarray) -> np.ndarray:
-    return np.random.default_rng(0).permutation(np.sort(order))
-
-
-def drop_near_copies(rows: RowFile, order: np.ndarray, verdicts: Verdicts) -> None:
-    """``order`` holds rows that are not equal, the one to keep first."""
-    long = order[rows.sizes()[order] > 2 * LEAST_EVIDENCE]
-    shared = SharedWords(rows.each(shuffled(long)))
-    owners, changers = verdicts.owners, defaultdict(list)
-    for row, kept in zip(*candidate_pairs(rows, long, shared), strict=True):
-        if owners[row] != row or owners[kept] != kept:
-            continue
-        if (found := _compare(rows[kept], rows[row], shared)) is None:
-            continue
-        if rows.splits[row] != rows.splits[kept]:
-            verdicts.overlap[int(row)] = int(kept)
-            continue
-        verdicts.record(row, kept, found[0])
-        for place in found[1]:
-            changers[int(kept), place].append(int(row))
-    for row in (row for group in changers.values() if len(group) >= _SLOT for row in group):
-        verdicts.record(row, row, 1.0)
-    near = verdicts.similarities[order[owners[order] != order]]
-    missed = float((1 / chance_of_finding(near) - 1).sum())
-    dropped = int(((owners != np.arange(len(owners))) & (owners >= 0)).sum())
-    verdicts.recall = dropped / (dropped + missed) if dropped else 1.0
+T = TypeVar("T")
+# A text of at most this many words may be a label, a name or a short answer.
+SHORT = 5
+# These scripts have no spaces, so each character stands alone, as a symbol does.
+_THAI_LIKE, _CHINESE_LIKE = r"\p{Thai}\p{Lao}\p{Khmer}\p{Mymr}\p{Tibt}", r"\p{Han}\p{Hira}\p{Kana}"
+ALONE = rf"{_THAI_LIKE}{_CHINESE_LIKE}\p{{S}}"
+_SHARES_OF_A_WORD = {
+    regex.compile(f"[{_THAI_LIKE}]"): 0.2,
+    regex.compile(f"[{_CHINESE_LIKE}]"): 0.5,
+}
+_BREAK = regex.compile(rf"[\p{{P}}\p{{Z}}\p{{C}}]|([{ALONE}])")
+_BEYOND_ASCII = re.compile(r"[^\x00-\x7f]+")
+_ASCII = bytes(b if b > 127 or chr(b).isalnum() else 32 for b in range(256)).lower()
 
 
-def _compare(
-    kept: list[Leaf], other: list[Leaf], shared: SharedWords
-) -> tuple[float, list[int]] | None:
-    """The similarity of the least alike field, and a number for each changed word's place."""
-    if len(kept) != len(other):
-        return None
-    differing = [
-        (n, *pair) for n, pair in enumerate(zip(kept, other, strict=True)) if pair[0] != pair[1]
-    ]
-    similarity, places = 1.0, list[int]()
-    # A short field is the quickest to tell the rows apart.
-    for number, (name, ours), (other_name, theirs) in sorted(differing, key=lambda d: len(d[1][1])):
-        if name != other_name or not (isinstance(ours, str) and isinstance(theirs, str)):
-            return None
-        if (found := likeness(ours, theirs, name, shared)) is None:
-            return None
-        similarity = min(similarity, found.similarity)
-        places += (place * len(kept) + number for place in found.places)
-    return similarity, places
+def folded(text: str) -> bytes:
+    """The words, between one or more spaces."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).casefold()
+        text = _BEYOND_ASCII.sub(lambda found: _spaced(found[0]), text)
+    return text.encode().translate(_ASCII)
+
+
+def length_of(text: str) -> float:
+    """In words, on one scale for every script."""
+    words: float = len(folded(text).split())
+    for script, share in () if text.isascii() else _SHARES_OF_A_WORD.items():
+        words -= (1 - share) * len(script.findall(unicodedata.normalize("NFKC", text)))
+    return words
+
+
+def is_short(value: str | bytes) -> bool:
+    return isinstance(value, bytes) or (len(value) < 200 and length_of(value) <= SHORT)
+
+
+def common_start(first: Sequence[T], second: Sequence[T]) -> int:
+    return next(compress(count(), map(ne, first, second)), min(len(first), len(second)))
+
+
+def grams(words: Sequence[T], size: int) -> Iterator[tuple[T, ...]]:
+    return zip(*(words[start:] for start in range(size)), strict=False)
+
+
+@lru_cache(1 << 14)
+def _spaced(run: str) -> str:
+    return _BREAK.sub(lambda found: f" {found[1] or ''} ", run)

@@ -1,0 +1,142 @@
+"""Harmless copies and near copies. Each row is checked against the very row that is kept for it."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from itertools import groupby
+from operator import itemgetter
+
+import numpy as np
+
+from ..._notes import note
+from . import harmless
+from .candidates import EDGE, GRAM, Candidates
+from .guards import numbers_differ
+from .leaves import Leaf
+from .row_file import RowFile
+from .verdicts import Verdicts
+from .words import folded, grams
+
+# A passage that so many rows hold is a template. Fewer rows may be one text with other footers.
+_TEMPLATE_ROWS = 50
+# Each field that differs must have this share of its words in common, whatever the others have.
+_LEAST_IN_A_FIELD = 0.5
+_WITNESSES = 4
+
+
+class Copies:
+    """``order`` holds rows that are not equal, the one to keep first."""
+
+    def __init__(self, rows: RowFile, order: np.ndarray, threshold: float) -> None:
+        self.rows, self.fields, self.threshold = rows, rows.fields, threshold
+        order = order[~np.isin(order, rows.empty)]
+        self.shared = rows.shared_text(order, _TEMPLATE_ROWS)
+        passages = self.shared.passages
+        self._shared = {gram for text in passages for gram in grams(folded(text).split(), GRAM)}
+        self._candidates = Candidates(rows, order, passages, threshold)
+        self._pairs = self._candidates.pairs()
+        self._recased: dict[int, list[int]] = defaultdict(list)
+
+    def drop_harmless(self, verdicts: Verdicts) -> list[tuple[int, int, float]]:
+        """Returns the near copies that are left, each with its kept row and their overlap."""
+        self._drop(verdicts, self._is_harmless)
+        near = Verdicts(verdicts.owners.copy(), verdicts.similarities.copy())
+        self._drop(near, lambda row, kept: self._overlap(self.rows[row], self.rows[kept]))
+        rows = np.flatnonzero(near.owners != verdicts.owners)
+        found = (each.tolist() for each in (rows, near.owners[rows], near.similarities[rows]))
+        return list(zip(*found, strict=True))
+
+    def drop_near(self, verdicts: Verdicts) -> None:
+        def either(row: int, kept: int) -> float:
+            return self._overlap(self.rows[row], self.rows[kept]) or self._is_harmless(row, kept)
+
+        if self.shared:
+            note(f"The overlap leaves out {self.shared.describe()}.")
+        self._drop(verdicts, either)
+        found = verdicts.similarities[verdicts.copies()]
+        chances = self._candidates.chance_of_finding(found)
+        verdicts.recall = len(found) / float((1 / chances).sum()) if len(found) else 1.0
+
+    def _drop(self, verdicts: Verdicts, judge: Callable[[int, int], float]) -> None:
+        owners, splits = verdicts.owners, self.rows.splits
+        for row, pairs in groupby(zip(*self._pairs, strict=True), itemgetter(0)):
+            if owners[row] != row:
+                continue
+            for kept in dict.fromkeys(int(owners[owners[earlier]]) for _, earlier in pairs):
+                if not (similarity := judge(row, kept)):
+                    continue
+                if splits[row] == splits[kept]:
+                    verdicts.record(row, kept, similarity)
+                    break
+                verdicts.overlap[row] = kept
+
+    def _is_harmless(self, row: int, kept: int) -> float:
+        """A text in lower case must not stand for both "5 mW" and "5 MW"."""
+        leaves = self.rows[row]
+        if (found := self._similarity(leaves, self.rows[kept])) == 1:
+            if not all(self._similarity(leaves, self.rows[n]) for n in self._recased[kept]):
+                return 0
+            self._recased[kept] = [*self._recased[kept][1 - _WITNESSES :], row]
+        return found
+
+    def _similarity(self, ours: list[Leaf], theirs: list[Leaf]) -> float:
+        found = 1.0
+        for name, first, second in differing(ours, theirs):
+            if name is None or not self.fields[name].is_input:
+                return 0
+            found = min(found, harmless.similarity(first, second, self._candidates.holders))
+        return found
+
+    def _overlap(self, ours: list[Leaf], theirs: list[Leaf]) -> float:
+        """The share of the rows' own 3-grams that both hold, or 0 if they are no near copies."""
+        common, total, changed = 0, 0, False
+        for name, first, second in differing(ours, theirs):
+            if name is None:
+                return 0
+            if self.fields.is_fixed(name, first) or self.fields.is_fixed(name, second):
+                unwrapped = (re.sub(r"\n(?=\S)", " ", text) for text in (first, second))
+                if not (self.fields[name].is_input and harmless.similarity(*unwrapped)):  # type: ignore[arg-type]
+                    return 0
+                continue
+            words, others = ((EDGE + folded(text) + EDGE).split() for text in (first, second))
+            if numbers_differ(first, second, words, others):
+                return 0
+            own, other = (set(grams(each, GRAM)) - self._shared for each in (words, others))
+            held, other_held = ({gram[1] for gram in each} for each in (own, other))
+            if len(held & other_held) < _LEAST_IN_A_FIELD * len(held | other_held):
+                return 0
+            both, changed = len(own & other), changed or words != others
+            common, total = common + both, total + len(own) + len(other) - both
+        if not changed:
+            return 1
+        for (name, text), (_, other_text) in zip(ours, theirs, strict=True):
+            if (
+                text == other_text
+                and isinstance(text, str)
+                and not self.fields.is_fixed(name, text)
+            ):
+                both = len(set(grams(folded(text).split(), GRAM)) - self._shared)
+                common, total = common + both, total + both
+        return common / total if common >= self.threshold * total else 0
+
+
+def differing(ours: list[Leaf], theirs: list[Leaf]) -> Iterator[tuple[str | None, str, str]]:
+    """Each field's name and texts. None for a name says that the rows are distinct outright."""
+    if len(ours) != len(theirs):
+        yield None, "", ""
+        return
+    seen = set[str]()
+    for (name, first), (other_name, second) in zip(ours, theirs, strict=True):
+        if name == other_name and first == second:
+            continue
+        # A text that has moved to another field, as a chosen and a rejected answer may, counts.
+        if (
+            name != other_name
+            or isinstance(first, bytes)
+            or isinstance(second, bytes)
+            or (second in seen)
+        ):
+            yield None, "", ""
+        elif harmless.composed(first) != harmless.composed(second):
+            seen.add(first)
+            yield name, first, second
