@@ -24,7 +24,6 @@ from torchid._modeling.fast_products import fast_products
 from torchid._modeling.loading import Loader, add_lora, find_file
 
 from . import tasks
-from .frozen import pack_frozen_weights
 from .pools import SMOLLM, read_rows
 from .results import OUTPUTS, saved
 from .timing import print_table, run_tables, spread
@@ -197,12 +196,10 @@ def distil(job: Job, model: nn.Module, seed: int, first: Callable[..., Any]) -> 
     spent = time.perf_counter() - start if first is ours else 0.0
     for name, parameter in model.named_parameters():
         parameter.requires_grad_("lora_" in name)
-    teacher = pack_frozen_weights(
-        Loader("cpu", dtype="float32").model(job.reference, with_head=True).requires_grad_(False),
-        {},
+    teacher = (
+        Loader("cpu", dtype="float32").model(job.reference, with_head=True).requires_grad_(False)
     )
     initial = {n: p.detach().clone() for n, p in model.named_parameters() if p.requires_grad}
-    pack_frozen_weights(model, {})
 
     def divergence(student: nn.Module, batch: tasks.Example) -> Tensor:
         with torch.no_grad():
@@ -220,7 +217,7 @@ def distil(job: Job, model: nn.Module, seed: int, first: Callable[..., Any]) -> 
     trained(1e-4, 2)  # The first steps are slow.
     steps, states = round(job.result(OURS, seed)[-1] / trained(1e-4, 8) * 8), {}
 
-    def validation(rate: float, _: int) -> float:
+    def validation(rate: float) -> float:
         seconds = trained(rate, steps)
         states[rate] = seconds, {n: model.get_parameter(n).detach().clone() for n in initial}
         return tasks.evaluate(model, task, task.validation)
@@ -304,7 +301,7 @@ def shrinking() -> None:
         model = on_chats("", SMOLLM, SMOLLM, 64).fresh()
         rows = chats("nl2bash", "train", 256, seed=7)
         task = tasks.Task(lambda: model, tasks.completion_loss, {}, 4, rows, [], [])
-        tasks.train(pack_frozen_weights(model, {}), task, rows, 5e-4, 64, 0)
+        tasks.train(model, task, rows, 5e-4, 64, 0)
         model.save_pretrained(folder)
     report(
         on_chats("rank 64", SMOLLM, str(folder), 4), [SVD, "no factors", "`extract`, no data", OURS]

@@ -32,7 +32,9 @@ from .results import OUTPUTS, saved
 from .timing import print_table, run_tables
 
 LARGER = SMOLLM.replace("135M", "360M")
-SEEDS, POOL, ROWS, STEPS = int(os.environ.get("TORCHID_SEEDS", 4)), 2000, 32, 24
+SEEDS, POOL, ROWS, STEPS = int(os.environ.get("TORCHID_SEEDS", 4)), 2000, 96, 24
+# To be set against three times the random rows, a subset has a third of the rows, for three epochs.
+REPEATS = 3
 Rows = list[dict[str, str]]
 Choice = Callable[[int], Sequence[int]]
 
@@ -48,12 +50,15 @@ def loaded(name: str) -> tuple[Any, Any]:
     return loader.model(name, with_head=True), loader.processor(name)
 
 
+def tests(source: str) -> Rows:
+    """They are clean, and have one answer for each prompt."""
+    return as_rows(list({row["instruction"]: row for row in dirty.pairs(source, "test")}.values()))
+
+
 def options(source: str, model: str = SMOLLM) -> dict[str, Any]:
-    """The test rows are clean, and have one answer for each prompt."""
-    test = list({row["instruction"]: row for row in dirty.pairs(source, "test")}.values())
     shared = {"seeds": SEEDS, "steps": STEPS, "batch_size": 4, "test_rows": 96, "rate": 1e-3}
     places = {"output": OUTPUTS / "runs", "progress": False, "tokenizer": loaded(model)[1]}
-    return shared | places | {"test": as_rows(test)}
+    return shared | places | {"test": tests(source)}
 
 
 def lengths(rows: Rows) -> list[int]:
@@ -62,12 +67,17 @@ def lengths(rows: Rows) -> list[int]:
 
 
 @cache
-def budget(source: str) -> int:
-    return round(ROWS * mean(lengths(as_rows(dirty.pairs(source, count=POOL)))))
+def budget(source: str, epochs: int) -> int:
+    return round(ROWS / epochs * mean(lengths(as_rows(dirty.pairs(source, count=POOL)))))
 
 
 def chosen(
-    name: str, source: str, rows: Rows, allowed: Sequence[int] | None = None, **how: Any
+    name: str,
+    source: str,
+    rows: Rows,
+    allowed: Sequence[int] | None = None,
+    epochs: int = 1,
+    **how: Any,
 ) -> Choice:
     """Each seed chooses from its own four fifths of the pool, as many rows as fill the budget."""
     encoder, counts = cache(lambda: Loader("cpu").for_features(MINILM)[0]), lengths(rows)
@@ -75,11 +85,10 @@ def chosen(
     def choose(seed: int) -> list[int]:
         everything = list(allowed or range(len(rows)))
         drawn = sorted(random.Random(seed).sample(everything, len(everything) * 4 // 5))
-        size, found = ROWS, list[int]()
-        given = {k: [v[row] for row in drawn] if k == "scores" else v for k, v in how.items()}
-        given |= {"by": "features", "progress": False, "output": OUTPUTS / "pools" / name}
-        while (tokens := sum(counts[row] for row in found)) < 0.98 * budget(source):
-            size = max(size + 1, round(size * budget(source) / tokens)) if found else size
+        size, found = ROWS // epochs, list[int]()
+        given = how | {"by": "features", "progress": False, "output": OUTPUTS / "pools" / source}
+        while (tokens := sum(counts[row] for row in found)) < 0.98 * budget(source, epochs):
+            size = max(size + 1, round(size * budget(source, epochs) / tokens)) if found else size
             generator = torch.Generator().manual_seed(seed)
             subset = select_examples(
                 encoder(), [rows[r] for r in drawn], size, generator=generator, **given
@@ -88,7 +97,7 @@ def chosen(
             given["audit"] = subset.audit or False
         return found
 
-    label = (name, sorted(how.keys() - {"target"}))
+    label = (name, how.get("method"))
     return lambda seed: saved("finetuning", (*label, seed), partial(choose, seed))
 
 
@@ -97,9 +106,13 @@ def shuffled(positions: Sequence[int]) -> Choice:
 
 
 def against_random(
-    source: str, rows: Rows, subset: Choice, model: str = SMOLLM, **more: Any
+    source: str, rows: Rows, subset: Choice, model: str = SMOLLM, epochs: int = 1, **more: Any
 ) -> Any:
-    given = options(source, model) | {"tokens": budget(source), "worth": False} | more
+    given = (
+        options(source, model)
+        | {"tokens": budget(source, epochs), "epochs": epochs, "worth": False, "rate": 2e-3}
+        | more
+    )
     return evaluation.compare_subsets(loaded(model)[0], rows, subset, **given)
 
 
@@ -129,19 +142,21 @@ def with_bad_answers(source: str) -> tuple[Rows, list[int]]:
     return as_rows(spoiled), [number for number, row in enumerate(spoiled) if not row["fault"]]
 
 
-def dirty_pool(source: str, model: str = SMOLLM) -> Any:
+def dirty_pool(source: str) -> Any:
     rows, good = with_bad_answers(source)
-    rivals = {"random good rows": shuffled(good)} if model == SMOLLM else {}
-    return against_random(
-        source, rows, chosen(f"dirty-{source}", source, rows), model, rivals=rivals
-    )
+    subset = chosen(f"dirty-{source}", source, rows)
+    return against_random(source, rows, subset, rivals={"random good rows": shuffled(good)})
 
 
 def clean_pool(source: str) -> Any:
-    """The dirty pool's good rows, so that the runs on random ones are shared."""
+    """The dirty pool's good rows. Random ones among them are trained once, for both."""
     rows, good = with_bad_answers(source)
-    subset = chosen(f"clean-{source}", source, rows, good)
-    return against_random(source, rows, subset, rivals={"random good rows": shuffled(good)})
+    rivals = {"random good rows": shuffled(good)}
+    if source == "nl2bash":
+        rivals["a cover"] = chosen("clean", source, rows, good, method="kernel")
+    return against_random(
+        source, rows, chosen(f"clean-{source}", source, rows, good), rivals=rivals
+    )
 
 
 def redundant_pool(model: str = SMOLLM) -> Any:
@@ -151,65 +166,55 @@ def redundant_pool(model: str = SMOLLM) -> Any:
     rows += [
         row | {"instruction": text_pools.reworded(row["instruction"], chance)} for row in heavy
     ]
-    subset = chosen("redundant", "nl2bash", as_rows(rows))
-    return against_random("nl2bash", as_rows(rows), subset, model, worth=model == SMOLLM)
+    subset = chosen("redundant", "nl2bash", as_rows(rows), epochs=REPEATS)
+    return against_random("nl2bash", as_rows(rows), subset, model, REPEATS, worth=model == SMOLLM)
 
 
 def mixed_pool(model: str = SMOLLM) -> Any:
     """A third of it is of the target's task."""
     sources = ("nl2bash", "e2e", "banking77")
     rows = as_rows([row for name in sources for row in dirty.pairs(name, count=POOL // 3)])
-    subset = chosen("mixed", "nl2bash", rows, target=as_rows(dirty.pairs("nl2bash")[-ROWS:]))
-    return against_random("nl2bash", rows, subset, model, worth=model == SMOLLM)
+    target = as_rows(dirty.pairs("nl2bash")[-ROWS // REPEATS :])
+    subset = chosen("mixed", "nl2bash", rows, epochs=REPEATS, target=target)
+    return against_random("nl2bash", rows, subset, model, REPEATS, worth=model == SMOLLM)
 
 
-def subsets() -> None:
-    studies = {"dirty": partial(dirty_pool, "nl2bash"), "clean": partial(clean_pool, "nl2bash")}
-    report("NL2Bash", studies | {"redundant": redundant_pool, "mixed": mixed_pool})
+def bad_answers(source: str = "nl2bash") -> None:
+    report(source, {"dirty": partial(dirty_pool, source), "clean": partial(clean_pool, source)})
 
 
-def subsets_of_e2e() -> None:
-    report("E2E", {"dirty": partial(dirty_pool, "e2e"), "clean": partial(clean_pool, "e2e")})
+def bad_answers_in_e2e() -> None:
+    bad_answers("e2e")
+
+
+def waste() -> None:
+    report("NL2Bash", {"redundant": redundant_pool, "mixed": mixed_pool})
 
 
 def on_the_larger_model() -> None:
     report(LARGER, {"redundant": partial(redundant_pool, LARGER)})
 
 
-def gradients(count: int = 256) -> None:
-    """Choosing by gradients takes so long that features could train on several times the rows."""
+def gradients(count: int = 400) -> None:
+    """They get a fifth of the dirty pool, and still take longer than features do on all of it."""
     source, (model, tokenizer) = "nl2bash", loaded(SMOLLM)
-    rows = with_bad_answers(source)[0]
+    rows, generator = with_bad_answers(source)[0], torch.Generator().manual_seed(0)
 
-    def choose() -> list[Any]:
-        start, generator = time.perf_counter(), torch.Generator().manual_seed(0)
-        given = {"tokenizer": tokenizer, "generator": generator, "progress": False}
-        return [
-            list(select_examples(model, rows[:count], ROWS, **given)),
-            time.perf_counter() - start,
-        ]
+    def timed(chooser: Any, data: Rows, **how: Any) -> tuple[list[int], float]:
+        start = time.perf_counter()
+        subset = select_examples(
+            chooser, data, ROWS + 8, generator=generator, progress=False, **how
+        )
+        return list(subset), time.perf_counter() - start
 
-    subset, seconds = saved("finetuning", ("gradients", count), choose)
-    features = chosen(f"few-{source}", source, rows, range(count))
-    result = against_random(source, rows, lambda _: subset, rivals={"features": features})
-    report(
-        f"Gradients, which took {seconds:.0f} s to choose from {count} rows",
-        {"equal tokens": lambda: result},
+    subset, seconds = saved(
+        "finetuning", ("gradients", count), partial(timed, model, rows[:count], tokenizer=tokenizer)
     )
-    each = mean(run["seconds"] for run in result.runs if run["counts"])
-    print(f"\nA run takes {each:.0f} s, and choosing as long as {seconds / each:.1f} runs.")
-    longer = {"tokens": 2 * budget(source), "steps": 2 * STEPS, "rivals": None}
-    subset_of_twice = select_examples(
-        MINILM,
-        rows[:count],
-        2 * ROWS + 8,
-        by="features",
-        progress=False,
-        generator=torch.Generator().manual_seed(0),
-    )
+    other = saved("finetuning", ("features",), partial(timed, MINILM, rows, by="features"))[1]
+    rivals = {"features": chosen(f"dirty-{source}", source, rows)}
     report(
-        "Features, on twice the tokens",
-        {"less time": lambda: against_random(source, rows, lambda _: subset_of_twice, **longer)},
+        f"Gradients, in {seconds:.0f} s from {count} rows; features, in {other:.0f} s from {POOL}",
+        {"dirty": partial(against_random, source, rows, subset, rivals=rivals)},
     )
 
 
@@ -274,18 +279,15 @@ def quantised() -> None:
     )
 
 
-if __name__ == "__main__":
+def prepare() -> None:
     logging.getLogger("torchid").disabled = True
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     warnings.simplefilter("ignore")
     fast_products._PACKED_BYTES = 1 << 32  # There is room for every weight, which is quicker.
-    run_tables(
-        subsets,
-        initialization,
-        quantised,
-        subsets_of_e2e,
-        gradients,
-        on_the_larger_model,
-        classifier,
-    )
+
+
+if __name__ == "__main__":
+    prepare()
+    subsets = (bad_answers, bad_answers_in_e2e, waste, gradients, on_the_larger_model, classifier)
+    run_tables(*subsets, initialization, quantised)

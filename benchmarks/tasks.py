@@ -2,10 +2,9 @@
 
 import math
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import accumulate, islice
+from functools import partial
 
 import peft
 import torch
@@ -14,12 +13,14 @@ from torch.nn.functional import cross_entropy, pad
 from torch.nn.utils.rnn import pad_sequence
 from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer
 
+from torchid._modeling.examples import Example as Encoded
+from torchid._modeling.training import Training
+from torchid._modeling.view import ModelView
+
 from .pools import MINILM, banking77_texts, read_rows
 
 DISTILGPT2 = "distilbert/distilgpt2"
 Example = dict[str, Tensor]
-# A new head has its own rate, or it would decide the rate of the adapter.
-_HEAD_RATE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -45,16 +46,6 @@ def collate(examples: list[Example]) -> Example:
 def by_length(examples: list[Example], size: int) -> list[Example]:
     ordered = sorted(examples, key=lambda example: len(example["input_ids"]))
     return [collate(ordered[start : start + size]) for start in range(0, len(ordered), size)]
-
-
-def shuffled_batches(examples: list[Example], size: int, seed: int) -> Iterator[Example]:
-    """Endless. Each stretch of 8 batches is sorted by length, which saves most of the padding."""
-    shuffler = random.Random(seed)
-    while True:
-        order = shuffler.sample(examples, len(examples))
-        for start in range(0, len(order), 8 * size):
-            batches = by_length(order[start : start + 8 * size], size)
-            yield from shuffler.sample(batches, len(batches))
 
 
 def completion_loss(model: nn.Module, batch: Example) -> Tensor:
@@ -120,40 +111,24 @@ def evaluate(model: nn.Module, task: Task, examples: list[Example]) -> float:
 def train(
     model: nn.Module, task: Task, examples: list[Example], rate: float, steps: int, seed: int
 ) -> None:
-    """AdamW, a tenth of warm-up and a linear decay."""
-    trainable = {name: p for name, p in model.named_parameters() if p.requires_grad}
-    parameters = list(trainable.values())
-    groups = [
-        {"params": [p], "lr": _HEAD_RATE if "classifier" in name else rate}
-        for name, p in trainable.items()
-    ]
-    optimizer = torch.optim.AdamW(groups, weight_decay=0, fused=True)
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: min((step + 1) / (0.1 * steps), (steps - step) / (0.9 * steps))
-    )
-    # Dropout only slows runs this short.
-    model.eval()
-    for batch in islice(shuffled_batches(examples, task.batch_size, seed), steps):
-        task.loss(model, batch).backward()
-        nn.utils.clip_grad_norm_(parameters, 1.0)
-        optimizer.step()
-        schedule.step()
-        optimizer.zero_grad()
+    """By the library's own loop, on the task's loss."""
+
+    def summed(view: ModelView, batch: Example) -> Tensor:
+        return task.loss(view.model, batch) * (batch["labels"] >= 0).sum()
+
+    chance, size = random.Random(seed), task.batch_size
+    batches = [list(map(Encoded, chance.sample(examples, size))) for _ in range(steps)]
+    Training(None, size, summed).run(ModelView(model), batches, rate)
 
 
-def tune_rate(loss_at: Callable[[float, int], float], start: float, seeds: int = 1) -> float:
-    """Double or halve until the best rate has a worse one on each side.
-
-    ``loss_at(rate, seed)`` is the validation loss. One seed alone favours rates at the edge of
-    diverging, so a rate wins only if its running total stays ahead over all the seeds.
-    """
-    loss, best, tried = cache(loss_at), start, {start}
-    while untried := [rate for rate in (best * 2, best / 2) if rate not in tried]:
-        tried.add(rate := untried[0])
-        leads = accumulate(loss(best, seed) - loss(rate, seed) for seed in range(seeds))
-        if all(lead > 0 for lead in leads):
-            best = rate
-    return best
+def tune_rate(loss_at: Callable[[float], float], start: float) -> float:
+    """Double or halve until the best rate has a worse one on each side."""
+    losses = {start: loss_at(start)}
+    while True:
+        best = min(losses, key=losses.__getitem__)
+        if not (untried := [rate for rate in (best * 2, best / 2) if rate not in losses]):
+            return best
+        losses[untried[0]] = loss_at(untried[0])
 
 
 def with_adapter(task: Task, seed: int) -> nn.Module:

@@ -8,7 +8,7 @@ import pytest
 import torch
 import trl
 
-from benchmarks import frozen, generation, results, tasks
+from benchmarks import results, tasks
 from recipes import (
     compress_the_cache,
     finetune_chats_with_trl,
@@ -66,12 +66,8 @@ def test_the_projection_error_trains():
 
 
 def test_rates_are_tuned_until_both_neighbours_are_worse():
-    assert tasks.tune_rate(lambda rate, _: abs(rate - 15), 2) == 16
-    assert tasks.tune_rate(lambda rate, _: abs(rate - 15), 128) == 16
-
-
-def test_a_rate_that_diverges_under_one_seed_is_not_chosen():
-    assert tasks.tune_rate(lambda rate, seed: 9 if rate + seed > 9 else 1 / rate, 2, seeds=3) == 4
+    assert tasks.tune_rate(lambda rate: abs(rate - 15), 2) == 16
+    assert tasks.tune_rate(lambda rate: abs(rate - 15), 128) == 16
 
 
 def test_the_sub_batch_recipe(capsys):
@@ -85,14 +81,8 @@ def test_the_studies_shortcuts_keep_the_loss_and_its_gradient(build):
     batch, model = tasks.collate(models.examples_for(base)), adapt(base).eval()
     trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
     expected = torch.autograd.grad(model(**batch).loss, trainable)
-    loss = tasks.completion_loss(frozen.pack_frozen_weights(model, {}), batch)
+    loss = tasks.completion_loss(model, batch)
     torch.testing.assert_close(torch.autograd.grad(loss, trainable), expected)
-
-
-def test_a_fifth_of_the_studys_answers_are_swapped(shared_file):
-    shared_file("nl2bash/train.csv")
-    pairs = zip(generation.pool("mixed", 100), generation.pool("swapped", 100), strict=True)
-    assert sum(a["completion"] != b["completion"] and b["swapped"] for a, b in pairs) == 20
 
 
 def test_a_study_resumes(tmp_path, monkeypatch):

@@ -78,7 +78,10 @@ def select(
     plot: Annotated[Path | None, Option(help="Draw the choice to a .png, .svg or .pdf.")] = None,
     method: Annotated[
         str | None,
-        Option(help="kernel, matching, or a selector. [default: kernel; matching for gradients]"),
+        Option(
+            help="kernel, herding, matching, or a selector. [default: kernel; herding for "
+            "rows with answers; matching for gradients]"
+        ),
     ] = None,
     skeleton: Skeleton = "auto",
     audit: Annotated[bool, Option(help="Leave out rows whose label or answer seems wrong.")] = True,

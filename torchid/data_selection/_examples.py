@@ -96,7 +96,8 @@ def select_examples(
         skeleton: With ``by="features"``, how many rows the model sees. The others are
             interpolated. None and ``"all"`` embed every row. ``"auto"`` takes a skeleton where
             that saves minutes, and otherwise follows what ``output`` holds.
-        method: As for `select`. By default features are covered and gradients are matched.
+        method: As for `select`. By default features are herded where the rows have answers, and
+            otherwise covered. Gradients are matched.
         costs: Each row's cost, a column's name, or ``"tokens"`` to count the model's tokens.
         budget: The most that the chosen rows may cost in all.
         rtol: A relative error that decides the size, as for `select`.

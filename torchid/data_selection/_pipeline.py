@@ -17,7 +17,7 @@ from .._storage.distributed import Group, check_same, gather
 from .._storage.matrix import StoredMatrix
 from ._embedders.base import Embedder
 from ._pool.amounts import as_costs, as_factors, as_numbers
-from ._screening import Screening, with_audit
+from ._screening import Screening, is_answered, with_audit
 from ._select import SelectionOptions, check_request, select_rows
 from ._strategies.labels import as_labels
 from ._subset import Subset
@@ -34,7 +34,10 @@ def choose(
     group: Group = None,
 ) -> Subset:
     """Whatever can be refused is refused before the model runs. Ranks share out the rows."""
-    strategy = wanted.strategy(embedder.method, target is not None)
+    is_for_training = screening.rows_are_features and is_answered(rows)
+    strategy = wanted.strategy(
+        "herding" if is_for_training else embedder.method, target is not None
+    )
     for examples in (each for each in (rows, target) if isinstance(each, Examples)):
         embedder.survey(examples, skip_unusable)
     values, given = checked_values(rows, wanted, embedder), _initial(rows, wanted)

@@ -33,9 +33,7 @@ class Screening:
                 )
         elif self.wanted not in ("auto", True, False, None):
             raise ValueError(f"audit must be 'auto', True, False or an Audit, got {self.wanted!r}.")
-        elif (
-            self.wanted is True and not _is_answered(rows) and labels_of(rows, self.labels) is None
-        ):
+        elif self.wanted is True and not is_answered(rows) and labels_of(rows, self.labels) is None:
             raise ValueError("audit=True needs answers or labels. Name them, or pass audit='auto'.")
 
     def run(self, rows: UsableRows, embeddings: Any) -> tuple[Audit | None, Precedence | None]:
@@ -53,11 +51,11 @@ class Screening:
         return found, Precedence(scores[usable], is_flagged[usable], prompts)
 
     def _audit(self, rows: UsableRows, embeddings: Any) -> Audit | None:
-        is_answered = _is_answered(rows)
-        labels = None if is_answered else labels_of(rows, self.labels)
-        if not is_answered and (labels is None or rows.count < LEAST_ROWS):
+        answered = is_answered(rows)
+        labels = None if answered else labels_of(rows, self.labels)
+        if not answered and (labels is None or rows.count < LEAST_ROWS):
             return None
-        if not is_answered and self.rows_are_features:
+        if not answered and self.rows_are_features:
             return self.auditor.of_labels(rows, labels, embeddings)
         assert isinstance(rows, Examples)
         if not self.rows_are_features and rows.count >= LEAST_ROWS:
@@ -70,12 +68,10 @@ class Screening:
                     raise
                 warn(f"The rows were not audited. {error} Pass audit_examples' result as audit=.")
                 return None
-        return (
-            self.auditor.of_answers(rows) if is_answered else self.auditor.of_labels(rows, labels)
-        )
+        return self.auditor.of_answers(rows) if answered else self.auditor.of_labels(rows, labels)
 
 
-def _is_answered(rows: UsableRows) -> bool:
+def is_answered(rows: UsableRows) -> bool:
     return isinstance(rows, Examples) and has_answers(rows)
 
 

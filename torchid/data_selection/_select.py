@@ -80,9 +80,11 @@ def select(
             ``numpy.memmap`` is streamed from disk. A data frame or a sparse matrix works too.
         size: How many rows, from 1 to n; or as a float, what share of them.
         method: ``"kernel"`` covers the pool: it pivots in a Gaussian kernel's feature space and
-            refines by swaps. ``"matching"``, for gradients, makes the subset's sum point as the
-            pool's or the target's does. Any selector of `torchid.interpolative` works too, but
-            after d rows its residual is zero, and its further choices are arbitrary.
+            refines by swaps. ``"herding"``, for finetuning on answers, keeps the pool's
+            proportions, with near copies counted once; with ``scores`` or ``rtol`` it covers.
+            ``"matching"``, for gradients, makes the subset's sum point as the pool's or the
+            target's does. Any selector of `torchid.interpolative` works too, but after d rows its
+            residual is zero, and its further choices are arbitrary.
         labels: A class, or a list of them, for each row. Each class gets its share of
             ``size``, and at least one row. A missing value is a class of its own.
         target: (m, d), embedded like the pool. Chooses rows near these, but no near-copies.
@@ -159,7 +161,12 @@ def select_rows(
     if has_costs:
         costs = of_all_ranks(costs, partial(as_costs, count=rows.held))
     constraints = _constraints(scores, costs, budget, given, classes)
-    if _on_any_rank(seen, group) and isinstance(strategy, Cover) and not has_costs:
+    if (
+        _on_any_rank(seen, group)
+        and isinstance(strategy, Cover)
+        and strategy.prefers_seen
+        and not has_costs
+    ):
         is_seen = torch.zeros(rows.held).index_fill_(0, given[:0] if seen is None else seen, 1)
         constraints = constraints.preferring(of_all_ranks(is_seen, Tensor.bool), count, aim)
     request = Request(limit, checked.rtol, given, constraints, classes=classes, target=aim)

@@ -222,3 +222,22 @@ X = torch.randn(10, 4)
 def test_bad_input(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         select(**{"embeddings": X, "size": 3} | arguments)
+
+
+def test_herding_keeps_the_proportions_and_counts_copies_once():
+    kinds = torch.arange(3).repeat_interleave(torch.tensor([1800, 900, 300]))
+    rows = 3 * torch.eye(32)[kinds] + 0.5 * torch.randn(3000, 32)
+    copies = rows[-1] + 1e-3 * torch.randn(3000, 32)
+    kinds = torch.cat([kinds, torch.full((3000,), 2)])
+    subset = select(torch.cat([rows, copies]), 100, method="herding", initial=[7])
+    assert subset.indices[0] == 7
+    for size in (30, 100):
+        shares = kinds[subset.indices[:size]].bincount() / size
+        torch.testing.assert_close(shares, torch.tensor([0.6, 0.3, 0.1]), atol=0.05, rtol=0)
+
+
+def test_herding_spends_a_budget_without_favouring_cheap_rows():
+    rows, costs = torch.randn(1000, 16), 1 + 9 * torch.rand(1000)
+    spent = costs[select(rows, method="herding", costs=costs, budget=550).indices]
+    assert 549 < spent.sum() <= 550
+    assert abs(spent.mean() - costs.mean()) < 0.7

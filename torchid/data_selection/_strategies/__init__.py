@@ -5,13 +5,14 @@ from .base import Request, Strategy
 from .by_class import ByClass
 from .by_selector import BySelector
 from .cover import Cover
+from .herding import Herding
 from .matching import Matching
 from .targeted import Targeted
 
 __all__ = ["STRATEGIES", "Method", "Request", "Strategy", "constrained", "resolve_strategy"]
 
 Method = str | Selector | Strategy
-STRATEGIES: dict[str, Strategy] = {"kernel": Cover(), "matching": Matching()}
+STRATEGIES: dict[str, Strategy] = {"kernel": Cover(), "herding": Herding(), "matching": Matching()}
 
 
 def resolve_strategy(method: Method, rtol: float | None = None) -> Strategy:

@@ -34,6 +34,7 @@ class Candidates:
     unseen: Tensor  # The share of that weight which is not copies of the row itself.
     appeal: Tensor  # Multiplies the gain of choosing each.
     isolated: Tensor | None = None
+    shares: Tensor | None = None  # How many rows each stands for, with near copies counted once.
 
 
 def sample_size(size: int) -> int:
@@ -89,6 +90,7 @@ def draw_candidates(
         1 / found.drawn**_TEMPER,
         damping * constraints.merit(indices[kept]),
         found.isolated,
+        found.masses / found.drawn,
     )
 
 

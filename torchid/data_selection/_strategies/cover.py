@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -32,6 +33,7 @@ _CROWD_BANDWIDTH, _CROWD_SAMPLE = 0.08, 4096
 @dataclass(frozen=True)
 class Cover(Strategy):
     damps_crowds: bool = True
+    prefers_seen: ClassVar[bool] = True  # Whether rows that the model saw beat interpolated ones.
 
     def choose(self, pool: Pool, request: Request) -> Choice:
         members, given, constraints = request.members, request.given, request.constraints
@@ -55,9 +57,37 @@ class Cover(Strategy):
                 regions = _regions(pool, pool.sample(members, None))
                 return ByClass(self).choose(pool, replace(request, classes=regions))
             found = draw_candidates(pool, members, likely, given, constraints)
-            found = _with_crowds_damped(found) if self.damps_crowds else found
-        chosen = _cover(found, size, request.rtol, len(given), constraints, pool.generator)
-        return Choice(pool.agreed(found.indices[chosen]))
+        return Choice(pool.agreed(found.indices[self.among(found, pool, request)]))
+
+    def among(self, found: Candidates, pool: Pool, request: Request) -> Tensor:
+        """Positions of candidates that stand for them all. The given rows are the first."""
+        size, rtol, given, constraints = (
+            request.size,
+            request.rtol,
+            len(request.given),
+            request.constraints,
+        )
+        generator = pool.generator
+        found = _with_crowds_damped(found) if self.damps_crowds and rtol is None else found
+        points = found.points.sub_(found.points.mean(0))
+        cells = split_into_cells(points, _CELL, generator)
+        costs, scores = constraints.cost(found.indices), constraints.score(found.indices)
+        terms = Terms(found.weights, found.appeal, costs, constraints.budget)
+        chosen = kernel_pivots(
+            points, cells, median_squared_distance(points), size, rtol, given, terms
+        )
+        if rtol is not None:
+            return chosen  # Swaps would void the bound.
+        directions = _directions(points)
+        for region in split_into_cells(points, _REGION, generator):
+            members = region.cpu().sort().values
+            slots = torch.isin(chosen, members).nonzero()[:, 0]
+            local, fixed = torch.searchsorted(members, chosen[slots]), int((slots < given).sum())
+            own = directions if len(members) == len(points) else directions[members]
+            virtues = torch.stack([scores[members].double(), -costs[members]])
+            shares = found.weights[members], found.unseen[members]
+            chosen[slots] = members[refine(own, local, fixed, *shares, virtues)]
+        return chosen
 
 
 def _affordable(members: Tensor | None, constraints: Constraints, given: Tensor) -> Tensor:
@@ -90,34 +120,6 @@ def _regions(pool: Pool, members: Tensor) -> Classes:
     regions = split_by(members, pool.agreed(torch.cat(homes)))
     distinct = [count_distinct(pool, region, _COUNTED) for region in regions]
     return Classes(regions, [0] * len(regions), len(regions), distinct)
-
-
-def _cover(
-    found: Candidates,
-    size: int | None,
-    rtol: float | None,
-    given: int,
-    constraints: Constraints,
-    generator: torch.Generator,
-) -> Tensor:
-    """Positions of candidates that stand for them all. The first ``given`` are chosen already."""
-    points = found.points.sub_(found.points.mean(0))
-    cells = split_into_cells(points, _CELL, generator)
-    costs, scores = constraints.cost(found.indices), constraints.score(found.indices)
-    terms = Terms(found.weights, found.appeal, costs, constraints.budget)
-    chosen = kernel_pivots(points, cells, median_squared_distance(points), size, rtol, given, terms)
-    if rtol is not None:
-        return chosen  # Swaps would void the bound.
-    directions = _directions(points)
-    for region in split_into_cells(points, _REGION, generator):
-        members = region.cpu().sort().values
-        slots = torch.isin(chosen, members).nonzero()[:, 0]
-        local, fixed = torch.searchsorted(members, chosen[slots]), int((slots < given).sum())
-        own = directions if len(members) == len(points) else directions[members]
-        virtues = torch.stack([scores[members].double(), -costs[members]])
-        shares = found.weights[members], found.unseen[members]
-        chosen[slots] = members[refine(own, local, fixed, *shares, virtues)]
-    return chosen
 
 
 def _directions(centred: Tensor) -> Tensor:
