@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 import torchid
-from tests.ops.simulated_device import DEVICE, Simulation
+from tests.devices.simulated import DEVICE, Simulation
 
 from .timing import print_table, race, run_tables
 

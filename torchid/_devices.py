@@ -24,6 +24,15 @@ def on_host() -> Iterator[None]:
         _HAS_OWN_DEFAULT.reset(token)
 
 
+def resolve_device(name: str) -> torch.device:
+    present = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+    if name == "auto":
+        return present
+    if name.partition(":")[0] not in ("cpu", present.type):
+        raise ValueError(f"--device {name} is not available. Use {present.type}.")
+    return torch.device(name)
+
+
 def users_code_on(device: torch.device) -> AbstractContextManager[object]:
     """Within `on_host`: a user who set a default device may rely on it in a model or a loss."""
     return device if _HAS_OWN_DEFAULT.get() else nullcontext()

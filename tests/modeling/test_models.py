@@ -88,6 +88,22 @@ def test_static_sentence_embeddings():
     assert_same(features(model, TEXTS), model.encode(TEXTS))
 
 
+@pytest.mark.parametrize("max_length", [None, 4])
+def test_a_router_cuts_as_its_own_route_does_and_is_not_changed(max_length):
+    routes = [
+        [modules.Transformer(MINILM, max_seq_length=length), modules.Pooling(384)]
+        for length in (64, max_length or 6)
+    ]
+    model = sentence_transformers.SentenceTransformer(
+        modules=[modules.Router.for_query_document(*routes)]
+    )
+    texts = ["one two three four five six seven eight", "one two"]
+    expected, routes[1][0].max_seq_length = model.encode(texts), 6
+    with pytest.warns(UserWarning, match="truncated"):
+        assert_same(features(model, texts, max_length=max_length), expected)
+    assert [route[0].max_seq_length for route in routes] == [64, 6]
+
+
 def test_every_spelling_of_an_image(tmp_path):
     processor = transformers.ViTImageProcessorPil(size={"height": 16, "width": 16})
     model, images = models.vit(), [Image.fromarray(pixels) for pixels in PIXELS]

@@ -199,6 +199,19 @@ def test_a_checkpoint_recomputes_with_the_callers_generator():
     )
 
 
+def test_offloading_inside_a_checkpoint_needs_a_seed_from_outside():
+    def rows(X, make):
+        with torch.autograd.graph.save_on_cpu():
+            skeleton = interpolative(X, 4, generator=make()).skeleton
+        return skeleton.square()
+
+    X, shared = torch.randn(50, 20, requires_grad=True), seeded()
+    with pytest.raises(RuntimeError, match="Draw a seed outside"):
+        checkpoint(rows, X, lambda: shared, use_reentrant=False).sum().backward()
+    held = partial(checkpoint, partial(rows, make=seeded), use_reentrant=False)
+    assert_close(with_gradient(held, X), with_gradient(partial(rows, make=seeded), X))
+
+
 def operator_calls(dtype):
     X, indices = (
         torch.randn(2, 7, 5, dtype=dtype, requires_grad=True),

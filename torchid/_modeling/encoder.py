@@ -35,7 +35,7 @@ class Encoder:
         if max_length is not None:
             check_count("max_length", max_length)
         if processor is None and view.sentence_model is not None:
-            processor = getattr(view.sentence_model, "tokenizer", None)
+            processor = getattr(view.sentence_input, "tokenizer", None)
             processor = processor if callable(processor) else None
         self.view, self.processor = view, processor
         self.tokenizer = processor

@@ -10,6 +10,7 @@ import torch
 import transformers
 from safetensors import safe_open
 
+from .._devices import resolve_device
 from .._optional import require
 from .._warnings import warn
 
@@ -22,15 +23,6 @@ _HEADS = {
 }
 _PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json", "tokenizer_config.json")
 _DTYPES = ("auto", "float32", "bfloat16", "float16")
-
-
-def resolve_device(name: str) -> torch.device:
-    present = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
-    if name == "auto":
-        return present
-    if name.partition(":")[0] not in ("cpu", present.type):
-        raise ValueError(f"--device {name} is not available. Use {present.type}.")
-    return torch.device(name)
 
 
 def find_file(name: str, file: str) -> Path | None:

@@ -9,10 +9,11 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
+from .._devices import resolve_device
 from .._notes import note
 
 T = TypeVar("T")
-_EXHAUSTED = ("out of memory", "can't allocate memory", "not enough memory")
+_EXHAUSTED = ("out of memory", "can't allocate memory", "not enough memory", "invalid buffer size")
 
 
 class BatchLimit:
@@ -44,8 +45,8 @@ class BatchLimit:
                     raise
             # Outside the handler, whose traceback keeps the failed batch's tensors alive.
             self.rows = self._last // 2
-            if torch.accelerator.is_available():
-                torch.accelerator.empty_cache()
+            # torch.accelerator's own function fails on MPS.
+            getattr(torch.get_device_module(resolve_device("auto")), "empty_cache", lambda: None)()
             note(f"Out of memory, so going on with batches of at most {self.rows} row(s).")
 
 

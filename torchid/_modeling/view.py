@@ -79,9 +79,8 @@ class ModelView:
         self.core: Any = getattr(self.model, "get_base_model", lambda: self.model)()
         self.sentence_model = self.core if is_sentence_model(self.core) else None
         if self.sentence_model is not None:
-            self.core = next(
-                (m for m in self.core.modules() if _is_transformers_model(m)), self.core
-            )
+            inner = (self.sentence_input if self.is_routed else self.core).modules()
+            self.core = next(filter(_is_transformers_model, inner), self.core)
         self.is_transformers = hasattr(self.core, "can_generate")
         self.config: Any = self.core.config if self.is_transformers else None
         self.is_encoder_decoder = bool(getattr(self.config, "is_encoder_decoder", False))
@@ -98,6 +97,21 @@ class ModelView:
 
     def accepts(self, name: str) -> bool:
         return name in self._arguments
+
+    @property
+    def is_routed(self) -> bool:
+        return self.sentence_model is not None and hasattr(self.sentence_model[0], "sub_modules")
+
+    @property
+    def sentence_input(self) -> Any:
+        """The module that tokenizes a sentence model's text. A router has one for each route."""
+        owner: Any = self.sentence_model
+        if not self.is_routed:
+            return owner[0]
+        routes = owner[0].sub_modules
+        return routes[
+            owner[0].default_route or ("text" if "text" in routes else next(iter(routes)))
+        ][0]
 
     @property
     def prompt(self) -> str:
@@ -213,7 +227,7 @@ class ModelView:
     def max_length(self, tokenizer: Any) -> int | None:
         limits = [self.positions, getattr(tokenizer, "model_max_length", None)]
         if self.sentence_model is not None:
-            limits.append(self.sentence_model.max_seq_length)
+            limits.append(getattr(self.sentence_input, "max_seq_length", None))
         return min((limit for limit in limits if limit and 0 < limit < _NO_LIMIT), default=None)
 
     def pad_token(self, tokenizer: Any) -> int:

@@ -4,7 +4,9 @@ An ordinary draw lets ``vmap``, compilers and checkpointing treat the call as th
 """
 
 import inspect
+from collections.abc import Iterator
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -14,6 +16,9 @@ from .._numerics.operators import LIBRARY
 from .._numerics.tracing import allowing_draws
 
 _C: Any = torch._C
+# The seeds that each checkpoint drew, and those that each recomputation has still to use.
+_SEEDS: WeakKeyDictionary[Any, list[Tensor]] = WeakKeyDictionary()
+_RECOMPUTING: WeakKeyDictionary[Any, Iterator[Tensor]] = WeakKeyDictionary()
 
 
 def draw_seed(X: Tensor | None, generator: torch.Generator | None) -> Tensor:
@@ -73,26 +78,25 @@ torch.library.register_vmap("torchid::seed", _seed_for_members, lib=LIBRARY)
 
 @eager
 def _replayed(X: Tensor | None, generator: torch.Generator) -> Tensor:
-    """A checkpoint does not restore the caller's generator, so its record keeps the seeds."""
+    """A checkpoint does not restore the caller's generator. What is not on record is refused."""
     hooks = _C._autograd._top_saved_tensors_default_hooks(True)
     pack = inspect.unwrap(hooks[0]) if hooks else None
     is_torchs = getattr(pack, "__module__", "") == "torch.utils.checkpoint"
     known = inspect.getclosurevars(pack).nonlocals if pack and is_torchs else {}
     if "target_frame_ref" in known:
-        recorded = vars(known["target_frame_ref"]()).get("torchid_seeds", [])
-        turn = vars(pack)["torchid_turn"] = vars(pack).get("torchid_turn", -1) + 1
-        if turn < len(recorded):
-            return recorded[turn]
+        waiting = _RECOMPUTING.setdefault(pack, iter(_SEEDS.get(known["target_frame_ref"](), ())))
+        if (seed := next(waiting, None)) is not None:
+            return seed
     node = _C._current_autograd_node()
-    is_recomputing = node is not None and (is_torchs or "Checkpoint" in node.name())
+    is_recomputing = node is not None and (hooks is not None or "Checkpoint" in node.name())
     if is_recomputing and not _is_new(generator):
         raise RuntimeError(
-            "A reentrant or nested checkpoint does not restore generator=, and would recompute "
-            "with other pivots. Leave it out, or use one checkpoint with use_reentrant=False."
+            "This checkpoint does not restore generator=, and would recompute with other pivots. "
+            "Draw a seed outside, and pass torch.Generator().manual_seed(seed) inside."
         )
     seed = _draw(X, generator)
     if "frame" in known:
-        vars(known["frame"]).setdefault("torchid_seeds", []).append(seed)
+        _SEEDS.setdefault(known["frame"], []).append(seed)
     return seed
 
 

@@ -2,21 +2,37 @@
 
 import errno
 import filecmp
+import glob
+import io
 import json
 import os
 import re
 import secrets
 import shutil
+import tempfile
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
+
+import psutil
 
 PathLike = str | os.PathLike[str]
 _JOURNAL = "swapping.json"
 
 
 def _beside(path: Path) -> Path:
-    return path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    return path.with_name(f".{path.name}.{os.getpid()}-{secrets.token_hex(3)}.partial")
+
+
+def _remove_leftovers(path: Path) -> None:
+    """What a killed process was writing in the place of ``path``."""
+    for leftover in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        found = re.fullmatch(r"(?:(\d+)-)?[0-9a-f]+", leftover.name[len(path.name) + 2 : -8])
+        if found and not (found[1] and psutil.pid_exists(int(found[1]))):
+            with suppress(OSError):
+                leftover.unlink()
 
 
 def is_unfinished(path: Path) -> bool:
@@ -35,6 +51,7 @@ def atomic_file(path: PathLike) -> Iterator[Path]:
     """A temporary path that takes the place of ``path`` if the block succeeds."""
     target = Path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
+    _remove_leftovers(target)
     temporary = _beside(target)
     try:
         yield temporary
@@ -125,6 +142,20 @@ def explaining_full_disk(path: PathLike, comfort: str = "") -> Iterator[None]:
             raise
         cause = f"The disk is full or over its limit while writing {path} ({error.strerror})."
         raise OSError(error.errno, f"{cause} {comfort}Free some space and run again.") from error
+
+
+class _Scratch(io.FileIO):
+    def write(self, content: Any) -> int:
+        with explaining_full_disk(tempfile.gettempdir(), "TMPDIR names another temporary folder. "):
+            return super().write(content)
+
+
+def scratch_file(owner: object) -> io.BufferedRandom:
+    """An unnamed file that lasts as long as ``owner``, and says so if its folder is full."""
+    with tempfile.TemporaryFile(buffering=0) as file:
+        raw = _Scratch(os.dup(file.fileno()), "r+")
+    weakref.finalize(owner, raw.close)
+    return io.BufferedRandom(raw)
 
 
 def write_bytes(path: Path, content: bytes) -> None:

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from .._versions import too_new
 from .files import atomic_file
 
 MANIFEST = "manifest.json"
@@ -38,13 +39,10 @@ class Manifest:
                 return manifest
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             raise ValueError(
-                f"{path} is damaged, or is not an embedding store's ({error!r}). "
-                "Restore it, or move it away to read the folder's files as plain shards."
+                f"{path} is cut off or damaged, or is not an embedding store's ({error!r}). "
+                "Restore it, embed into a new folder, or move it away to read the plain shards."
             ) from error
-        raise ValueError(
-            f"{path} has format version {version}, and this release reads {_VERSION}. "
-            "Upgrade torch-interpolative."
-        )
+        raise too_new(path, version, fields)
 
     def write(self, folder: Path) -> None:
         with atomic_file(folder / MANIFEST) as temporary:

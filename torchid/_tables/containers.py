@@ -2,13 +2,12 @@
 
 import os
 import pickle
-import tempfile
-import weakref
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from .._storage.files import scratch_file
 from .compression import format_suffix
 from .opening import SUFFIXES, DataFile, open_table
 from .table import Place, ReadOptions, Row, Table, check_distinct
@@ -68,8 +67,7 @@ class RowSpool:
     """Values that wait in an unnamed file of our own."""
 
     def __init__(self) -> None:
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        self._file = scratch_file(self)
         self._starts = array("q")
 
     def add(self, value: Any) -> int:

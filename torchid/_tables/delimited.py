@@ -6,9 +6,11 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
+from operator import ne
 from pathlib import Path
 from typing import Any
 
+from .._notes import note
 from . import jsontext
 from .compression import format_suffix
 from .decoding import TextFile
@@ -114,14 +116,21 @@ def render(
     plain = csv.writer(stream, delimiter=_usual(path))
     quoted = csv.writer(stream, delimiter=_usual(path), quoting=csv.QUOTE_ALL)
     lines = ([jsontext.as_text(row.value.get(name)) for name in columns] for row in rows)
-    for cells in chain([columns], lines):
-        cells = list(map(_defused, cells)) if escape_formulas else cells
+    escaped = 0
+    for own in chain([columns], lines):
+        cells = list(map(_defused, own)) if escape_formulas else own
+        escaped += sum(map(ne, cells, own))
         (quoted if any(map(_HIDDEN_FORMULA.search, cells)) else plain).writerow(cells)
         if stream.tell() > 1 << 16:
             yield stream.getvalue()
             stream.seek(0)
             stream.truncate()
     yield stream.getvalue()
+    if escaped:
+        note(
+            f"{escaped:,} cell(s) of {path} got an apostrophe, so that a spreadsheet does not run "
+            "them. escape_formulas=False writes them as they are."
+        )
 
 
 def _defused(cell: str) -> str:

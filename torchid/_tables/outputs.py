@@ -40,7 +40,9 @@ def check_writable(folder: Path, option: str, name: str = "") -> None:
     """By a trial, since permissions say nothing of a read-only disk or a name that is too long."""
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
     try:
-        tempfile.NamedTemporaryFile(prefix=f".{name}.", suffix=".partial", dir=existing).close()
+        tempfile.NamedTemporaryFile(
+            prefix=f".{name}.{os.getpid()}", suffix=".partial", dir=existing
+        ).close()
     except OSError as error:
         raise PermissionError(
             f"{existing} is not a folder that can be written ({error.strerror}). Change {option}."

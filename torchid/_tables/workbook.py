@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from itertools import islice
 from pathlib import Path
@@ -15,10 +15,10 @@ from .._optional import require
 from . import jsontext
 from .compression import check_unpacked_size
 from .grids import SAMPLE_ROWS, Cells, Grid, GridTable, is_filled
-from .table import ReadOptions, Row
+from .table import ReadOptions, Row, Table
 
 SUFFIXES = (".xlsx", ".xlsm")
-_MOST_CHARACTERS, _MOST_ROWS, _MOST_DIGITS = 32_767, 1_048_575, 15
+_MOST_CHARACTERS, _MOST_ROWS, _MOST_COLUMNS, _MOST_DIGITS = 32_767, 1_048_575, 16_384, 15
 # Excel writes a character that XML lacks as _x0001_, and so escapes text that looks like that.
 _ESCAPED = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _NEEDS_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
@@ -110,9 +110,11 @@ def _unescaped(value: Any) -> Any:
     return _ESCAPED.sub(lambda m: chr(int(m[1], 16)), value) if isinstance(value, str) else value
 
 
-def check_writable(path: Path, rows: Iterable[Row]) -> None:
+def check_writable(path: Path, table: Table) -> None:
     _openpyxl()
-    for row in rows:
+    if len(table.extent[1]) > _MOST_COLUMNS:
+        raise ValueError(f"A sheet holds at most {_MOST_COLUMNS:,} columns. Write .jsonl or .csv.")
+    for row in table:
         for name, value in row.value.items():
             if len(str(_storable(value))) > _MOST_CHARACTERS:
                 raise ValueError(

@@ -1,5 +1,7 @@
 """The program: its commands, and the options that belong to none."""
 
+import signal
+import sys
 from typing import Annotated
 
 import typer
@@ -7,6 +9,7 @@ from typer import Option
 
 from .. import __version__
 from .audit import audit
+from .check import check
 from .compare import compare
 from .decompose import decompose
 from .deduplicate import deduplicate
@@ -22,7 +25,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (inspect, audit, select, deduplicate, compare, extract, lora, decompose):
+for command in (inspect, audit, select, deduplicate, compare, extract, lora, decompose, check):
     app.command()(command)
 
 
@@ -42,4 +45,7 @@ def _root(
 
 
 def main() -> None:
-    app(prog_name="torchid")
+    # A job that is stopped removes its temporary files, as under Ctrl-C.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # A glob is for the reader, which takes its files together.
+    app(prog_name="torchid", windows_expand_args=False)

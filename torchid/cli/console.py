@@ -15,6 +15,7 @@ _OPTIONS = {
     "repair=True": "--repair",
     "carry=False": "--no-carry",
     "carry=True": "--carry",
+    "escape_formulas=False": "--no-escape-formulas",
     "audit=False": "--no-audit",
 }
 

@@ -14,6 +14,7 @@ from . import console
 from .options import (
     AsJson,
     Delimiter,
+    Device,
     Encoding,
     Header,
     Key,
@@ -38,6 +39,7 @@ def decompose(
     delimiter: Delimiter = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, . or , [default: found]")] = None,
     header: Header = None,
+    device: Device = "cpu",
     as_json: AsJson = False,
 ) -> None:
     """Write a matrix as combinations of a few of its own rows."""
@@ -56,12 +58,20 @@ def decompose(
         import torch
 
         from .. import StoredMatrix, interpolative
+        from .._devices import resolve_device
         from .._selectors import resolve_method
 
-        selector = resolve_method(method, rtol)
+        selector, place = resolve_method(method, rtol), resolve_device(device)
         if X is None:
             X = StoredMatrix(matrix, key=key)
-            X = X if selector.streams and not columns else X[:]
+            X = X if selector.streams and not columns and place.type == "cpu" else X[:]
+        if place.type != "cpu":
+            X = torch.as_tensor(X)
+            if place.type == "mps" and X.dtype in (torch.float64, torch.complex128):
+                raise ValueError(
+                    f"{matrix} is in double precision, which mps lacks. Use --device cpu."
+                )
+            X = X.to(place)
         generator = torch.Generator().manual_seed(seed)
         dim = -1 if columns else -2
         result = interpolative(X, rank, rtol=rtol, method=selector, dim=dim, generator=generator)
@@ -79,9 +89,9 @@ def _write(result: Any, path: Path) -> None:
     import safetensors.torch
     import torch
 
-    weights = result.interpolation.contiguous()
+    weights = result.interpolation.cpu().contiguous()
     if weights.dtype == torch.complex128:
         # safetensors has no complex128, and complex64 would lose digits.
         weights = torch.view_as_real(weights)
-    tensors = {"indices": result.indices, "interpolation": weights}
+    tensors = {"indices": result.indices.cpu(), "interpolation": weights}
     write_bytes(path, safetensors.torch.save(tensors, _FORMAT | {"dim": str(result.dim)}))

@@ -11,6 +11,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from .._storage.checksums import check_seal, sealed
+from .._versions import too_new
 from .._warnings import warn
 from ._layers import Layer
 from ._modes import BASIS, MODES, Mode
@@ -65,10 +66,7 @@ def read_state(path: Path) -> State | None:
     except (SafetensorError, ValueError, KeyError) as error:
         raise ValueError(f"{path} is damaged ({error}). {WAY_OUT}") from error
     if version not in _VERSIONS:
-        raise ValueError(
-            f"{path} has format version {version}; this torchid reads "
-            f"up to {_VERSIONS[-1]}. Upgrade torchid."
-        )
+        raise too_new(path, version, metadata)
     if "adapter_sha256" in metadata and metadata["adapter_sha256"] != _adapter_checksum(path):
         warn(f"{path} is of an earlier adapter than the one beside it, and is ignored.")
         return None

@@ -1,3 +1,4 @@
+import copy
 import errno
 import json
 import os
@@ -157,3 +158,19 @@ def test_a_store_of_format_1_opens_and_resumes(tmp_path):
     (folder / "manifest.json").write_text(json.dumps(manifest | {"version": 2}))
     with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         torchid.StoredMatrix(folder)
+
+
+def test_a_store_from_half_precision_opens_under_the_same_model_in_full(tmp_path):
+    model = models.llama(1)
+    examples, half = models.examples_for(model), copy.deepcopy(model).bfloat16()
+    then = feature_embeddings(half, examples, output=tmp_path)[:]
+    assert torch.equal(feature_embeddings(model, examples, output=tmp_path)[:], then)
+    with pytest.raises(ValueError, match="other model weights"):
+        feature_embeddings(models.llama(1), examples, output=tmp_path)
+
+
+def test_a_later_format_names_the_release_that_it_needs(tmp_path):
+    fields = {"format": "torchid-embeddings", "version": 2, "needs": "0.9.0"}
+    (tmp_path / "manifest.json").write_text(json.dumps(fields))
+    with pytest.raises(ValueError, match=r"Upgrade to a release 0\.9\.0 or later"):
+        torchid.StoredMatrix(tmp_path)

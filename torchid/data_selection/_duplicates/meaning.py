@@ -145,8 +145,8 @@ class Meaning:
             return True
         encoder = self.features.encoder
         if encoder.tokenizer is None:  # A static model has a tokenizer of its own, with its cut.
-            model: Any = encoder.view.sentence_model
-            tokens = model.tokenizer.encode(as_text(text), add_special_tokens=False)
+            tokenizer = encoder.view.sentence_input.tokenizer
+            tokens = tokenizer.encode(as_text(text), add_special_tokens=False)
             return bool(tokens.overflowing) or len(tokens) > (encoder.max_length or len(tokens))
         may_be = encoder.max_length is not None and 4 * len(text) + 8 > encoder.max_length
         return may_be and encoder(Text(as_text(text))).was_cut

@@ -3,8 +3,6 @@
 import hashlib
 import marshal
 import os
-import tempfile
-import weakref
 from array import array
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -14,6 +12,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..._records.shared_text import SharedText, passages_in
+from ..._storage.files import scratch_file
 from ..._tables.folders import MediaFiles, split_named_in
 from ..._tables.table import Row, Table
 from .fields import Fields
@@ -35,8 +34,7 @@ class RowFile:
         watch: Callable[[int, Row], None] | None = None,
     ) -> None:
         self.table, self.fields = table, fields
-        self._file = tempfile.TemporaryFile(buffering=1 << 15)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        self._file = scratch_file(self)
         self.split_names: dict[str | bytes | None, int] = {}
         self._splits_of_files = _splits_of(table.files)
         self._media = table if isinstance(table, MediaFiles) else None

@@ -51,17 +51,21 @@ class FeaturePass:
         model: Any = view.sentence_model
         if examples[0].source is None:
             return view.run(collate(examples, view, self.encoder.tokenizer))["sentence_embedding"]
-        own_length, limit = getattr(model, "max_seq_length", None), self.encoder.max_length
+        reader, limit = view.sentence_input, self.encoder.max_length
+        own_length = getattr(reader, "max_seq_length", None)
+        if view.is_routed and limit and own_length:
+            # An earlier store names the longest route's limit, and was cut at this route's.
+            limit = min(limit, own_length)
         differs = view.is_transformers and limit not in (None, own_length)
         try:
             if differs:
-                model.max_seq_length = limit
+                reader.max_seq_length = limit
             sources = [example.source for example in examples]
             options = {"convert_to_tensor": True, "show_progress_bar": False}
             return view.call(model.encode, sources, batch_size=len(sources), **options).clone()
         finally:
             if differs:
-                model.max_seq_length = own_length
+                reader.max_seq_length = own_length
 
 
 def _run_tower(encoder: Encoder, batch: Batch) -> Any:

@@ -21,6 +21,7 @@ from ..._modeling.trainable_copy import trainable_copy
 from ..._modeling.training import Training
 from ..._modeling.view import ModelView, evaluating
 from ..._storage.checksums import check_seal, sealed
+from ..._versions import too_new
 from ..._warnings import warn
 from .backward import GradientPass
 from .base import Options
@@ -70,7 +71,7 @@ class WarmAdapter:
         except (SafetensorError, OSError, ValueError) as error:
             raise ValueError(f"{path} is damaged ({error}). Name a new output folder.") from None
         if not _FORMAT.items() <= metadata.items():
-            raise ValueError(f"{path} has the format {metadata}. Upgrade torch-interpolative.")
+            raise too_new(path, metadata.get("version"), metadata)
         wanted = adapter.tensors()
         if {n: t.shape for n, t in stored.items()} != {n: t.shape for n, t in wanted.items()}:
             raise ValueError(

@@ -9,6 +9,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from ..._modeling.placement import offloaded_values
 from ..._modeling.view import ModelView
 from ..._records.forms import Record
@@ -38,13 +41,28 @@ def _is_unset(value: Any) -> bool:
     return value is None or (isinstance(value, str | tuple | dict | bool) and not value)
 
 
-def of_weights(view: ModelView, settings: dict[str, Any], with_offloaded: bool = True) -> str:
-    """A pooler is often absent from a checkpoint, and then random at every load."""
+def of_weights(
+    view: ModelView,
+    settings: dict[str, Any],
+    with_offloaded: bool = True,
+    dtype: torch.dtype | None = None,
+) -> str:
+    """A pooler is often absent from a checkpoint, and then random at every load.
+
+    With ``dtype``, it is the checksum that the model would have if it were loaded in that one.
+    """
     with_pooler = settings["kind"] != "features" or settings["layer"] is not None
     model = (view if with_pooler else view.backbone()).model
     readers = offloaded_values(model) if with_offloaded else {}
+
+    def values(name: str, tensor: Tensor) -> Tensor:
+        tensor = readers[name]().to(tensor.dtype) if name in readers else tensor
+        # PEFT keeps an adapter in float32.
+        is_cast = dtype is not None and tensor.dtype == view.dtype and "lora_" not in name
+        return tensor.to(dtype) if is_cast else tensor
+
     return fingerprint(
-        (name, readers[name]().to(tensor.dtype) if name in readers else tensor)
+        (name, values(name, tensor))
         for name, tensor in model.state_dict().items()
         if with_pooler or "pooler." not in name
     )[0]

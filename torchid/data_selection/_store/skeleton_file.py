@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._storage.checksums import check_seal, sealed
 from ..._storage.files import write_bytes
+from ..._versions import too_new
 
 NAME = "skeleton.safetensors"
 _FORMAT = {"format": "torchid-skeleton", "version": "1"}
@@ -40,9 +41,7 @@ class SkeletonFile:
             raise ValueError(
                 f"{path} is missing or damaged ({error}). Restore it, or pass repair=True."
             ) from None
-        raise ValueError(
-            f"{path} has the version {metadata.get('version')}. Upgrade torch-interpolative."
-        )
+        raise too_new(path, metadata.get("version"), metadata)
 
     def write(self, folder: Path) -> None:
         state = dict(vars(self))

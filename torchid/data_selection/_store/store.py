@@ -210,6 +210,11 @@ def describe(
         "tokenizer": fingerprints.of_tokenizer(encoder.processor),
         "sketch": settings.pop("sketch"),
     }
+    if (stored := destination.stored()) and (then := stored.model["weights"]) != model["weights"]:
+        # A store from a GPU may be of the same model in another precision.
+        others = {torch.bfloat16, torch.float16, torch.float32} - {view.dtype}
+        if any(fingerprints.of_weights(view, settings, dtype=each) == then for each in others):
+            model["weights"] = then
     if "strftime_now" in str(encoder.template.source):
         model["date"] = encoder.template.now.isoformat()
     limit = encoder.max_length

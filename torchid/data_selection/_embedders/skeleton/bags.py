@@ -1,8 +1,6 @@
 """Each row's counts of tokens and of token pairs, kept in a temporary file."""
 
 import hashlib
-import tempfile
-import weakref
 from array import array
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -13,6 +11,7 @@ from scipy import sparse
 
 from ...._records.forms import Record
 from ...._storage.checksums import key_of
+from ...._storage.files import scratch_file
 from .tokens import Ragged, Tokeniser
 
 _PAIR_BITS = 19
@@ -36,8 +35,7 @@ class BagFile:
     """Filled in one pass over the records. It is read again a chunk at a time."""
 
     def __init__(self, records: Iterable[Record], tokeniser: Tokeniser) -> None:
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        self._file = scratch_file(self)
         self._tokeniser, self._digest, self._starts = tokeniser, hashlib.sha256(), [0]
         self._keys = array("q")
         self.widths = (tokeniser.vocabulary, PAIRS)

@@ -1,18 +1,27 @@
 """Models that are not simply on the CPU, shown without an accelerator."""
 
 import copy
+import json
+import subprocess
+import sys
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
-from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from typer.testing import CliRunner
 
+import torchid
 from tests import models
 from tests.lora.helpers import adapt
-from tests.ops.simulated_device import DEVICE, Simulation
-from tests.reference import seeded
+from tests.reference import decaying, seeded
 from tests.stored.recipes import offloaded
 from torchid import data_selection, lora
+from torchid._modeling.memory import BatchLimit
+from torchid._numerics import precision
+from torchid.cli.app import app
+from torchid.evaluation import _devices
 
 EMBEDDINGS = [data_selection.feature_embeddings, data_selection.gradient_embeddings]
 
@@ -79,34 +88,50 @@ def test_selecting_with_an_offloaded_model(tmp_path):
     assert subsets[0].indices.tolist() == subsets[1].indices.tolist()
 
 
-class Spread(nn.Module):
-    """Its layers each take their input wherever they are, as under a device map."""
+def test_lowered_precision_is_avoided_without_touching_the_setting(monkeypatch):
+    """The setting is global, so other threads would see any change."""
 
-    def __init__(self):
-        super().__init__()
-        self.first, self.second = nn.Embedding(models.VOCABULARY, 8), nn.Linear(8, 3)
+    class Lowering(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            settings.add(torch.get_float32_matmul_precision())
+            settings.add(torch.backends.mkldnn.matmul.fp32_precision)
+            if func.overloadpacket.__name__ in ("mm", "bmm") and args[0].dtype == torch.float32:
+                args = [each.bfloat16().float() for each in args]
+            return func(*args, **kwargs or {})
 
-    def forward(self, input_ids, attention_mask, price):
-        hidden = self.first(input_ids) * (attention_mask * price[:, None].float())[:, :, None]
-        return self.second(hidden.sum(1).to(self.second.weight.device))
+    X, settings = decaying(300, 100, 0.8, torch.float32), set()
+    monkeypatch.setattr(precision, "_cpu_lowers", lambda setting: setting == "bf16")
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with Lowering():
+            found = [f(X, rtol=1e-3).reconstruct() for f in (torchid.interpolative, torchid.cur)]
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert settings == {"medium", "bf16"}
+    assert all((X - each).norm() <= 1e-3 * X.norm() for each in found)
 
 
-@pytest.mark.parametrize("moved", [["first"], ["second"], ["first", "second"]])
-def test_a_model_over_two_devices_and_a_column_of_floats(moved):
-    model = Spread()
-    rows = [row | {"price": 0.5 + n} for n, row in enumerate(models.examples_for(models.bert()))]
+def test_on_a_simulated_accelerator():
+    files = sorted(map(str, Path(__file__).parent.glob("on_device_*.py")))
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "--disable-warnings", *files]
+    finished = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert finished.returncode == 0, finished.stdout
 
-    def results():
-        pooled = (
-            data_selection.feature_embeddings(model, rows, layer="first", pooling=pooling)
-            for pooling in ("mean", "last")
-        )
-        return [*pooled, *(embed(model, rows) for embed in EMBEDDINGS)]
 
-    expected = results()
-    with Simulation(any_operator=True):
-        for layer in map(model.get_submodule, moved):
-            for name, parameter in layer.named_parameters():
-                setattr(layer, name, nn.Parameter(parameter.detach().to(DEVICE)))
-        actual = results()
-    torch.testing.assert_close(actual, expected)
+def test_a_buffer_that_mps_refuses_halves_the_batch():
+    def work():
+        for part in limit.split(list(range(8))):
+            if len(part) > 2:
+                raise RuntimeError("Invalid buffer size: 24.00 GB")
+
+    (limit := BatchLimit()).retrying(work)
+    assert limit.rows == 2
+
+
+def test_the_check_reports_a_job_that_differs_or_fails(monkeypatch):
+    answers = iter([1.0, 1.1, 1.0, torch.nan, 1.0, 1.0])
+    jobs = dict.fromkeys(["off", "nan", "same"], lambda _: torch.tensor([next(answers)]))
+    monkeypatch.setattr(_devices, "JOBS", jobs | {"broken": lambda _: 1 / 0})
+    result = CliRunner().invoke(app, ["check", "--device", "cpu", "--json"])
+    faults = [job["fault"] and job["fault"].split()[0] for job in json.loads(result.stdout)["jobs"]]
+    assert (result.exit_code, faults) == (1, ["differs", "differs", None, "ZeroDivisionError"])

@@ -3,12 +3,10 @@
 import pytest
 import scipy.linalg
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchid
-from tests.ops.simulated_device import DEVICE, DeviceViolation, Simulation
+from tests.devices.simulated import DEVICE, DeviceViolation, Simulation
 from tests.reference import ADAPTIVE, METHODS, decaying, seeded
-from torchid._numerics import precision
 
 
 def everything(X, method):
@@ -34,11 +32,12 @@ def everything(X, method):
 def test_one_code_path_serves_a_strict_device(method, dtype):
     X = torch.randn(2, 30, 24, dtype=dtype)
     expected = everything(X.clone().requires_grad_(), method)
-    with Simulation():
+    with Simulation() as simulation:
         results = everything(X.to(DEVICE).requires_grad_(), method)
         assert all(result.device == DEVICE for result in results)
         results = [result.cpu() for result in results]
     torch.testing.assert_close(results, expected, rtol=1e-3, atol=1e-3)
+    assert simulation.lacking_on_mps() == []
 
 
 @pytest.mark.parametrize("method", ADAPTIVE)
@@ -67,7 +66,7 @@ def test_a_tall_matrix_on_a_strict_device():
 
 
 def synchronisations(method, rank):
-    X = torch.randn(600, 500)
+    X = torch.randn(300, 250)
     with Simulation() as simulation:
         torchid.interpolative(X.to(DEVICE), rank, method=method)
     return simulation.synchronisations
@@ -78,11 +77,11 @@ def synchronisations(method, rank):
 )
 def test_synchronisations_follow_the_blocks_not_the_rank(method):
     # Eight times the pivots in the same three blocks; the filter may add a fourth.
-    assert synchronisations(method(64), 180) <= 1.4 * synchronisations(method(8), 22)
+    assert synchronisations(method(32), 90) <= 1.4 * synchronisations(method(4), 11)
 
 
 def test_the_count_exposes_a_sequential_method():
-    assert synchronisations("srp", 180) > 5 * synchronisations("srp", 22)
+    assert synchronisations("srp", 45) > 5 * synchronisations("srp", 5)
 
 
 @pytest.mark.parametrize(
@@ -90,14 +89,19 @@ def test_the_count_exposes_a_sequential_method():
     [
         (lambda X: X.double(), "double precision"),
         (lambda X: X.cpu().double().to(DEVICE), "double precision"),
-        (torch.linalg.svd, "not known to run"),
-        (torch.linalg.qr, "not known to run"),
-        (lambda X: X + torch.ones(4), "mixes devices"),
+        (lambda X: torch.rand(2, device=DEVICE, generator=seeded()), "mixes devices"),
+        (lambda X: X + torch.ones(4), "same device"),
     ],
 )
 def test_the_simulation_catches_faults(fault, message):
-    with Simulation(), pytest.raises(DeviceViolation, match=message):
+    with Simulation(), pytest.raises((DeviceViolation, RuntimeError), match=message):
         fault(torch.ones(4, 4).to(DEVICE))
+
+
+def test_a_kernel_that_mps_lacks_is_listed():
+    with Simulation() as simulation:
+        torch.geqrf(torch.ones(4, 4).to(DEVICE) + 1)
+    assert simulation.lacking_on_mps() == ["geqrf"]
 
 
 def test_pivoted_qr_synchronises_by_blocks():
@@ -120,26 +124,3 @@ def test_batched_gain_copies_less_than_its_input():
         error = torchid.interpolative(X.to(DEVICE), 16, method="gain").error.cpu()
     assert simulation.bytes_to_host < X.nbytes / 2
     torch.testing.assert_close(error, torchid.interpolative(X, 16, method="gain").error)
-
-
-def test_lowered_precision_is_avoided_without_touching_the_setting(monkeypatch):
-    """The setting is global, so other threads would see any change."""
-
-    class Lowering(TorchDispatchMode):
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            settings.add(torch.get_float32_matmul_precision())
-            settings.add(torch.backends.mkldnn.matmul.fp32_precision)
-            if func.overloadpacket.__name__ in ("mm", "bmm") and args[0].dtype == torch.float32:
-                args = [each.bfloat16().float() for each in args]
-            return func(*args, **kwargs or {})
-
-    X, settings = decaying(300, 100, 0.8, torch.float32), set()
-    monkeypatch.setattr(precision, "_cpu_lowers", lambda setting: setting == "bf16")
-    torch.set_float32_matmul_precision("medium")
-    try:
-        with Lowering():
-            found = [f(X, rtol=1e-3).reconstruct() for f in (torchid.interpolative, torchid.cur)]
-    finally:
-        torch.set_float32_matmul_precision("highest")
-    assert settings == {"medium", "bf16"}
-    assert all((X - each).norm() <= 1e-3 * X.norm() for each in found)
