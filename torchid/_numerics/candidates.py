@@ -20,12 +20,12 @@ _MAX_PENDING = 256
 _LEAST_DROP = 1e-2
 
 
-class Candidates(NamedTuple):
+class PivotCandidates(NamedTuple):
     indices: Tensor  # (B, b)
     keys: Tensor | None = None  # What they were ranked by, in descending order.
 
 
-def largest_residuals(state: Factorization, count: int, clocks: Tensor | None) -> Candidates:
+def largest_residuals(state: Factorization, count: int, clocks: Tensor | None) -> PivotCandidates:
     """The ``count`` rows with the largest squared residual norm over ``clocks`` (or over 1)."""
     if state.pending:
         shortlisted = _from_shortlist(state, count, clocks)
@@ -34,14 +34,16 @@ def largest_residuals(state: Factorization, count: int, clocks: Tensor | None) -
         # The same clocks are used again: redrawing after a failure would bias the sample.
         state.sweep()
     keys, indices = state.rows.top(_keys(state.weights(), clocks), count)
-    return Candidates(indices, keys)
+    return PivotCandidates(indices, keys)
 
 
 def _keys(weights: Tensor, clocks: Tensor | None) -> Tensor:
     return weights if clocks is None else weights / clocks
 
 
-def _from_shortlist(state: Factorization, count: int, clocks: Tensor | None) -> Candidates | None:
+def _from_shortlist(
+    state: Factorization, count: int, clocks: Tensor | None
+) -> PivotCandidates | None:
     rows = state.rows
     size = min(max(12 * count, 128), (rows.count - state.basis.size) // 16)
     if size < max(4 * count, 64) or state.pending >= _MAX_PENDING:
@@ -55,4 +57,4 @@ def _from_shortlist(state: Factorization, count: int, clocks: Tensor | None) -> 
     keys, places = rows.agree(fresh_keys).topk(count)
     bar = torch.maximum(stale_keys[:, -1], _LEAST_DROP * stale_keys[:, count - 1])
     is_sure = bool((keys[:, -1] >= bar).all())
-    return Candidates(shortlist.gather(1, places), keys) if is_sure else None
+    return PivotCandidates(shortlist.gather(1, places), keys) if is_sure else None

@@ -12,7 +12,7 @@ from .rows import Rows
 
 
 @dataclass(frozen=True)
-class Sketch:
+class RandomProjection:
     embedding: Tensor  # Ω, (B, l, d)
     values: Tensor  # Y, (B, n, l)
 
@@ -22,12 +22,12 @@ def sketch_rows(
     size: int,
     kind: SketchKind,
     generator: torch.Generator | None,
-    start: Sketch | None = None,
-) -> Sketch:
+    start: RandomProjection | None = None,
+) -> RandomProjection:
     """A sketch with ``size`` columns, the first of which are reused from ``start``."""
     reused = 0 if start is None else start.embedding.shape[1]
     if start is not None and reused >= size:
-        return Sketch(start.embedding[:, :size], start.values[:, :, :size])
+        return RandomProjection(start.embedding[:, :size], start.values[:, :, :size])
     embedding = sketching_matrix(rows, size - reused, kind, generator)
     values = allocate((rows.batch, rows.held, size), rows.dtype, rows.device)
     for span, chunk in rows.chunks(size):
@@ -35,4 +35,4 @@ def sketch_rows(
     if start is not None:
         values[:, :, :reused] = start.values
         embedding = torch.cat([start.embedding, embedding], dim=1)
-    return Sketch(embedding, values)
+    return RandomProjection(embedding, values)

@@ -1,22 +1,23 @@
-"""Matrices in memory as one flat batch. Nothing here reads a value, so all of it can be traced."""
+"""The caller's matrices as one flat batch (B, n, d), whose rows are to be selected."""
 
-from typing import Any, NamedTuple
+import os
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._numerics.derivatives import product, track_error, track_weights
-from .._numerics.operators import NEEDS_RANK
 from .._numerics.precision import result_dtype, working_dtype
-from .._numerics.rows import TensorRows
+from .._numerics.rows import Rows, TensorRows
 from .._numerics.tangents import rows_at
-from .._numerics.tracing import is_traced, needs_derivative
-from .._selectors import Selector, as_text, resolve_method
+from .._numerics.tracing import is_traced
+from .._selectors import PivotRequest
 from .._storage.arrays import as_tensor
-from . import kernels
-from .fitting import OSID, resolve_construction
+from .._storage.distributed import Group, ShardedRows, fail_on_all_ranks
+from .._storage.matrix import StoredRows
 from .inputs import (
     Indices,
+    Matrix,
     check_generator,
     check_rank,
     check_stopping_rule,
@@ -25,29 +26,30 @@ from .inputs import (
     shaped_indices,
 )
 from .masks import unpadded
-from .seeds import draw_seed
-
-
-class Fitted(NamedTuple):
-    indices: Tensor  # (B, k), distinct
-    weights: Tensor
-    error: Tensor
-    curve: Tensor | None
 
 
 class Batch:
-    """``X`` is (B, n, d), and its rows are to be selected. ``across`` masks its columns."""
+    """``X`` holds them if they are in memory, and ``across`` masks its columns.
+
+    `rows`, and whatever checks indices, reads values. All else can be traced.
+    """
 
     def __init__(
         self,
         X: Tensor,
-        mask: Tensor | None,
-        across: Tensor | None,
-        shape: tuple[int, ...],
-        transposed: bool,
+        mask: Tensor | None = None,
+        across: Tensor | None = None,
+        shape: tuple[int, ...] = (),
+        transposed: bool = False,
+        rows: Rows | None = None,
     ) -> None:
         self.X, self.mask, self.across = X, mask, across
-        self.shape, self.transposed = shape, transposed
+        self.shape, self.transposed, self._rows = shape, transposed, rows
+
+    @staticmethod
+    def of_rows(rows: Rows) -> "Batch":
+        """For rows that are elsewhere. ``X`` is then empty, and has only their dtype and device."""
+        return Batch(torch.empty(0, dtype=rows.stored_dtype, device=rows.device), rows=rows)
 
     @staticmethod
     def of(matrices: Any, dim: int, mask: Any, rank: Any = None, name: str = "X") -> "Batch":
@@ -63,47 +65,23 @@ class Batch:
             X = torch.where(own[:, :, None], X, torch.zeros((), dtype=X.dtype, device=X.device))
         return Batch(X, own, across, shape, transposed)
 
+    @property
+    def rows(self) -> Rows:
+        if self._rows is None:
+            self._rows = TensorRows(self.X, "X", self.noun[:-1])
+            self._rows.mask = self.mask
+        return self._rows
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return result_dtype(self.X.dtype)
+
+    @property
+    def noun(self) -> str:
+        return "columns" if self.transposed else "rows"
+
     def flipped(self) -> "Batch":
         return Batch(self.X.mT, self.across, self.mask, self.shape, not self.transposed)
-
-    def pivots(
-        self, rank: Any, rtol: Any, method: str | Selector, generator: Any, initial: Indices | None
-    ) -> Tensor:
-        selector = resolve_method(method, _checked_rule(rank, rtol))
-        given = self._initial(initial, rank)
-        return kernels.pivots(
-            *self._choice(given, rank, rtol, selector, generator, selector.random)
-        )
-
-    def decompose(
-        self,
-        rank: Any,
-        rtol: Any,
-        method: str | Selector,
-        generator: Any,
-        initial: Indices | None,
-        interpolation: str | OSID | None,
-        with_error: bool = True,
-    ) -> Fitted:
-        selector = resolve_method(method, _checked_rule(rank, rtol))
-        construction = resolve_construction(interpolation, selector)
-        draws, tracked = selector.random or isinstance(construction, OSID), needs_derivative(self.X)
-        choice = self._choice(self._initial(initial, rank), rank, rtol, selector, generator, draws)
-        arguments: tuple[Any, ...] = (*choice, kernels.construction_text(construction), tracked)
-        values = kernels.decompose(*arguments)
-        return self._fitted(values, tracked, with_error)
-
-    def fit(self, indices: Indices, for_error: bool) -> Fitted:
-        tracked, given = needs_derivative(self.X), self.indices(indices)
-        values = kernels.fit(self.X, self.mask, self.transposed, given, for_error, tracked)
-        return self._fitted(values, tracked, for_error)
-
-    def curve(self, indices: Indices) -> Tensor:
-        given = self.indices(indices)
-        return kernels.errors(self.X, self.mask, self.transposed, given)
-
-    def rows(self, indices: Tensor) -> Tensor:
-        return take(self.X, indices)
 
     def at_scale(self, scale: Tensor) -> Tensor:
         """X in the working dtype, times ``scale``."""
@@ -122,42 +100,54 @@ class Batch:
 
     def orient(self, matrices: Tensor) -> Tensor:
         """Flat results in the caller's batch shape, dtype and orientation."""
-        matrices = self.unbatch(matrices.to(result_dtype(self.X.dtype)))
+        matrices = self.unbatch(matrices.to(self.dtype))
         return matrices.mT if self.transposed else matrices
 
     def relative(self, errors: Tensor) -> Tensor:
-        return self.unbatch(errors.to(_REAL.get(self.X.dtype, result_dtype(self.X.dtype))))
+        return self.unbatch(errors.to(_REAL.get(self.dtype, self.dtype)).to(self.X.device))
 
     def indices(self, indices: Indices, name: str = "indices", allow_empty: bool = False) -> Tensor:
         return shaped_indices(indices, name, self.shape, allow_empty).to(self.X.device)
 
-    def _initial(self, initial: Indices | None, rank: int | None) -> Tensor | None:
-        given = None if initial is None else self.indices(initial, "initial", True)
-        noun = "columns" if self.transposed else "rows"
-        check_rank(rank, self.X.shape[1], given, "rank", "X", noun)
-        return given
-
-    def _choice(
-        self, given: Any, rank: Any, rtol: Any, selector: Selector, generator: Any, draws: bool
-    ) -> tuple[Any, ...]:
+    def request(
+        self,
+        rank: int | None,
+        rtol: float | None,
+        initial: Indices | None,
+        generator: torch.Generator | None,
+        name: str = "rank",
+    ) -> PivotRequest:
+        check_stopping_rule(rank, rtol, name)
         check_generator(generator)
-        seed = draw_seed(self.X, generator) if draws else None
-        on_host = draws and generator is not None and seed is not None and seed.is_cpu
-        rank = rank if rank is None or isinstance(rank, (int, torch.SymInt)) else int(rank)
-        stop = (rank, None if rtol is None else float(rtol))
-        return self.X, self.mask, self.transposed, given, seed, on_host, *stop, as_text(selector)
+        given = (
+            None if initial is None else self.checked_indices(initial, "initial", allow_empty=True)
+        )
+        check_rank(rank, self.rows.count, given, name, self.rows.name, self.noun)
+        return PivotRequest(
+            None if rank is None else int(rank),
+            None if rtol is None else float(rtol),
+            given if given is not None and given.shape[1] else None,
+            self.rows.own_generator(generator),
+        )
 
-    def _fitted(self, values: kernels.Values, tracked: bool, with_error: bool) -> Fitted:
-        indices, weights, error, curve, scale, pseudoinverse, embedding = values
-        is_exact = curve.shape[1] > 0
-        if tracked:
-            X = self.at_scale(scale)
-            fitted_on = X if is_exact else product(X, embedding.mH)
-            weights = track_weights(fitted_on, indices, weights, pseudoinverse)
-            error = track_error(X, indices, weights, error, is_exact) if with_error else error
-        if self.mask is not None:
-            weights = weights * self.mask[:, :, None]
-        return Fitted(indices, weights, error, curve if is_exact else None)
+    def checked_indices(
+        self, indices: Indices, name: str, *, allow_empty: bool = False, allow_repeats: bool = False
+    ) -> Tensor:
+        """Checked indices as (B, k) on the data's device. One list may serve a whole batch."""
+        values = shaped_indices(indices, name, self.shape, allow_empty)
+        self.check_indices(values.cpu(), name, allow_repeats)
+        return values.to(self.rows.device)
+
+    def check_indices(self, values: Tensor, name: str, allow_repeats: bool) -> None:
+        count = self.rows.count
+        outside = values[(values < 0) | (values >= count)]
+        if len(outside):
+            raise ValueError(
+                f"{name} holds {int(outside[0])}, but {self.rows.name} has {count} {self.noun}. "
+                f"Use positions from 0 to {count - 1}."
+            )
+        if not allow_repeats and bool((values.sort().values.diff() == 0).any()):
+            raise ValueError(f"{name} repeats an index. Remove repeats, for example with unique().")
 
 
 _REAL = {
@@ -167,6 +157,53 @@ _REAL = {
 }
 
 
+def is_stored(matrix: Matrix, dim: int) -> bool:
+    if isinstance(matrix, Tensor):
+        return False
+    # A copy of a memmap keeps the class, but has no file.
+    is_mapped = isinstance(matrix, np.memmap) and matrix.filename and matrix.ndim == 2
+    return bool(is_mapped and dim in (-2, 0)) or isinstance(matrix, str | os.PathLike)
+
+
+def open_batch(matrix: Matrix, dim: int = -2, name: str = "X", group: Group = None) -> Batch:
+    if group is not None:
+        local = fail_on_all_ranks(group, lambda: _own_rows(matrix, dim, name))
+        return Batch.of_rows(ShardedRows(local, group, name))
+    if not is_stored(matrix, dim):
+        return _in_memory(as_tensor(matrix, name), dim, name)
+    if dim not in (-2, 0):
+        raise ValueError(
+            f"Files are streamed by rows, so dim must be -2, got {dim!r}. "
+            "Store the transpose, or load the matrix with torchid.StoredMatrix(path)[:]."
+        )
+    rows = StoredRows.of(matrix, name)  # type: ignore[arg-type]
+    if rows.count == 0:
+        raise _Empty(f"{name} is empty: it has no rows. Pass a matrix with at least one.")
+    return Batch.of_rows(rows)
+
+
+class _Empty(ValueError):
+    """No rows, which is fine for one rank of many."""
+
+
+def _own_rows(matrix: Matrix, dim: int, name: str) -> Rows | None:
+    if matrix is None or getattr(matrix, "shape", ())[:1] == (0,):
+        return None
+    try:
+        batch = open_batch(matrix, dim, name)
+    except _Empty:
+        return None
+    if batch.shape or batch.transposed:
+        raise ValueError(f"With group=, {name} is one matrix (n, d) on each rank, and dim is -2.")
+    return batch.rows
+
+
+def _in_memory(tensor: Tensor, dim: int, name: str) -> Batch:
+    flat, batch_shape, transposed = flattened(tensor, dim, name)
+    rows = TensorRows(flat, name, "column" if transposed else "row")
+    return Batch(flat, None, None, batch_shape, transposed, rows)
+
+
 def take(X: Tensor, indices: Tensor) -> Tensor:
     """Each member's rows at ``indices``."""
     if not (is_traced(X) or X.requires_grad):
@@ -174,22 +211,6 @@ def take(X: Tensor, indices: Tensor) -> Tensor:
     if X.is_complex():  # Its gradient scatters, which older versions of MPS cannot do for these.
         return torch.complex(rows_at(X.real, indices), rows_at(X.imag, indices))
     return rows_at(X, indices)
-
-
-def leave_graph(rtol: float | None) -> bool:
-    """Whether a call must stay out of any graph. A compiler is told why its graph ends."""
-    # After a break this may run uncompiled while its caller is traced, so only rtol decides.
-    if rtol is None or not torch.compiler.is_compiling():
-        return rtol is not None
-    if torch.compiler.is_exporting():
-        raise ValueError(NEEDS_RANK)
-    torch._dynamo.graph_break(msg=NEEDS_RANK)
-    return True
-
-
-def _checked_rule(rank: Any, rtol: Any) -> Any:
-    check_stopping_rule(rank, rtol)
-    return rtol
 
 
 def _checked_mask(mask: Any, X: Tensor, shape: tuple[int, ...], noun: str) -> Tensor:

@@ -10,8 +10,9 @@ from .._selectors import Selector
 from .._storage.arrays import Array
 from .._storage.distributed import Group
 from .._storage.files import PathLike
-from . import streamed
-from .batch import Batch, leave_graph
+from . import calls, streamed
+from .batch import Batch, take
+from .calls import leave_graph
 from .curves import tracked_curve
 from .fitting import OSID
 from .inputs import Indices, Matrix
@@ -85,10 +86,12 @@ def _in_memory(
     X: Matrix, dim: int, mask: Array | None, choice: tuple, interpolation: str | OSID | None
 ) -> InterpolativeDecomposition:
     batch = Batch.of(X, dim, mask, choice[0])
-    fit = batch.decompose(choice[0], choice[1], choice[2], choice[3], choice[4], interpolation)
+    fit = calls.decompose(
+        batch, choice[0], choice[1], choice[2], choice[3], choice[4], interpolation
+    )
     return InterpolativeDecomposition(
         batch.positions(fit.indices),
-        batch.orient(batch.rows(fit.indices)),
+        batch.orient(take(batch.X, fit.indices)),
         batch.orient(fit.weights),
         batch.relative(fit.error),
         None if fit.curve is None else batch.relative(fit.curve),
@@ -98,7 +101,7 @@ def _in_memory(
 
 def _indices_in_memory(X: Matrix, dim: int, mask: Array | None, choice: tuple) -> Tensor:
     batch = Batch.of(X, dim, mask, choice[0])
-    return batch.positions(batch.pivots(*choice))
+    return batch.positions(calls.pivots(batch, *choice))
 
 
 _eagerly, _indices_eagerly = eager(_in_memory), eager(_indices_in_memory)
@@ -175,7 +178,7 @@ def interpolation_matrix(
     if streamed.is_needed(X, dim, mask):
         return streamed.interpolation_matrix(X, dim, indices)
     batch = Batch.of(X, dim, mask)
-    return batch.orient(batch.fit(indices, for_error=False).weights)
+    return batch.orient(calls.fit(batch, indices, for_error=False).weights)
 
 
 def projection_error(
@@ -207,8 +210,8 @@ def projection_error(
         return streamed.error_curve(X, dim, indices)[..., -1]
     batch = Batch.of(X, dim, mask)
     if needs_derivative(batch.X):
-        return batch.relative(batch.fit(indices, for_error=True).error)
-    return batch.relative(batch.curve(indices)[:, -1])
+        return batch.relative(calls.fit(batch, indices, for_error=True).error)
+    return batch.relative(calls.curve(batch, indices)[:, -1])
 
 
 def error_curve(X: Matrix, indices: Indices, *, dim: int = -2, mask: Array | None = None) -> Tensor:
@@ -235,7 +238,7 @@ def error_curve(X: Matrix, indices: Indices, *, dim: int = -2, mask: Array | Non
     if streamed.is_needed(X, dim, mask):
         return streamed.error_curve(X, dim, indices)
     batch = Batch.of(X, dim, mask)
-    curve = batch.curve(indices)
+    curve = calls.curve(batch, indices)
     return batch.relative(
         tracked_curve(batch, indices, curve) if needs_derivative(batch.X) else curve
     )

@@ -13,9 +13,11 @@ from .._numerics.precision import result_dtype, squared_norms, without_autocast
 from .._numerics.tangents import adjoint
 from .._numerics.tracing import on_cpu
 from .._results import CURDecomposition, PivotedQR
-from .._selectors import Request, Selector
+from .._selectors import PivotRequest, Selector
 from .._storage.arrays import Array
-from .batch import Batch, leave_graph, take
+from . import calls
+from .batch import Batch, take
+from .calls import leave_graph
 from .cores import best_cut
 from .fitting import warn_if_unmet
 from .inputs import Indices, check_stopping_rule
@@ -72,14 +74,14 @@ def _cur(
     flipped = batch.flipped()
     # The CUR's squared error is at most the sum of the two one-sided ones.
     side_rtol = None if rtol is None else rtol / math.sqrt(2)
-    rows = batch.pivots(rank, side_rtol, method, generator, initial)
-    columns = flipped.pivots(rank, side_rtol, method, generator, None)
+    rows = calls.pivots(batch, rank, side_rtol, method, generator, initial)
+    columns = calls.pivots(flipped, rank, side_rtol, method, generator, None)
     if rtol is not None:
         size = min(max(rows.shape[1], columns.shape[1]), *batch.X.shape[1:])
         rows, columns = (
             chosen[:, :size]
             if chosen.shape[1] >= size
-            else side.pivots(size, None, method, generator, side.positions(chosen))
+            else calls.pivots(side, size, None, method, generator, side.positions(chosen))
             for side, chosen in ((batch, rows), (flipped, columns))
         )
     scale, dtype = safe_scale(batch.X), result_dtype(batch.X.dtype)
@@ -98,11 +100,11 @@ def _cur(
             rounded = U.to(dtype).to(U.dtype) / scale[:, None, None]
             residual = squared_norms(scaled - product(C, rounded, R)).sum(1)
             error = (residual / squared_norms(scaled).sum(1).clamp_min(1e-30)).sqrt()
-        warn_if_unmet(error.detach(), rows.shape[1], Request(rank, rtol), dtype)
+        warn_if_unmet(error.detach(), rows.shape[1], PivotRequest(rank, rtol), dtype)
     return CURDecomposition(
-        flipped.orient(flipped.rows(columns)),
+        flipped.orient(take(flipped.X, columns)),
         batch.orient(U),
-        batch.orient(batch.rows(rows)),
+        batch.orient(take(batch.X, rows)),
         batch.positions(rows),
         flipped.positions(columns),
     )
@@ -155,7 +157,7 @@ def _qr(X: Array, rank: Any, rtol: Any, method: Any, generator: Any, mask: Any) 
         rank = torch.sym_min(count, width)
     _check_rank(batch, rank, rtol)
     scale = safe_scale(batch.X)
-    pivots = batch.flipped().pivots(rank, rtol, method, generator, None)
+    pivots = calls.pivots(batch.flipped(), rank, rtol, method, generator, None)
     pivots = pivots if rtol is None else pivots[:, :count]
     size = pivots.shape[1]
     places = torch.arange(width, device=pivots.device).repeat(members, 1)

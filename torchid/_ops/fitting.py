@@ -14,11 +14,11 @@ from .._numerics.precision import largest_entries
 from .._numerics.products import multiply
 from .._numerics.randomness import SketchKind, check_sketch_kind
 from .._numerics.rows import Rows, TensorRows
-from .._numerics.sketch import Sketch, sketch_rows
-from .._selectors import Request, Selection, Selector
+from .._numerics.sketch import RandomProjection, sketch_rows
+from .._selectors import PivotRequest, Selection, Selector
 from .._selectors.blockwise import CPQR
 from .._warnings import warn
-from .inputs import Problem
+from .batch import Batch
 from .masks import real_rows_first
 
 _REFINEMENTS = 4
@@ -73,7 +73,7 @@ def resolve_construction(interpolation: str | OSID | None, selector: Selector) -
     )
 
 
-def select(rows: Rows, selector: Selector, request: Request) -> Selection:
+def select(rows: Rows, selector: Selector, request: PivotRequest) -> Selection:
     """Padding is zero, so a selector takes it only once nothing is left. Real rows replace it."""
     selection = selector.select(rows, request)
     if rows.mask is None:
@@ -96,7 +96,7 @@ def sketch_width(
     return selector.sketch_width(rank) if construction == "factor" and not has_initial else 0
 
 
-def warn_if_unmet(errors: Tensor, size: int, request: Request, dtype: torch.dtype) -> None:
+def warn_if_unmet(errors: Tensor, size: int, request: PivotRequest, dtype: torch.dtype) -> None:
     if request.rtol is None or size == request.rank:
         return
     worst = float(errors.max())
@@ -109,7 +109,7 @@ def warn_if_unmet(errors: Tensor, size: int, request: Request, dtype: torch.dtyp
         )
 
 
-def select_alone(rows: Rows, selector: Selector, request: Request) -> Tensor:
+def select_alone(rows: Rows, selector: Selector, request: PivotRequest) -> Tensor:
     selection = select(rows, selector, request)
     if selection.factorization is not None:
         size = selection.indices.shape[1]
@@ -119,28 +119,30 @@ def select_alone(rows: Rows, selector: Selector, request: Request) -> Tensor:
 
 
 def select_and_fit(
-    problem: Problem, selector: Selector, request: Request, construction: str | OSID
+    batch: Batch, selector: Selector, request: PivotRequest, construction: str | OSID
 ) -> Fit:
     """Select and fit; if rounding or sketching spoils ``rtol``, take more pivots."""
     rtol = request.rtol
     request = replace(request, keep_factor=construction == "factor")
-    best = _fit(problem, select(problem.rows, selector, request), request, construction, rtol)
+    best = _fit(batch, select(batch.rows, selector, request), request, construction, rtol)
     for _ in range(_REFINEMENTS):
-        limit = request.rank or problem.rows.count
+        limit = request.rank or batch.rows.count
         if rtol is None or best.indices.shape[1] == limit or float(best.error.max()) <= rtol:
             break
-        further = _further_request(problem, best, request, rtol)
+        further = _further_request(batch, best, request, rtol)
         if further is None:
             break
         request = further
-        fit = _fit(problem, select(problem.rows, selector, request), request, construction, rtol)
+        fit = _fit(batch, select(batch.rows, selector, request), request, construction, rtol)
         if fit.curve is None or float(fit.error.max()) < float(best.error.max()):
             best = fit
-    warn_if_unmet(best.error, best.indices.shape[1], replace(request, rtol=rtol), problem.dtype)
+    warn_if_unmet(best.error, best.indices.shape[1], replace(request, rtol=rtol), batch.dtype)
     return best
 
 
-def _further_request(problem: Problem, fit: Fit, request: Request, rtol: float) -> Request | None:
+def _further_request(
+    batch: Batch, fit: Fit, request: PivotRequest, rtol: float
+) -> PivotRequest | None:
     """What to ask for after ``fit`` missed ``rtol``, or None if nothing would help."""
     assert request.rtol is not None
     errors = to_host(fit.error)
@@ -151,45 +153,45 @@ def _further_request(problem: Problem, fit: Fit, request: Request, rtol: float) 
     if 0 < rounding < rtol**2 / 2:
         tighter = min(0.99 * request.rtol, math.sqrt(rtol**2 - rounding))
         return replace(request, rtol=tighter, initial=fit.indices)
-    if rtol < 4 * torch.finfo(problem.dtype).eps or type(problem.rows) is not TensorRows:
+    if rtol < 4 * torch.finfo(batch.dtype).eps or type(batch.rows) is not TensorRows:
         return None
     # An ill-conditioned skeleton needs large weights, whose rounding is the error.
     # The rows with the largest weights are those that it lacks.
     weights, size = fit.weights.clone(), fit.indices.shape[1]
-    problem.rows.put(weights, fit.indices, 0.0)
+    batch.rows.put(weights, fit.indices, 0.0)
     if float(largest_entries(weights).max()) < _LARGE_WEIGHT:
-        if not fit.solution.truncated or float(errors.max()) < 1e3 * torch.finfo(problem.dtype).eps:
+        if not fit.solution.truncated or float(errors.max()) < 1e3 * torch.finfo(batch.dtype).eps:
             return None
         # Or their directions were dropped, and it lacks the rows that are fitted worst.
-        rows = problem.rows
+        rows = batch.rows
         weights = rows.prepare(rows.read(slice(None))) - multiply(
             fit.weights, rows.take(fit.indices)
         )
-    count = min(2 + size // 4, (request.rank or problem.rows.count) - size)
-    extended = CPQR().select(TensorRows(weights), Request(size + count, initial=fit.indices))
+    count = min(2 + size // 4, (request.rank or batch.rows.count) - size)
+    extended = CPQR().select(TensorRows(weights), PivotRequest(size + count, initial=fit.indices))
     return replace(request, initial=extended.indices)
 
 
 def _fit(
-    problem: Problem,
+    batch: Batch,
     selection: Selection,
-    request: Request,
+    request: PivotRequest,
     construction: str | OSID,
     rtol: float | None,
 ) -> Fit:
     sketch = selection.sketch if construction == "factor" else None
     if isinstance(construction, OSID):
         size = math.ceil(construction.oversampling * selection.indices.shape[1])
-        if size < problem.rows.width:
+        if size < batch.rows.width:
             kind, generator = construction.sketch, request.generator
-            sketch = sketch_rows(problem.rows, size, kind, generator, selection.sketch)
+            sketch = sketch_rows(batch.rows, size, kind, generator, selection.sketch)
     if sketch is not None:
-        return _fit_sketch(problem, selection.indices, sketch)
-    return fit_least_squares(problem, selection, rtol)
+        return _fit_sketch(batch, selection.indices, sketch)
+    return fit_least_squares(batch, selection, rtol)
 
 
-def fit_least_squares(problem: Problem, selection: Selection, rtol: float | None = None) -> Fit:
-    rows, indices, state = problem.rows, selection.indices, selection.factorization
+def fit_least_squares(batch: Batch, selection: Selection, rtol: float | None = None) -> Fit:
+    rows, indices, state = batch.rows, selection.indices, selection.factorization
     if state is None or state.blocks is None:
         state = factor_rows(rows, indices, keep_factor=True)
     rank = indices.shape[1]
@@ -198,16 +200,16 @@ def fit_least_squares(problem: Problem, selection: Selection, rtol: float | None
     weights, error = solution.weights, curve[:, -1]
 
     # The pivots' own account of the error ignores the rounding of W: measure where that shows.
-    rounding = torch.finfo(problem.dtype).eps * solution.growth
+    rounding = torch.finfo(batch.dtype).eps * solution.growth
     at_risk = rtol is not None and bool((error**2 + rounding**2 > rtol**2).any())
     if solution.truncated or at_risk or bool((rounding > 0.03 * error).any()):
-        error = measure_error(rows, weights, indices, problem.dtype)
+        error = measure_error(rows, weights, indices, batch.dtype)
     return Fit(indices, weights, error, curve, solution)
 
 
-def _fit_sketch(problem: Problem, indices: Tensor, sketch: Sketch) -> Fit:
-    rows, sketched = problem.rows, TensorRows(sketch.values)
+def _fit_sketch(batch: Batch, indices: Tensor, sketch: RandomProjection) -> Fit:
+    rows, sketched = batch.rows, TensorRows(sketch.values)
     solution = interpolate(factor_rows(sketched, indices, keep_factor=True), indices.shape[1])
     weights = solution.weights
-    error = measure_error(rows, weights, indices, problem.dtype)
+    error = measure_error(rows, weights, indices, batch.dtype)
     return Fit(indices, weights, error, None, solution, sketched.prepare(sketch.embedding))

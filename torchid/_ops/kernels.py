@@ -13,10 +13,9 @@ from torch import Tensor
 from .._numerics.factorization import factor_rows
 from .._numerics.operators import operator
 from .._numerics.precision import full_precision, working_dtype
-from .._numerics.rows import TensorRows
-from .._selectors import Request, Selection, from_text, spelled
+from .._selectors import PivotRequest, Selection, from_text, spelled
+from .batch import Batch
 from .fitting import OSID, Fit, fit_least_squares, select_alone, select_and_fit, sketch_width
-from .inputs import Problem
 from .masks import check_real, padding_for_repeats
 from .seeds import generator_for
 
@@ -38,29 +37,27 @@ def _construction(text: str) -> str | OSID:
     return OSID(float(first), sketch) if sketch else first  # type: ignore[arg-type]
 
 
-def _problem(X: Tensor, mask: Tensor | None, columns: bool) -> Problem:
-    rows = TensorRows(X, "X", "column" if columns else "row")
-    rows.mask = mask
-    return Problem(rows, X, (len(X),), columns)
+def _batch(X: Tensor, mask: Tensor | None, columns: bool) -> Batch:
+    return Batch(X, mask, None, (len(X),), columns)
 
 
-def _checked(problem: Problem, indices: Tensor, name: str, allow_repeats: bool = False) -> Tensor:
-    values, mask = indices.cpu(), problem.rows.mask
-    problem.check_indices(values, name, allow_repeats or mask is not None)
+def _checked(batch: Batch, indices: Tensor, name: str, allow_repeats: bool = False) -> Tensor:
+    values, mask = indices.cpu(), batch.rows.mask
+    batch.check_indices(values, name, allow_repeats or mask is not None)
     if mask is not None:
         check_real(values, mask := mask.cpu(), name)
         values = padding_for_repeats(values, mask)
-        problem.check_indices(values, name, allow_repeats)
-    return values.to(problem.rows.device)
+        batch.check_indices(values, name, allow_repeats)
+    return values.to(batch.rows.device)
 
 
 def _request(
-    problem: Problem, initial: Tensor | None, seed: Any, on_host: bool, rank: Any, rtol: Any
-) -> Request:
-    request = problem.request(rank, rtol, None, generator_for(seed, problem.rows.device, on_host))
+    batch: Batch, initial: Tensor | None, seed: Any, on_host: bool, rank: Any, rtol: Any
+) -> PivotRequest:
+    request = batch.request(rank, rtol, None, generator_for(seed, batch.rows.device, on_host))
     if initial is None or not initial.shape[1]:
         return request
-    return replace(request, initial=_checked(problem, initial, "initial"))
+    return replace(request, initial=_checked(batch, initial, "initial"))
 
 
 def _draws(X: Tensor, *arguments: Any) -> bool:
@@ -84,10 +81,10 @@ def pivots(
     rtol: float | None,
     method: str,
 ) -> Tensor:
-    problem = _problem(X, mask, columns)
-    request = _request(problem, initial, seed, on_host, rank, rtol)
+    batch = _batch(X, mask, columns)
+    request = _request(batch, initial, seed, on_host, rank, rtol)
     with full_precision(X.device):
-        return _own(select_alone(problem.rows, from_text(method), request))
+        return _own(select_alone(batch.rows, from_text(method), request))
 
 
 def _no_values(X: Tensor, rank: int, sketched: int, tracked: bool) -> Values:
@@ -132,11 +129,11 @@ def decompose(
     tracked: bool,
 ) -> Values:
     """`pivots` and `fit` in one, so that the fit reuses the factor which pivoting built."""
-    problem = _problem(X, mask, columns)
-    request = _request(problem, initial, seed, on_host, rank, rtol)
+    batch = _batch(X, mask, columns)
+    request = _request(batch, initial, seed, on_host, rank, rtol)
     with full_precision(X.device):
-        found = select_and_fit(problem, from_text(method), request, _construction(construction))
-        return _values(problem, found, tracked)
+        found = select_and_fit(batch, from_text(method), request, _construction(construction))
+        return _values(batch, found, tracked)
 
 
 @operator(
@@ -151,10 +148,10 @@ def fit(
     allow_repeats: bool,
     tracked: bool,
 ) -> Values:
-    problem = _problem(X, mask, columns)
-    selection = Selection(_checked(problem, indices, "indices", allow_repeats))
+    batch = _batch(X, mask, columns)
+    selection = Selection(_checked(batch, indices, "indices", allow_repeats))
     with full_precision(X.device):
-        return _values(problem, fit_least_squares(problem, selection), tracked)
+        return _values(batch, fit_least_squares(batch, selection), tracked)
 
 
 @operator(
@@ -162,14 +159,14 @@ def fit(
     lambda X, _, __, indices: X.new_empty(indices.shape, dtype=working_dtype(X.dtype).to_real()),
 )
 def errors(X: Tensor, mask: Tensor | None, columns: bool, indices: Tensor) -> Tensor:
-    problem = _problem(X, mask, columns)
-    indices = _checked(problem, indices, "indices", allow_repeats=True)
-    return _real(problem, curve_of(problem, indices))
+    batch = _batch(X, mask, columns)
+    indices = _checked(batch, indices, "indices", allow_repeats=True)
+    return _real(batch, curve_of(batch, indices))
 
 
-def curve_of(problem: Problem, indices: Tensor) -> Tensor:
-    with full_precision(problem.rows.device):
-        return factor_rows(problem.rows, indices, keep_factor=False).squared_errors().sqrt()
+def curve_of(batch: Batch, indices: Tensor) -> Tensor:
+    with full_precision(batch.rows.device):
+        return factor_rows(batch.rows, indices, keep_factor=False).squared_errors().sqrt()
 
 
 @operator(
@@ -178,31 +175,31 @@ def curve_of(problem: Problem, indices: Tensor) -> Tensor:
 )
 def safe_scale(X: Tensor) -> Tensor:
     """A power of two for each matrix, at which squares neither overflow nor vanish."""
-    problem = _problem(X, None, False)
-    _ = problem.rows.norms
-    return _scale(problem)
+    batch = _batch(X, None, False)
+    _ = batch.rows.norms
+    return _scale(batch)
 
 
-def _values(problem: Problem, found: Fit, tracked: bool) -> Values:
-    rows, weights = problem.rows, found.weights
+def _values(batch: Batch, found: Fit, tracked: bool) -> Values:
+    rows, weights = batch.rows, found.weights
     curve = found.error.new_empty(rows.batch, 0) if found.curve is None else found.curve
     pseudoinverse = found.solution.pseudoinverse() if tracked else weights[:, :0].clone()
     has_embedding = tracked and found.embedding is not None
     embedding = found.embedding if has_embedding else weights.new_empty(rows.batch, 0, rows.width)
     assert embedding is not None
-    numbers = _real(problem, found.error), _real(problem, curve), _scale(problem)
+    numbers = _real(batch, found.error), _real(batch, curve), _scale(batch)
     return _own(found.indices), weights.contiguous(), *numbers, _own(pseudoinverse), _own(embedding)
 
 
-def _scale(problem: Problem) -> Tensor:
-    rows = problem.rows
+def _scale(batch: Batch) -> Tensor:
+    rows = batch.rows
     return (
         torch.ones_like(rows.norms[:, 0]).contiguous() if rows.scale is None else _own(rows.scale)
     )
 
 
-def _real(problem: Problem, values: Tensor) -> Tensor:
-    return _own(values.to(problem.rows.dtype.to_real())).to(problem.rows.device)
+def _real(batch: Batch, values: Tensor) -> Tensor:
+    return _own(values.to(batch.rows.dtype.to_real())).to(batch.rows.device)
 
 
 def _own(values: Tensor) -> Tensor:

@@ -11,12 +11,13 @@ from .._numerics.precision import full_precision
 from .._numerics.rows import TensorRows
 from .._numerics.tracing import needs_derivative
 from .._results import InterpolativeDecomposition
-from .._selectors import Request, Selection, Selector, check_streams, resolve_method
-from .._storage.distributed import Group, check_same, together
+from .._selectors import PivotRequest, Selection, Selector, check_streams, resolve_method
+from .._storage.distributed import Group, check_same, fail_on_all_ranks
 from .._storage.files import PathLike
 from .._storage.spill import spill_to, write_npy
+from .batch import Batch, is_stored, open_batch
 from .fitting import OSID, fit_least_squares, resolve_construction, select_alone, select_and_fit
-from .inputs import Indices, Matrix, Problem, as_problem, check_generator, is_stored
+from .inputs import Indices, Matrix, check_generator
 from .kernels import curve_of
 from .seeds import draw_seed, generator_for
 
@@ -33,30 +34,28 @@ def interpolative(
     X: Matrix, dim: int, group: Group, choice: tuple[Any, ...], interpolation: Any, output: Any
 ) -> InterpolativeDecomposition:
     check_same(group, interpolation=interpolation)
-    problem, request, selector = _pose(X, dim, group, *choice)
+    batch, request, selector = _build_problem(X, dim, group, *choice)
     construction = resolve_construction(interpolation, selector)
-    if isinstance(construction, OSID) and not isinstance(problem.rows, TensorRows):
+    if isinstance(construction, OSID) and not isinstance(batch.rows, TensorRows):
         raise ValueError("interpolation='osid' cannot stream. Use 'factor' or 'lstsq'.")
-    path = together(group, lambda: _prepare_output(output, problem))
-    with full_precision(problem.rows.device):
-        fit = select_and_fit(problem, selector, request, construction)
+    path = fail_on_all_ranks(group, lambda: _prepare_output(output, batch))
+    with full_precision(batch.rows.device):
+        fit = select_and_fit(batch, selector, request, construction)
     return InterpolativeDecomposition(
-        problem.unbatch(fit.indices).contiguous(),
-        problem.orient(problem.rows.fetch(fit.indices)),
-        problem.orient(fit.weights)
-        if path is None
-        else write_npy(path, fit.weights[0], problem.dtype),
-        problem.relative(fit.error),
-        None if fit.curve is None else problem.relative(fit.curve),
+        batch.unbatch(fit.indices).contiguous(),
+        batch.orient(batch.rows.fetch(fit.indices)),
+        batch.orient(fit.weights) if path is None else write_npy(path, fit.weights[0], batch.dtype),
+        batch.relative(fit.error),
+        None if fit.curve is None else batch.relative(fit.curve),
         -2,
     )
 
 
 @eager
 def skeleton_indices(X: Matrix, dim: int, group: Group, choice: tuple[Any, ...]) -> Tensor:
-    problem, request, selector = _pose(X, dim, group, *choice)
-    with full_precision(problem.rows.device):
-        return problem.unbatch(select_alone(problem.rows, selector, request)).contiguous()
+    batch, request, selector = _build_problem(X, dim, group, *choice)
+    with full_precision(batch.rows.device):
+        return batch.unbatch(select_alone(batch.rows, selector, request)).contiguous()
 
 
 @eager
@@ -64,29 +63,29 @@ def skeleton_and_curve(
     X: Tensor, rank: int, method: str | Selector, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
     """`skeleton_indices` and their error curve, sharing one pass for the row norms."""
-    problem, request, selector = _pose(X, -2, None, rank, None, method, generator, None)
-    with full_precision(problem.rows.device):
-        indices = selector.select(problem.rows, request).indices
-    return problem.unbatch(indices).contiguous(), problem.relative(curve_of(problem, indices))
+    batch, request, selector = _build_problem(X, -2, None, rank, None, method, generator, None)
+    with full_precision(batch.rows.device):
+        indices = selector.select(batch.rows, request).indices
+    return batch.unbatch(indices).contiguous(), batch.relative(curve_of(batch, indices))
 
 
 @eager
 def interpolation_matrix(X: Matrix, dim: int, indices: Indices) -> Tensor:
-    problem = as_problem(X, dim)
-    with full_precision(problem.rows.device):
-        fit = fit_least_squares(problem, Selection(problem.indices(indices, "indices")))
-    return problem.orient(fit.weights)
+    batch = open_batch(X, dim)
+    with full_precision(batch.rows.device):
+        fit = fit_least_squares(batch, Selection(batch.checked_indices(indices, "indices")))
+    return batch.orient(fit.weights)
 
 
 @eager
 def error_curve(X: Matrix, dim: int, indices: Indices) -> Tensor:
-    problem = as_problem(X, dim)
-    return problem.relative(
-        curve_of(problem, problem.indices(indices, "indices", allow_repeats=True))
+    batch = open_batch(X, dim)
+    return batch.relative(
+        curve_of(batch, batch.checked_indices(indices, "indices", allow_repeats=True))
     )
 
 
-def _pose(
+def _build_problem(
     X: Matrix,
     dim: int,
     group: Group,
@@ -95,26 +94,26 @@ def _pose(
     method: str | Selector,
     generator: torch.Generator | None,
     initial: Indices | None,
-) -> tuple[Problem, Request, Selector]:
+) -> tuple[Batch, PivotRequest, Selector]:
     check_same(group, rank=rank, rtol=rtol, method=method, initial=initial)
-    together(group, lambda: check_generator(generator))
-    problem, selector = as_problem(X, dim, group=group), resolve_method(method, rtol)
+    fail_on_all_ranks(group, lambda: check_generator(generator))
+    batch, selector = open_batch(X, dim, group=group), resolve_method(method, rtol)
     # As in memory, so that a seed chooses the same rows from a file.
     seed = draw_seed(None, generator) if selector.random else None
     on_host = generator is not None and generator.device.type == "cpu"
-    own = generator if seed is None else generator_for(seed, problem.rows.device, on_host)
-    request = problem.request(rank, rtol, initial, own)
-    check_streams(selector, problem.rows, request)
-    return problem, request, selector
+    own = generator if seed is None else generator_for(seed, batch.rows.device, on_host)
+    request = batch.request(rank, rtol, initial, own)
+    check_streams(selector, batch.rows, request)
+    return batch, request, selector
 
 
-def _prepare_output(output: PathLike | None, problem: Problem) -> Path | None:
+def _prepare_output(output: PathLike | None, batch: Batch) -> Path | None:
     if output is None:
         return None
-    is_tracked = problem.tensor is not None and needs_derivative(problem.tensor)
-    if problem.batch_shape or problem.transposed or is_tracked or problem.rows.device.type != "cpu":
+    is_tracked = needs_derivative(batch.X)
+    if batch.shape or batch.transposed or is_tracked or batch.rows.device.type != "cpu":
         raise ValueError(
             "output= needs one matrix on the CPU, with dim=-2 and no gradient. "
             "Pass such a matrix, or leave output out."
         )
-    return spill_to(output, problem.rows)
+    return spill_to(output, batch.rows)

@@ -8,7 +8,7 @@ import torch
 
 from .._numerics.rows import Rows, TensorRows
 from .accelerated import ARP
-from .base import Request, Selection, Selector
+from .base import PivotRequest, Selection, Selector
 from .blockwise import BGP, BRP, CPQR, RBGP, RBRP, SRP
 from .dpp import DPP
 from .gain import Gain
@@ -17,7 +17,7 @@ from .sketchy import SkCPQR, SkLUPP
 
 __all__ = [
     "SELECTORS",
-    "Request",
+    "PivotRequest",
     "Selection",
     "Selector",
     "as_text",
@@ -54,7 +54,7 @@ def resolve_method(
     return selector
 
 
-def check_streams(selector: Selector, rows: Rows, request: Request) -> None:
+def check_streams(selector: Selector, rows: Rows, request: PivotRequest) -> None:
     """Refuse a method that would load the whole of a stored or sharded matrix."""
     continues = request.initial is None or selector.stops_at_tolerance
     if not isinstance(rows, TensorRows) and not (selector.streams and continues):

@@ -10,11 +10,11 @@ from typing import ClassVar
 import numpy as np
 import torch
 
-from .._numerics.candidates import Candidates
+from .._numerics.candidates import PivotCandidates
 from .._numerics.factorization import Factorization
 from .._numerics.memory import to_host
 from .._numerics.randomness import clocks_from, draw
-from .base import Request
+from .base import PivotRequest
 from .blockwise import Blockwise
 
 
@@ -39,7 +39,7 @@ class ARP(Blockwise):
     random: ClassVar[bool] = True
 
     def keep(
-        self, state: Factorization, candidates: Candidates, room: int, request: Request
+        self, state: Factorization, candidates: PivotCandidates, room: int, request: PivotRequest
     ) -> None:
         assert candidates.keys is not None
         panel, host = state.basis.panel(candidates.indices), torch.device("cpu")

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from .._numerics.factorization import Factorization
 from .._numerics.rows import Rows, TensorRows, gather_rows
-from .._numerics.sketch import Sketch
+from .._numerics.sketch import RandomProjection
 
 
 @dataclass(frozen=True)
-class Request:
+class PivotRequest:
     """What to select: at least one of ``rank`` and ``rtol`` is set."""
 
     rank: int | None
@@ -34,7 +34,7 @@ class Selection:
 
     indices: Tensor  # (B, k)
     factorization: Factorization | None = None
-    sketch: Sketch | None = None
+    sketch: RandomProjection | None = None
 
 
 class Selector(ABC):
@@ -54,7 +54,7 @@ class Selector(ABC):
         return 0
 
     @abstractmethod
-    def select(self, rows: Rows, request: Request) -> Selection: ...
+    def select(self, rows: Rows, request: PivotRequest) -> Selection: ...
 
 
 class FixedRankSelector(Selector):
@@ -63,7 +63,7 @@ class FixedRankSelector(Selector):
     @abstractmethod
     def choose(self, rows: Rows, rank: int, generator: torch.Generator | None) -> Selection: ...
 
-    def select(self, rows: Rows, request: Request) -> Selection:
+    def select(self, rows: Rows, request: PivotRequest) -> Selection:
         assert request.rank is not None
         _ = rows.norms  # Checks the entries and fixes the scale.
         initial = request.initial

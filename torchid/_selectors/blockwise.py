@@ -6,13 +6,13 @@ Dong, Chen, Martinsson, Pearce, "Robust Blockwise Random Pivoting", arXiv:2309.1
 from dataclasses import dataclass
 from typing import ClassVar
 
-from .._numerics.candidates import Candidates, largest_residuals
+from .._numerics.candidates import PivotCandidates, largest_residuals
 from .._numerics.factorization import Factorization
 from .._numerics.greedy import greedy_run
 from .._numerics.panel import pivot_and_filter
 from .._numerics.randomness import exponential_clocks
 from .._numerics.rows import Rows, TensorRows
-from .base import Request, Selection, check_count
+from .base import PivotRequest, Selection, check_count
 from .exhaustive import FEW_ROWS, Exhaustive
 from .pivoting import Pivoting
 
@@ -20,20 +20,20 @@ _TALL, _LONGEST_RUN = 2048, 128
 
 
 class NormPivoting(Pivoting):
-    def candidate_count(self, state: Factorization, request: Request) -> int:
+    def candidate_count(self, state: Factorization, request: PivotRequest) -> int:
         return 1
 
     def filter_level(self, block_size: int) -> float:
         return 0.0
 
-    def propose(self, state: Factorization, request: Request) -> Candidates:
+    def propose(self, state: Factorization, request: PivotRequest) -> PivotCandidates:
         # A whole block is drawn even when few pivots are missing: some will be filtered out.
         count = min(self.candidate_count(state, request), state.rows.count - state.basis.size)
         clocks = exponential_clocks(state.rows, request.generator) if self.random else None
         return largest_residuals(state, count, clocks)
 
     def keep(
-        self, state: Factorization, candidates: Candidates, room: int, request: Request
+        self, state: Factorization, candidates: PivotCandidates, room: int, request: PivotRequest
     ) -> None:
         panel = state.basis.panel(candidates.indices)
         level = self.filter_level(candidates.indices.shape[1])
@@ -50,7 +50,7 @@ class Blockwise(NormPivoting):
         if self.block_size is not None:
             check_count("block_size", self.block_size)
 
-    def candidate_count(self, state: Factorization, request: Request) -> int:
+    def candidate_count(self, state: Factorization, request: PivotRequest) -> int:
         if self.block_size is not None:
             return self.block_size
         if request.rank is None or request.rtol is not None:
@@ -76,7 +76,7 @@ class _Robust(Blockwise):
                 "Leave it out for 1 / block_size."
             )
 
-    def select(self, rows: Rows, request: Request) -> Selection:
+    def select(self, rows: Rows, request: PivotRequest) -> Selection:
         shape = rows.batch, rows.count, rows.width
         if request.rtol is None and request.rank and self._is_exhaustive(shape, request.rank):
             return Exhaustive().select(rows, request)
@@ -194,7 +194,7 @@ class CPQR(NormPivoting):
 
     random: ClassVar[bool] = False
 
-    def propose(self, state: Factorization, request: Request) -> Candidates:
+    def propose(self, state: Factorization, request: PivotRequest) -> PivotCandidates:
         rows = state.rows
         # On a CPU reading a value costs nothing, and a tall matrix does better with a shortlist.
         if not isinstance(rows, TensorRows) or (rows.device.type == "cpu" and rows.count > _TALL):
@@ -202,9 +202,9 @@ class CPQR(NormPivoting):
         state.sweep()
         room = (request.rank or rows.count) - state.basis.size
         wanted = room if request.rtol is None and request.rank else max(8, state.basis.size // 2)
-        return Candidates(greedy_run(state, min(wanted, room, _LONGEST_RUN)))
+        return PivotCandidates(greedy_run(state, min(wanted, room, _LONGEST_RUN)))
 
     def keep(
-        self, state: Factorization, candidates: Candidates, room: int, request: Request
+        self, state: Factorization, candidates: PivotCandidates, room: int, request: PivotRequest
     ) -> None:
         state.basis.extend_all(state.basis.panel(candidates.indices[:, :room]), repivot=False)

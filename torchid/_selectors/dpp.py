@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._numerics.randomness import draw
 from .._numerics.rows import Rows, TensorRows, gather_rows
-from .base import FixedRankSelector, Request, Selection
+from .base import FixedRankSelector, PivotRequest, Selection
 from .blockwise import SRP
 from .sampling import left_singular_pairs
 
@@ -27,7 +27,7 @@ class DPP(FixedRankSelector):
         chosen = _sample_spectrum(values, min(rank, values.shape[1]), generator)
         # On orthonormal columns, sequential random pivoting is the projection DPP's chain rule.
         orthonormal = TensorRows(gather_rows(vectors.mT, chosen).mT.contiguous())
-        indices = SRP().select(orthonormal, Request(rank, generator=generator)).indices
+        indices = SRP().select(orthonormal, PivotRequest(rank, generator=generator)).indices
         return Selection(indices.to(rows.device))
 
 

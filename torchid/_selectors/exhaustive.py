@@ -7,12 +7,12 @@ so each pivot can be the best of all rows, which leaves less error.
 import torch
 from torch import Tensor
 
-from .._numerics.candidates import Candidates
+from .._numerics.candidates import PivotCandidates
 from .._numerics.factorization import Factorization
 from .._numerics.precision import squared_magnitudes, squared_norms
 from .._numerics.products import plain_inner_products
 from .._numerics.rows import gather_rows
-from .base import Request
+from .base import PivotRequest
 from .pivoting import Pivoting
 
 FEW_ROWS = 256
@@ -32,7 +32,7 @@ class Exhaustive(Pivoting):
         is_small = count <= FEW_ROWS and count * width <= _FEW_ENTRIES
         return is_small and rank <= _LOW_RANK and batch >= _LARGE_BATCH
 
-    def propose(self, state: Factorization, request: Request) -> Candidates:
+    def propose(self, state: Factorization, request: PivotRequest) -> PivotCandidates:
         assert request.rank is not None
         rows, basis = state.rows, state.basis
         block = basis.residuals(rows.prepare(rows.read(slice(None))))
@@ -43,10 +43,10 @@ class Exhaustive(Pivoting):
         block = block.to(torch.complex64 if block.is_complex() else torch.float32)
         lengths = lengths.to(torch.float32, copy=True)
         rows.put(lengths, basis.indices, -torch.inf)
-        return Candidates(_greedy_pivots(block, lengths, request.rank - basis.size))
+        return PivotCandidates(_greedy_pivots(block, lengths, request.rank - basis.size))
 
     def keep(
-        self, state: Factorization, candidates: Candidates, room: int, request: Request
+        self, state: Factorization, candidates: PivotCandidates, room: int, request: PivotRequest
     ) -> None:
         state.basis.extend_all(state.basis.panel(candidates.indices), repivot=True)
 

@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import torch
 
-from .._numerics.candidates import Candidates
+from .._numerics.candidates import PivotCandidates
 from .._numerics.factorization import Factorization
 from .._numerics.rows import Rows
-from .base import Request, Selection, Selector
+from .base import PivotRequest, Selection, Selector
 
 # Only a sweep reveals the error, so pending pivots may overshoot a tolerance.
 _MAX_UNCHECKED_PIVOTS = 64
@@ -22,19 +22,19 @@ class Pivoting(Selector):
     default_interpolation: ClassVar[str] = "factor"
 
     @abstractmethod
-    def propose(self, state: Factorization, request: Request) -> Candidates:
+    def propose(self, state: Factorization, request: PivotRequest) -> PivotCandidates:
         """Candidates (B, b), none of them a pivot yet. May sweep."""
 
     @abstractmethod
     def keep(
-        self, state: Factorization, candidates: Candidates, room: int, request: Request
+        self, state: Factorization, candidates: PivotCandidates, room: int, request: PivotRequest
     ) -> None:
         """Add between 1 and ``room`` of the candidates to the basis."""
 
-    def select(self, rows: Rows, request: Request) -> Selection:
+    def select(self, rows: Rows, request: PivotRequest) -> Selection:
         return self.conclude(self.grow(rows, request), request)
 
-    def grow(self, rows: Rows, request: Request) -> Factorization:
+    def grow(self, rows: Rows, request: PivotRequest) -> Factorization:
         rank, rtol = request.rank, request.rtol
         state = Factorization(
             rows, keep_factor=request.keep_factor, rank=rank if rtol is None else None
@@ -51,7 +51,7 @@ class Pivoting(Selector):
             self.keep(state, candidates, limit - state.basis.size, request)
         return state
 
-    def conclude(self, state: Factorization, request: Request) -> Selection:
+    def conclude(self, state: Factorization, request: PivotRequest) -> Selection:
         if request.rtol is None and not request.keep_factor:
             return Selection(state.basis.indices)
         state.sweep()

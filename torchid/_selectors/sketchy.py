@@ -12,7 +12,7 @@ import torch
 from .._numerics.randomness import SketchKind, check_sketch_kind
 from .._numerics.rows import Rows, TensorRows
 from .._numerics.sketch import sketch_rows
-from .base import FixedRankSelector, Request, Selection, check_count
+from .base import FixedRankSelector, PivotRequest, Selection, check_count
 from .blockwise import CPQR
 
 
@@ -79,5 +79,5 @@ class SkCPQR(_Sketchy):
 
     def choose(self, rows: Rows, rank: int, generator: torch.Generator | None) -> Selection:
         sketch = sketch_rows(rows, self.sketch_width(rank), self.sketch, generator)
-        indices = CPQR().select(TensorRows(sketch.values), Request(rank)).indices
+        indices = CPQR().select(TensorRows(sketch.values), PivotRequest(rank)).indices
         return Selection(indices, sketch=sketch)

@@ -27,7 +27,7 @@ def gather(group: Group, value: T) -> list[T]:
     return values
 
 
-def together(group: Group, step: Callable[[], T]) -> T:
+def fail_on_all_ranks(group: Group, step: Callable[[], T]) -> T:
     """Run a step that involves no other process. If it raises on any rank, it raises on all."""
     if group is None:
         return step()
@@ -59,7 +59,9 @@ def check_same(group: Group, **arguments: Any) -> None:
     """Ranks that were asked different things would wait for each other for ever."""
     if group is None:
         return
-    summaries = together(group, lambda: {k: _summary(value) for k, value in arguments.items()})
+    summaries = fail_on_all_ranks(
+        group, lambda: {k: _summary(value) for k, value in arguments.items()}
+    )
     first, *others = gather(group, summaries)
     for rank, other in enumerate(others, 1):
         for name in first:

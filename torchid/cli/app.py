@@ -16,6 +16,7 @@ from .deduplicate import deduplicate
 from .extract import extract
 from .inspect import inspect
 from .lora import lora
+from .options import with_groups
 from .select import select
 
 app = typer.Typer(
@@ -26,7 +27,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (inspect, audit, select, deduplicate, compare, extract, lora, decompose, check):
-    app.command()(command)
+    app.command()(with_groups(command))
 
 
 def _print_version(wanted: bool) -> None:

@@ -6,31 +6,25 @@ from typing import Annotated, Any, cast
 
 from typer import Option
 
-from .._tables.opening import DataFile
 from . import console
 from .files import Files
 from .options import (
     AsJson,
-    BatchSize,
+    Batching,
     Cache,
     Column,
     Completion,
     Data,
-    Delimiter,
-    Device,
     Distributed,
-    Dtype,
     Embeddings,
-    Encoding,
     EscapeFormulas,
     Format,
-    Header,
-    MaxLength,
+    Key,
+    Loading,
+    Reading,
     Repair,
     Seed,
-    Sheet,
     Skeleton,
-    Trust,
     parse_share,
 )
 from .processes import process_group
@@ -62,21 +56,17 @@ def audit(
     skeleton: Skeleton = "auto",
     distributed: Distributed = False,
     seed: Seed = 0,
-    batch_size: BatchSize = None,
-    max_length: MaxLength = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    header: Header = None,
-    sheet: Sheet = None,
     escape_formulas: EscapeFormulas = True,
-    device: Device = "auto",
-    dtype: Dtype = None,
-    trust_remote_code: Trust = False,
+    key: Key = None,
+    *,
+    batching: Batching,
+    reading: Reading,
+    loading: Loading,
     as_json: AsJson = False,
 ) -> None:
     """Find the rows whose label or answer seems wrong. It cannot see a wrong fact or sum."""
-    with console.reporting(), process_group(distributed, device) as (group, device):
-        file = DataFile(data, encoding, delimiter, header, sheet)
+    with console.reporting(), process_group(distributed, loading) as placed:
+        file = reading.file(data, key)
         files = Files(file, output, None, embeddings, cache, plot=plot, flagged=flagged)
         files.check({"skeleton": skeleton.isdigit()}, {"labels": labels})
         rows = file if embeddings else files.read(column, completion, labels, model is not None)
@@ -99,14 +89,10 @@ def audit(
             skeleton=int(skeleton) if skeleton.isdigit() else cast(Any, skeleton),
             output=cache,
             repair=repair,
-            batch_size=batch_size,
-            max_length=max_length,
-            device=device,
-            dtype=dtype,
-            trust_remote_code=trust_remote_code,
-            group=group,
+            **vars(batching),
+            **placed,
         )
-        if group is not None and group.rank():
+        if placed["group"] is not None and placed["group"].rank():
             return
         if flagged is not None:
             write_flagged(rows, found, flagged, escape_formulas=escape_formulas)

@@ -6,8 +6,6 @@ from typing import Annotated, Any, cast
 
 from typer import Option
 
-from .._tables.opening import DataFile
-from .._tables.outputs import check_inputs
 from . import console
 from .files import Files
 from .options import (
@@ -15,17 +13,13 @@ from .options import (
     Column,
     Completion,
     Data,
-    Delimiter,
-    Device,
     Distributed,
-    Dtype,
     Embeddings,
-    Encoding,
-    Header,
+    Key,
+    Loading,
     MaxLength,
+    Reading,
     Seed,
-    Sheet,
-    Trust,
 )
 from .processes import process_group
 
@@ -70,17 +64,14 @@ def compare(
     distributed: Distributed = False,
     seed: Seed = 0,
     max_length: MaxLength = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    header: Header = None,
-    sheet: Sheet = None,
-    device: Device = "auto",
-    dtype: Dtype = None,
-    trust_remote_code: Trust = False,
+    key: Key = None,
+    *,
+    reading: Reading,
+    loading: Loading,
     as_json: AsJson = False,
 ) -> None:
     """Say whether a subset beats random rows, or our initialisation beats PEFT's default."""
-    with console.reporting(), process_group(distributed, device) as (group, device):
+    with console.reporting(), process_group(distributed, loading) as placed:
         if initialization == (subset is not None):
             raise ValueError("Give either --subset FILE or --initialization.")
         unused = {"by": by, "epochs": epochs, "embeddings": embeddings}
@@ -88,9 +79,8 @@ def compare(
             name for name, value in unused.items() if initialization and value is not None
         ):
             raise ValueError(f"--{name} has no effect on this comparison. Leave it out.")
-        file = DataFile(data, encoding, delimiter, header, sheet)
-        files = Files(file, None, None, embeddings, None, test, plot)
-        check_inputs(subset)
+        file = reading.file(data, key)
+        files = Files(file, None, None, embeddings, None, test, plot, subset=subset)
         files.check({"model": model}, {})
         console.quiet_models()
 
@@ -101,8 +91,7 @@ def compare(
         options |= {"test": files.beside(test), "labels": labels, "column": column}
         options |= {"completion": completion, "batch_size": batch_size, "rank": rank, "rate": rate}
         options |= {"time_budget": None if minutes is None else 60 * minutes, "output": runs}
-        options |= {"seed": seed, "max_length": max_length, "device": device, "dtype": dtype}
-        options |= {"trust_remote_code": trust_remote_code, "group": group}
+        options |= {"seed": seed, "max_length": max_length} | placed
         if initialization:
             result = compare_initializations(cast(Any, model), file, **options)
         else:
@@ -110,7 +99,7 @@ def compare(
             result = compare_subsets(
                 model, file, subset, embeddings=files.beside(embeddings), **options
             )
-        if group is not None and group.rank():
+        if placed["group"] is not None and placed["group"].rank():
             return
         files.draw(result)
     summary = {"format": "torchid-comparison", "version": 1, "notes": list(result.notes)}

@@ -7,29 +7,22 @@ from typer import Option
 
 from .._records.usable import open_rows
 from .._storage.matrix_files import holds_matrix
-from .._tables.opening import DataFile
 from . import console
 from .files import Files
 from .options import (
     AsJson,
     Assignments,
-    BatchSize,
+    Batching,
     Cache,
     Completion,
     Data,
-    Delimiter,
-    Device,
-    Dtype,
     Embeddings,
-    Encoding,
     EscapeFormulas,
     Format,
-    Header,
     Key,
-    MaxLength,
+    Loading,
+    Reading,
     Repair,
-    Sheet,
-    Trust,
 )
 
 
@@ -75,22 +68,17 @@ def deduplicate(
     embeddings: Embeddings = None,
     cache: Cache = None,
     repair: Repair = False,
-    batch_size: BatchSize = None,
-    max_length: MaxLength = None,
     key: Key = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    header: Header = None,
-    sheet: Sheet = None,
     escape_formulas: EscapeFormulas = True,
-    device: Device = "auto",
-    dtype: Dtype = None,
-    trust_remote_code: Trust = False,
+    *,
+    batching: Batching,
+    reading: Reading,
+    loading: Loading,
     as_json: AsJson = False,
 ) -> None:
     """Drop the rows that are copies of others, and keep every row that might not be."""
     with console.reporting():
-        file = DataFile(data, encoding, delimiter, header, sheet, key)
+        file = reading.file(data, key)
         files = Files(file, output, assignments, embeddings, cache, against, dropped=dropped)
         needing_columns = {"scores": scores, "column": column, "ignore": ignore, "against": against}
         files.check({"model": model, "completion": completion}, needing_columns)
@@ -117,11 +105,8 @@ def deduplicate(
             exact=exact,
             output=cache,
             repair=repair,
-            batch_size=batch_size,
-            max_length=max_length,
-            device=device,
-            dtype=dtype,
-            trust_remote_code=trust_remote_code,
+            **vars(batching),
+            **vars(loading),
         )
         assert subset.assignments is not None
         summary = files.write(subset, writer) | {"rows": len(subset.assignments)}

@@ -9,23 +9,16 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from .._storage.files import staged_directory
-from .._tables.opening import DataFile
 from . import adapters, console
 from .files import read_data
 from .options import (
     AsJson,
-    BatchSize,
+    Batching,
     Column,
     Completion,
-    Delimiter,
-    Device,
-    Dtype,
-    Encoding,
-    Header,
-    MaxLength,
+    Loading,
+    Reading,
     Seed,
-    Sheet,
-    Trust,
 )
 
 _FIGURES = ("divergence_before", "divergence_after", "agreement_before", "agreement_after")
@@ -46,7 +39,6 @@ def extract(
         int, Option(min=0, help="Then train towards the reference's outputs.")
     ] = 0,
     load_in_4bit: adapters.In4Bits = False,
-    dtype: Dtype = None,
     seed: Seed = 0,
     alpha: adapters.Alpha = None,
     target_modules: adapters.TargetModules = "all-linear",
@@ -58,16 +50,12 @@ def extract(
     plot: adapters.Plot = None,
     table: adapters.Table = False,
     method: adapters.Method = "rbrp",
-    batch_size: BatchSize = None,
-    max_length: MaxLength = None,
     column: Column = None,
     completion: Completion = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    header: Header = None,
-    sheet: Sheet = None,
-    device: Device = "auto",
-    trust_remote_code: Trust = False,
+    *,
+    batching: Batching,
+    reading: Reading,
+    loading: Loading,
     as_json: AsJson = False,
 ) -> None:
     """Write a PEFT LoRA adapter that makes BASE behave like REFERENCE."""
@@ -76,7 +64,7 @@ def extract(
         if output.resolve() == Path(reference).resolve():
             raise ValueError(f"--output {output} is the reference. Name another folder.")
         adapters.check_paths(output, data, plot)
-        file = data and DataFile(data, encoding, delimiter, header, sheet)
+        file = data and reading.file(data)
         examples = file and read_data(file, column, completion, None, wants_model=True)
         console.quiet_models()
 
@@ -87,7 +75,7 @@ def extract(
 
         if is_adapter(base):
             raise ValueError(f"{base} is an adapter. Name its base model first, and then {base}.")
-        loader = Loader(device, trust_remote_code, dtype, load_in_4bit)
+        loader = Loader(loading.device, loading.trust_remote_code, loading.dtype, load_in_4bit)
         owner = next(filter(has_processor, (reference, base)), None)
         processor = owner and loader.processor(owner)
         torch.manual_seed(seed)
@@ -103,8 +91,7 @@ def extract(
             generator=torch.Generator().manual_seed(seed),
             method=method,
             max_examples=max_examples,
-            batch_size=batch_size,
-            max_length=max_length,
+            **vars(batching),
             progress=not as_json,
             **ranks,
         )

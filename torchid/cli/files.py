@@ -9,7 +9,7 @@ from .._records.usable import Examples, UsableRows, needs_without_model, open_ro
 from .._storage.matrix_files import holds_matrix
 from .._tables import json_files, outputs, writing
 from .._tables.compression import format_suffix
-from .._tables.opening import DataFile
+from ..data_selection import DataFile
 from . import console
 
 
@@ -37,6 +37,7 @@ class Files:
     curve: Path | None = None
     dropped: Path | None = None
     flagged: Path | None = None
+    subset: Path | None = None
 
     @property
     def has_embeddings(self) -> bool:
@@ -51,7 +52,7 @@ class Files:
 
     def check(self, needing_a_model: dict[str, Any], needing_columns: dict[str, Any]) -> None:
         is_matrix = holds_matrix(self.data)
-        taken = outputs.check_inputs(Path(self.data), self.target, self.embeddings)
+        taken = outputs.check_inputs(Path(self.data), self.target, self.embeddings, self.subset)
         if self.has_embeddings:
             unused = needing_a_model | {"cache": self.cache}
             unused |= needing_columns | {"embeddings": self.embeddings} if is_matrix else {}

@@ -4,7 +4,6 @@ from typing import Annotated
 
 from typer import Option
 
-from .._tables.opening import DataFile
 from .._tables.outputs import check_inputs
 from . import console
 from .options import (
@@ -12,12 +11,9 @@ from .options import (
     Column,
     Completion,
     Data,
-    Delimiter,
-    Encoding,
-    Header,
     Key,
     MaxLength,
-    Sheet,
+    Reading,
     Trust,
 )
 
@@ -35,11 +31,9 @@ def inspect(
     rows: Annotated[int, Option(min=0, help="How many rows to show.")] = 3,
     max_length: MaxLength = None,
     key: Key = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    header: Header = None,
-    sheet: Sheet = None,
     trust_remote_code: Trust = False,
+    *,
+    reading: Reading,
     as_json: AsJson = False,
 ) -> None:
     """Show how a data file is understood, and which of its tokens are scored."""
@@ -49,7 +43,7 @@ def inspect(
 
         console.quiet_models()
         found = inspect_data(
-            DataFile(data, encoding, delimiter, header, sheet, key),
+            reading.file(data, key),
             model,
             by="gradients" if gradients else "features",
             column=column,

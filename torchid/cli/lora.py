@@ -7,23 +7,16 @@ from typing import Annotated, Any, cast
 from typer import Argument, Option
 
 from .._storage.files import write_bytes
-from .._tables.opening import DataFile
 from . import adapters, console
 from .files import read_data
 from .options import (
     AsJson,
-    BatchSize,
+    Batching,
     Column,
     Completion,
-    Delimiter,
-    Device,
-    Dtype,
-    Encoding,
-    Header,
-    MaxLength,
+    Loading,
+    Reading,
     Seed,
-    Sheet,
-    Trust,
 )
 
 
@@ -49,17 +42,12 @@ def lora(
     table: adapters.Table = False,
     method: adapters.Method = "rbrp",
     load_in_4bit: adapters.In4Bits = False,
-    dtype: Dtype = None,
-    batch_size: BatchSize = None,
-    max_length: MaxLength = None,
     column: Column = None,
     completion: Completion = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    header: Header = None,
-    sheet: Sheet = None,
-    device: Device = "auto",
-    trust_remote_code: Trust = False,
+    *,
+    batching: Batching,
+    reading: Reading,
+    loading: Loading,
     as_json: AsJson = False,
 ) -> None:
     """Write a PEFT LoRA adapter that is initialised from skeletons, ready to train."""
@@ -67,7 +55,7 @@ def lora(
         _check_choices(mode, source, data)
         ranks = adapters.rank_options(share_ranks, budget, rtol, max_rank)
         adapters.check_paths(output, data, plot)
-        file = data and DataFile(data, encoding, delimiter, header, sheet)
+        file = data and reading.file(data)
         examples = file and read_data(file, column, completion, None, wants_model=True)
 
         import torch
@@ -80,7 +68,7 @@ def lora(
         if is_adapter(model):
             raise ValueError(f"{model} is an adapter. Name its base model.")
         console.quiet_models()
-        loader = Loader(device, trust_remote_code, dtype, load_in_4bit)
+        loader = Loader(loading.device, loading.trust_remote_code, loading.dtype, load_in_4bit)
         base = loader.model(model, with_head=True)
         torch.manual_seed(seed)
         adapted = add_lora(base, rank, alpha or rank, adapters.layer_names(target_modules))
@@ -93,8 +81,7 @@ def lora(
             data=examples and examples.records,
             tokenizer=examples and loader.processor(model),
             max_examples=max_examples,
-            batch_size=batch_size,
-            max_length=max_length,
+            **vars(batching),
             **ranks,
         )
         save(adapted, output)

@@ -1,10 +1,16 @@
 """Options that several commands share."""
 
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
+
+from ..data_selection import DataFile
 
 Data = Annotated[
     Path,
@@ -56,6 +62,49 @@ Skeleton = Annotated[
 Distributed = Annotated[
     bool, Option("--distributed", help="Under torchrun, share the work among the ranks.")
 ]
+
+
+@dataclass(frozen=True)
+class Reading:
+    encoding: Encoding = None
+    delimiter: Delimiter = None
+    header: Header = None
+    sheet: Sheet = None
+
+    def file(self, path: Path, key: str | None = None) -> DataFile:
+        return DataFile(path, key=key, **vars(self))
+
+
+@dataclass(frozen=True)
+class Loading:
+    device: Device = "auto"
+    dtype: Dtype = None
+    trust_remote_code: Trust = False
+
+
+@dataclass(frozen=True)
+class Batching:
+    batch_size: BatchSize = None
+    max_length: MaxLength = None
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Each field of a parameter that is a dataclass becomes an option of its own."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {n: p.annotation for n, p in own.items() if is_dataclass(p.annotation)}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @wraps(command)
+    def flat(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{field: given.pop(field) for field in members[name]})
+        command(**given)
+
+    options = [each for name, p in own.items() for each in members.get(name, {name: p}).values()]
+    keywords = [each.replace(kind=each.KEYWORD_ONLY) for each in options]
+    flat.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    flat.__annotations__ = {each.name: each.annotation for each in options}
+    return flat
 
 
 def parse_share(text: str) -> float:

@@ -7,13 +7,15 @@ from datetime import timedelta
 from typing import Any
 
 from .._notes import LOGGER
+from .options import Loading
 
 
 @contextmanager
-def process_group(wanted: bool, device: str) -> Iterator[tuple[Any, str]]:
-    """The group, if one is wanted, and this rank's own device."""
+def process_group(wanted: bool, loading: Loading) -> Iterator[dict[str, Any]]:
+    """The arguments that place a model: the group, if one is wanted, and this rank's device."""
+    device = loading.device
     if not wanted:
-        yield None, device
+        yield vars(loading) | {"group": None}
         return
     if "LOCAL_RANK" not in os.environ:
         raise ValueError("--distributed needs torchrun: torchrun --standalone -m torchid select …")
@@ -26,6 +28,6 @@ def process_group(wanted: bool, device: str) -> Iterator[tuple[Any, str]]:
     distributed.init_process_group("gloo", timeout=timedelta(hours=24))
     LOGGER.disabled = distributed.get_rank() > 0
     try:
-        yield distributed.group.WORLD, device
+        yield vars(loading) | {"device": device, "group": distributed.group.WORLD}
     finally:
         distributed.destroy_process_group()

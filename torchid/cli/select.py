@@ -5,33 +5,26 @@ from typing import Annotated, Any, cast
 
 from typer import Option
 
-from .._tables.opening import DataFile
 from . import console
 from .files import Files
 from .options import (
     AsJson,
     Assignments,
-    BatchSize,
+    Batching,
     Cache,
     Column,
     Completion,
     Data,
-    Delimiter,
-    Device,
     Distributed,
-    Dtype,
     Embeddings,
-    Encoding,
     EscapeFormulas,
     Format,
-    Header,
     Key,
-    MaxLength,
+    Loading,
+    Reading,
     Repair,
     Seed,
-    Sheet,
     Skeleton,
-    Trust,
     parse_size,
 )
 from .processes import process_group
@@ -90,22 +83,17 @@ def select(
         str, Option(metavar="proportional|equal", help="The shares of the classes of --labels.")
     ] = "proportional",
     distributed: Distributed = False,
-    batch_size: BatchSize = None,
-    max_length: MaxLength = None,
     key: Key = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    header: Header = None,
-    sheet: Sheet = None,
     escape_formulas: EscapeFormulas = True,
-    device: Device = "auto",
-    dtype: Dtype = None,
-    trust_remote_code: Trust = False,
+    *,
+    batching: Batching,
+    reading: Reading,
+    loading: Loading,
     as_json: AsJson = False,
 ) -> None:
     """Choose the rows of a data file that are worth labelling or finetuning on."""
-    with console.reporting(), process_group(distributed, device) as (group, device):
-        file = DataFile(data, encoding, delimiter, header, sheet, key)
+    with console.reporting(), process_group(distributed, loading) as placed:
+        file = reading.file(data, key)
         files = Files(file, output, assignments, embeddings, cache, target, plot, curve)
         needing_a_model = {"model": model, "gradients": gradients, "column": column}
         needing_a_model |= {"completion": completion, "skeleton": skeleton.isdigit()}
@@ -128,8 +116,7 @@ def select(
             completion=completion,
             labels=labels,
             scores=scores,
-            batch_size=batch_size,
-            max_length=max_length,
+            **vars(batching),
             output=cache,
             repair=repair,
             skeleton=int(skeleton) if skeleton.isdigit() else cast(Any, skeleton),
@@ -140,13 +127,10 @@ def select(
             quotas=cast(Any, quotas),
             embeddings=files.beside(embeddings),
             skip_unusable=True,
-            device=device,
-            dtype=dtype,
-            trust_remote_code=trust_remote_code,
-            group=group,
+            **placed,
             audit="auto" if audit else False,
         )
-        if group is not None and group.rank():
+        if placed["group"] is not None and placed["group"].rank():
             return
         summary = files.write(subset, writer)
     assert subset.curve is not None

@@ -1,40 +1,18 @@
 """Pick the rows of a pool that are worth labelling or finetuning on."""
 
-from .._tables.opening import DataFile
-from ._audit.embeddings import audit
-from ._audit.examples import audit_examples
-from ._audit.result import Audit
-from ._audit.review import write_flagged
-from ._batch import select_batch
-from ._deduplicate import deduplicate_examples
-from ._duplicates.embeddings import deduplicate
-from ._duplicates.report import DuplicateReport
-from ._duplicates.review import write_dropped
-from ._embedders.feature_embeddings import feature_embeddings
-from ._embedders.gradients import gradient_embeddings
-from ._examples import select_examples
-from ._inspection import Inspection, inspect_data
-from ._select import select
-from ._subset import Subset
-from ._writing import write_subset
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "Audit",
-    "DataFile",
-    "DuplicateReport",
-    "Inspection",
-    "Subset",
-    "audit",
-    "audit_examples",
-    "deduplicate",
-    "deduplicate_examples",
-    "feature_embeddings",
-    "gradient_embeddings",
-    "inspect_data",
-    "select",
-    "select_batch",
-    "select_examples",
-    "write_dropped",
-    "write_flagged",
-    "write_subset",
-]
+from .._tables.opening import DataFile as DataFile
+
+if TYPE_CHECKING:
+    from ._api import *  # noqa: F403
+else:
+    # The others load on first use, so that a command can read its file before torch is imported.
+    def __getattr__(name: str) -> Any:
+        if name == "__all__" or not name.startswith("_"):
+            return globals().setdefault(name, getattr(import_module("._api", __name__), name))
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __getattr__("__all__")

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._ops import calls
 from .._ops.batch import Batch
 from .._ops.inputs import Indices
 from .._selectors import Selector
@@ -53,5 +54,5 @@ def select_batch(
     rank = as_size(size, count)
     if isinstance(rank, int) and (rank < 1 or (isinstance(count, int) and rank > count)):
         raise ValueError(f"size is {rank}, but embeddings has {count} rows. Use 1 to {count}.")
-    fit = batch.decompose(rank, None, method, generator, initial, "lstsq", with_error=False)
+    fit = calls.decompose(batch, rank, None, method, generator, initial, "lstsq", with_error=False)
     return batch.positions(fit.indices), batch.orient(fit.weights).sum(-2)

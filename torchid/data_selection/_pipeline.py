@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._numerics.rows import TensorRows
-from .._ops.inputs import Problem
+from .._ops.batch import Batch
 from .._records import columns
 from .._records.usable import Examples, UsableRows
 from .._storage.distributed import Group, check_same, gather
@@ -123,8 +123,8 @@ def _initial(rows: UsableRows, wanted: SelectionOptions) -> Tensor:
     """As positions among the usable rows."""
     if wanted.initial is None:
         return torch.arange(0)
-    problem = Problem(TensorRows(torch.empty(1, rows.total, 0), "data"), None)
-    given = problem.indices(wanted.initial, "initial", allow_empty=True)[0]
+    batch = Batch.of_rows(TensorRows(torch.empty(1, rows.total, 0), "data"))
+    given = batch.checked_indices(wanted.initial, "initial", allow_empty=True)[0]
     for row in rows.left_out.intersection(given.tolist()):
         raise ValueError(f"initial holds {row}, a row that cannot be used. Leave it out.")
     return torch.searchsorted(torch.from_numpy(rows.positions()), given)

@@ -14,12 +14,12 @@ from .._devices import on_host
 from .._eager import eager
 from .._numerics.precision import full_precision
 from .._ops.inputs import Indices, check_generator, check_stopping_rule
-from .._storage.distributed import Group, check_same, gather, together
+from .._storage.distributed import Group, check_same, fail_on_all_ranks, gather
 from ._pool.amounts import as_costs, as_factors, as_numbers, as_size
 from ._pool.inputs import as_pool, as_target
 from ._pool.pool import Pool
 from ._provenance import check_comparable, provenance_of
-from ._strategies import Method, Request, Strategy, constrained, resolve_strategy
+from ._strategies import Method, Strategy, SubsetRequest, constrained, resolve_strategy
 from ._strategies.constraints import Constraints
 from ._strategies.cover import Cover
 from ._strategies.labels import Classes, as_labels, check_room, group_by_class
@@ -132,14 +132,16 @@ def select_rows(
     size, method, rtol, budget, initial, labels, scores, costs, quotas = vars(options).values()
     problem, width = as_pool(embeddings, "embeddings", group)
     rows = problem.rows
-    together(group, lambda: check_generator(generator))
+    fail_on_all_ranks(group, lambda: check_generator(generator))
     has_scores, has_costs = (_on_any_rank(values, group) for values in (scores, costs))
     given_values = (target is not None, has_scores, has_costs)
-    strategy = together(
+    strategy = fail_on_all_ranks(
         group, lambda: checked_strategy(method, size, rtol, budget, quotas, *given_values)
     )
-    aim = together(group, lambda: as_target(target, width, rows.width))
-    together(group, lambda: check_comparable(provenance_of(embeddings), provenance_of(target)))
+    aim = fail_on_all_ranks(group, lambda: as_target(target, width, rows.width))
+    fail_on_all_ranks(
+        group, lambda: check_comparable(provenance_of(embeddings), provenance_of(target))
+    )
     rules = {"size": size, "rtol": rtol, "budget": budget, "quotas": quotas}
     check_same(group, method=method, initial=initial, target=aim, **rules)
     count = as_size(size, rows.count)
@@ -153,7 +155,7 @@ def select_rows(
         classes = replace(classes, weights=[1.0] * len(classes.members))
 
     def of_all_ranks(values: Any, convert: Callable[[Any], Tensor]) -> Tensor:
-        own = together(group, lambda: convert([] if values is None else values))
+        own = fail_on_all_ranks(group, lambda: convert([] if values is None else values))
         return own if group is None else torch.cat(gather(group, own))
 
     if has_scores:
@@ -169,7 +171,7 @@ def select_rows(
     ):
         is_seen = torch.zeros(rows.held).index_fill_(0, given[:0] if seen is None else seen, 1)
         constraints = constraints.preferring(of_all_ranks(is_seen, Tensor.bool), count, aim)
-    request = Request(limit, checked.rtol, given, constraints, classes=classes, target=aim)
+    request = SubsetRequest(limit, checked.rtol, given, constraints, classes=classes, target=aim)
     request = request if precedence is None else precedence.narrowed(request)
 
     with full_precision(rows.device):
@@ -254,6 +256,6 @@ def _on_any_rank(value: Any, group: Group) -> bool:
 def _classes(labels: Any, held: int, group: Group) -> Classes | None:
     if not _on_any_rank(labels, group):
         return None
-    own = together(group, lambda: as_labels([] if labels is None else labels, held))
+    own = fail_on_all_ranks(group, lambda: as_labels([] if labels is None else labels, held))
     parts = [own] if group is None else gather(group, own)
     return group_by_class([label for part in parts for label in part])

@@ -24,7 +24,7 @@ from .._modeling.view import ModelView
 from .._selectors.base import check_count
 from .._storage.checksums import fingerprint
 from ..data_selection._store.fingerprints import of_weights
-from ._rows import Rows
+from ._rows import SplitRows
 from ._runs import Arm, Order, Run
 
 # For a model 768 wide. Wider ones need less.
@@ -58,7 +58,7 @@ class Finetuning:
     measure, rate_step = "test loss", 2.0
 
     def __init__(
-        self, encoder: Encoder, rows: Rows, first: Arm, settings: Settings, seed: int
+        self, encoder: Encoder, rows: SplitRows, first: Arm, settings: Settings, seed: int
     ) -> None:
         self.encoder, self.rows, self.first, self.settings = encoder, rows, first, settings
         self.view, self.seed = encoder.view, seed

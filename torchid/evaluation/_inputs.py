@@ -20,7 +20,7 @@ from ..data_selection._audit.embeddings import Labels
 from ..data_selection._audit.examples import labels_of
 from ..data_selection._audit.exchanges import has_answers
 from ..data_selection._inputs import examples_in
-from ._rows import Rows, keys_of_records
+from ._rows import SplitRows, keys_of_records
 from ._trials import LEAST_SEEDS
 
 
@@ -41,14 +41,14 @@ class Inputs:
             source = replace(source, model=source.outline()[0])
         return examples_in(data, source, self.column, self.completion, True, named, name)
 
-    def rows(self, data: Any, test: Any, needs_labels: bool) -> Rows:
+    def rows(self, data: Any, test: Any, needs_labels: bool) -> SplitRows:
         parts = [self.read(data, "data"), *([] if test is None else [self.read(test, "test")])]
         labels = None
         if needs_labels or not has_answers(parts[0]):
             labels = self._labels(list(parts), needs_labels)
-        return self.split(Rows(list(parts), labels, keys_of_records(parts)))
+        return self.split(SplitRows(list(parts), labels, keys_of_records(parts)))
 
-    def split(self, rows: Rows) -> Rows:
+    def split(self, rows: SplitRows) -> SplitRows:
         usable = torch.arange(len(rows.keys)) if rows.labels is None else rows.labels.usable
         rows.split(self.test_rows, usable, self.seed)
         return rows
@@ -71,7 +71,7 @@ class Inputs:
         ]
         return Labels.of(every)
 
-    def encoder(self, rows: Rows, max_length: int | None) -> Encoder:
+    def encoder(self, rows: SplitRows, max_length: int | None) -> Encoder:
         """A model that is given by name gets a head for the rows' labels."""
         source, labels = self.source, rows.labels
         if source.model is None:
@@ -108,10 +108,10 @@ def check_plan(seeds: int, test_rows: int, time_budget: float | None, output: An
         check_writable(Path(output).expanduser(), "output")
 
 
-class Embedded:
+class RowEmbedder:
     """Embeds rows as they are first asked for."""
 
-    def __init__(self, runner: Any, rows: Rows, edit: Any) -> None:
+    def __init__(self, runner: Any, rows: SplitRows, edit: Any) -> None:
         self.runner, self.rows, self.edit, self.known = runner, rows, edit, dict[int, Tensor]()
 
     def __call__(self, positions: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._modeling.gradient_hooks import differentiable
-from ._rows import Rows
+from ._rows import SplitRows
 from ._runs import Arm, Order, Run
 
 _ITERATIONS = 60
@@ -19,7 +19,7 @@ class Probe:
 
     first_rate, rate_step = 100.0, 10.0
 
-    def __init__(self, embed: Callable[[Tensor], Tensor], rows: Rows, first: Arm) -> None:
+    def __init__(self, embed: Callable[[Tensor], Tensor], rows: SplitRows, first: Arm) -> None:
         assert rows.labels is not None
         self.embed, self.rows, self.first, self.labels = embed, rows, first, rows.labels.values
         self.classes = None if rows.labels.names is None else len(rows.labels.names)

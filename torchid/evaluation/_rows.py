@@ -31,7 +31,7 @@ _DIRTY = (
 
 
 @dataclass
-class Rows:
+class SplitRows:
     """Positions count the pool's usable rows, and then those of the test data, if there is any."""
 
     parts: list[UsableRows]

@@ -22,10 +22,10 @@ from ..data_selection._embedders.base import Options
 from ..data_selection._inputs import open_matrix, rows_beside
 from ._concluding import conclude
 from ._finetuning import Finetuning, Settings
-from ._inputs import Embedded, Inputs, check_plan
+from ._inputs import Inputs, RowEmbedder, check_plan
 from ._probe import Probe
 from ._result import Comparison
-from ._rows import Rows, names_a_file, positions_in
+from ._rows import SplitRows, names_a_file, positions_in
 from ._runs import Arm, Learner
 from ._trials import Trials
 
@@ -178,7 +178,7 @@ def compare_subsets(
 
 def _with_embeddings(
     inputs: Inputs, data: Any, embeddings: Any, test: Any
-) -> tuple[Rows, Callable[[Tensor], Tensor]]:
+) -> tuple[SplitRows, Callable[[Tensor], Tensor]]:
     matrix = open_matrix(data if embeddings is None else embeddings)
     parts = [
         UsableRows(None, len(matrix), set())
@@ -209,12 +209,12 @@ def _with_embeddings(
             else held[positions - start]
         )
 
-    return inputs.split(Rows(parts, Labels.of(labels), torch.cat(keys))), embed
+    return inputs.split(SplitRows(parts, Labels.of(labels), torch.cat(keys))), embed
 
 
-def _embedder(source: ModelSource, rows: Rows, max_length: int | None) -> Embedded:
+def _embedder(source: ModelSource, rows: SplitRows, max_length: int | None) -> RowEmbedder:
     pool = rows.parts[0]
     assert isinstance(pool, Examples)
     source, options = replace(source, kind=pool.kind), Options(None, max_length, progress=False)
     features: Any = defaults.for_features(source, options, pool, None, None)
-    return Embedded(features.runner(), rows, features.shared.removed_from)
+    return RowEmbedder(features.runner(), rows, features.shared.removed_from)

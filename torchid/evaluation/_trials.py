@@ -10,7 +10,7 @@ from typing import TypeVar
 from tqdm.auto import tqdm
 
 from .._notes import note
-from .._storage.distributed import Group, gather, together
+from .._storage.distributed import Group, fail_on_all_ranks, gather
 from .._storage.files import PathLike, write_bytes
 from ._runs import Arm, Learner, Order, Run
 
@@ -65,11 +65,13 @@ class Trials:
 
     def _announce(self, seeds: dict[Arm, int], total: int) -> None:
         first = next(iter(seeds))
-        saved = together(
+        saved = fail_on_all_ranks(
             self.group, lambda: self._saved(Order(first, 0, self.learner.first_rate, math.inf))
         )
         each = (
-            saved.seconds if saved else together(self.group, lambda: self.learner.estimate(first))
+            saved.seconds
+            if saved
+            else fail_on_all_ranks(self.group, lambda: self.learner.estimate(first))
         )
         each = self._agreed(each) / self.ranks
         least = each * len(seeds) * (_TUNING_RUNS + LEAST_SEEDS - 1)
@@ -131,7 +133,9 @@ class Trials:
         )
 
     def _carry_out(self, orders: list[Order]) -> list[Run]:
-        own = together(self.group, lambda: list(map(self._one, orders[self.rank :: self.ranks])))
+        own = fail_on_all_ranks(
+            self.group, lambda: list(map(self._one, orders[self.rank :: self.ranks]))
+        )
         shares = [own] if self.group is None else gather(self.group, own)
         self.bar.update(len(orders) - len(own))
         runs = [shares[place % self.ranks][place // self.ranks] for place in range(len(orders))]

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from .._devices import on_host
 from .._numerics.precision import result_dtype
-from .._ops.inputs import as_problem
+from .._ops.batch import open_batch
 from .._selectors import Selector
 from .._storage.arrays import Array, as_tensor
 from ._matrices import Dense
-from ._modes import ModeName, Skeleton, mode_named
+from ._modes import ModeName, SkeletonRequest, mode_named
 
 
 @torch.no_grad()
@@ -54,10 +54,10 @@ def factors(
             f"weight must have shape (outputs, inputs), got {tuple(weight.shape)}. "
             "For a convolution, pass weight.flatten(1)."
         )
-    problem = as_problem(weight, name="weight")
-    problem.request(rank, None, None, generator)
+    batch = open_batch(weight, name="weight")
+    batch.request(rank, None, None, generator)
     if rank > min(weight.shape):
         raise ValueError(f"rank is {rank}, but weight has {weight.shape[1]} columns. Lower it.")
-    _ = problem.rows.norms  # Names the weight if it holds NaN.
-    result = form.factors(Skeleton(Dense(weight), None, rank, method, generator))
+    _ = batch.rows.norms  # Names the weight if it holds NaN.
+    result = form.factors(SkeletonRequest(Dense(weight), None, rank, method, generator))
     return result.B.to(result_dtype(weight.dtype)), result.A.to(result_dtype(weight.dtype))

@@ -14,10 +14,10 @@ from .._ops.streamed import skeleton_and_curve
 from .._selectors import Selector
 from ._calibration import Calibration
 from ._layers import Layer
-from ._modes import Mode, Skeleton
+from ._modes import Mode, SkeletonRequest
 from ._parts import Factors
 from ._ranks import RankRule, parameter_count, share_budget
-from ._sources import Exact, Matrices, Sketched, Weights
+from ._sources import Exact, Matrices, SketchedSource, WeightSource
 
 _LEAST_SKETCH = 64
 
@@ -36,12 +36,12 @@ class Planner:
     ranks: RankRule
 
     def plan(self, layers: list[Layer], calibration: Calibration | None) -> Plan:
-        matrices: Matrices = Weights(layers)
+        matrices: Matrices = WeightSource(layers)
         most, budget = self.ranks.most(layers, self.mode), self.ranks.total(layers, self.mode)
         # A tolerance may need any rank, which no sketch holds.
         if calibration is not None and self.ranks.rtol is None:
             widths = {x: min(max(2 * most[x], _LEAST_SKETCH), *x.shape) for x in layers}
-            matrices = Sketched(calibration, widths, self.generator)
+            matrices = SketchedSource(calibration, widths, self.generator)
         elif calibration is not None:
             matrices = Exact(calibration, layers)
         plan = Plan("weight" if calibration is None else calibration.source, {})
@@ -58,7 +58,7 @@ class Planner:
                 weight = layer.weight if calibrated else None
                 rank = layer.rank if rows is None else len(rows)
                 result = self.mode.factors(
-                    Skeleton(source, weight, rank, self.method, self.generator, rows)
+                    SkeletonRequest(source, weight, rank, self.method, self.generator, rows)
                 )
             changes: Any = {k: v.cpu() for k, v in vars(result).items() if isinstance(v, Tensor)}
             error = math.sqrt(1 - share + share * result.error**2)

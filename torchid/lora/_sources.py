@@ -35,7 +35,7 @@ class Matrices(Protocol):
     def __iter__(self) -> Iterator[Matrix]: ...
 
 
-class Weights:
+class WeightSource:
     def __init__(self, layers: list[Layer]) -> None:
         self.layers = layers
 
@@ -59,7 +59,7 @@ class Exact:
             yield from (Matrix(layer, Dense(self.held[layer])) for layer in group)
 
 
-class Sketched:
+class SketchedSource:
     """G ≈ Q Qᵀ G from two passes, in memory linear in each layer's size.
 
     The randomised range finder of Halko, Martinsson and Tropp (2011).

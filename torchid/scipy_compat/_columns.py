@@ -10,8 +10,8 @@ from .._numerics.factorization import Factorization
 from .._numerics.interpolation import interpolate
 from .._numerics.precision import full_precision, squared_magnitudes
 from .._numerics.rows import Rows
-from .._ops.inputs import as_problem
-from .._selectors import Request
+from .._ops.batch import open_batch
+from .._selectors import PivotRequest
 from .._selectors.blockwise import CPQR, RBGP
 from .._selectors.pivoting import Pivoting
 
@@ -27,7 +27,7 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
 
 def of_array(A: np.ndarray, eps_or_k: float, blockwise: bool) -> tuple[np.ndarray, np.ndarray]:
     """The skeleton's columns (k,), and the interpolation matrix (k, n)."""
-    rows = as_problem(A, dim=-1, name="A").rows
+    rows = open_batch(A, dim=-1, name="A").rows
     # Greedy, as SciPy is: random pivots can leave a fifth more error at the same rank.
     selector = RBGP() if blockwise else CPQR()
     with full_precision(rows.device):
@@ -35,14 +35,14 @@ def of_array(A: np.ndarray, eps_or_k: float, blockwise: bool) -> tuple[np.ndarra
             state, rank = _to_precision(rows, eps_or_k, selector)
         else:
             rank = int(eps_or_k)
-            state = selector.grow(rows, Request(rank, keep_factor=True))
+            state = selector.grow(rows, PivotRequest(rank, keep_factor=True))
             state.sweep()
         return state.basis.indices[0, :rank].numpy(), interpolate(state, rank).weights[0].numpy().T
 
 
 def _to_precision(rows: Rows, eps: float, selector: Pivoting) -> tuple[Factorization, int]:
     """SciPy's rule: no residual column is longer than ``eps`` times A's longest column."""
-    state, request = Factorization(rows, keep_factor=True), Request(None, eps)
+    state, request = Factorization(rows, keep_factor=True), PivotRequest(None, eps)
     bar, limit = eps**2 * float(rows.norms.max()), min(rows.count, rows.width)
     while state.basis.size < limit:
         if state.pending >= _UNCHECKED_PIVOTS:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import torch
 
-from ..._numerics.candidates import Candidates
+from ..._numerics.candidates import PivotCandidates
 from ..._numerics.factorization import Factorization
 from ..._numerics.memory import from_host
 from ..._numerics.precision import squared_norms
 from ..._numerics.products import inner_products
 from ..._numerics.rows import Rows
-from ..base import Request, Selection, check_count
+from ..base import PivotRequest, Selection, check_count
 from ..pivoting import Pivoting
 from .elimination import greedy_order
 from .sampler import Sampler
@@ -53,7 +53,7 @@ class Gain(Pivoting):
             check_count(name, getattr(self, name))
         check_count("swap_rounds", self.swap_rounds, least=0)
 
-    def select(self, rows: Rows, request: Request) -> Selection:
+    def select(self, rows: Rows, request: PivotRequest) -> Selection:
         state = self.grow(rows, request)
         has_choice = request.given < state.basis.size < min(rows.count, rows.width)
         if request.rtol is None and self.swap_rounds and has_choice:
@@ -62,12 +62,12 @@ class Gain(Pivoting):
                 return Selection(indices)
         return self.conclude(state, request)
 
-    def propose(self, state: Factorization, request: Request) -> Candidates:
+    def propose(self, state: Factorization, request: PivotRequest) -> PivotCandidates:
         state.sweep()
-        return Candidates(self._sampler(state, request).draw_candidates(state.basis.indices))
+        return PivotCandidates(self._sampler(state, request).draw_candidates(state.basis.indices))
 
     def keep(
-        self, state: Factorization, candidates: Candidates, room: int, request: Request
+        self, state: Factorization, candidates: PivotCandidates, room: int, request: PivotRequest
     ) -> None:
         basis, sampler = state.basis, self._sampler(state, request)
         rows, indices, count = state.rows, candidates.indices, candidates.indices.shape[1]
@@ -85,5 +85,5 @@ class Gain(Pivoting):
         order = greedy_order(gram, sampler.energy(vectors, probes), steps, eps)
         basis.extend_all(basis.panel(indices.gather(1, order)), repivot=False)
 
-    def _sampler(self, state: Factorization, request: Request) -> Sampler:
+    def _sampler(self, state: Factorization, request: PivotRequest) -> Sampler:
         return Sampler(state, request.generator, self.block_size, self.candidates, self.probes)

@@ -12,7 +12,7 @@ from ..._numerics.panel import invert_lower
 from ..._numerics.precision import squared_norms
 from ..._numerics.products import inner_products, multiply
 from ..._numerics.rows import Rows, TensorRows
-from ..base import Request
+from ..base import PivotRequest
 from ..blockwise import CPQR
 from .elimination import swap_pass
 from .sampler import Sampler
@@ -90,7 +90,7 @@ def _by_norm(sampler: Sampler, basis: _Span, given: int) -> Tensor:
     rows = basis.rows
     listed = torch.cat([basis.indices, sampler.draw_candidates(basis.indices, sampler.probes)], 1)
     initial = torch.arange(given, device=rows.device).expand(rows.batch, -1) if given else None
-    found = CPQR().select(TensorRows(rows.take(listed)), Request(basis.size, None, initial))
+    found = CPQR().select(TensorRows(rows.take(listed)), PivotRequest(basis.size, None, initial))
     return listed.gather(1, rows.agree(found.indices))
 
 

@@ -32,7 +32,7 @@ class Answers(ABC):
         """Higher is better. ``inputs`` are centred, and ``mean`` is the mean target."""
 
 
-class Classes(Answers):
+class ClassAnswers(Answers):
     """``keys`` are numbers of classes from 0."""
 
     def __init__(self, keys: Tensor, sample: Tensor, device: torch.device) -> None:

@@ -12,7 +12,7 @@ from ..._devices import on_host
 from ..._eager import eager
 from ..._notes import note
 from ..._ops.inputs import check_generator
-from ..._storage.distributed import Group, check_same, gather, together
+from ..._storage.distributed import Group, check_same, fail_on_all_ranks, gather
 from .._pool.inputs import as_pool
 from .._pool.pool import Pool
 from .._strategies.labels import as_labels
@@ -66,17 +66,17 @@ def audit(
         >>> data_selection.audit(rows, classes).flagged
         tensor([7])
     """
-    together(group, lambda: check_generator(generator))
-    together(group, lambda: check_share(share))
+    fail_on_all_ranks(group, lambda: check_generator(generator))
+    fail_on_all_ranks(group, lambda: check_share(share))
     check_same(group, share=share)
     pool = open_pool(embeddings, "embeddings", generator, group)
     if _is_matrix(answers):
         given = open_pool(answers, "answers", generator, group)
-        together(group, lambda: _check_lengths(pool.rows.held, given.rows.held))
+        fail_on_all_ranks(group, lambda: _check_lengths(pool.rows.held, given.rows.held))
         everything = torch.arange(pool.rows.count)
         scores = score_rows(pool, keys_of(pool), given, keys_of(given), everything, share=share)
         return verdict(scores, None, share)
-    own = together(group, lambda: as_labels(answers, pool.rows.held))
+    own = fail_on_all_ranks(group, lambda: as_labels(answers, pool.rows.held))
     labels = own if group is None else [label for part in gather(group, own) for label in part]
     return audit_labels(pool, keys_of(pool), Labels.of(labels), share)
 

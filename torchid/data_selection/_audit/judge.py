@@ -9,7 +9,7 @@ from ..._numerics.precision import squared_norms
 from ..._numerics.products import multiply
 from ..._numerics.ridge import KernelRidge
 from .._pool.geometry import nearest
-from .answers import LEAST_SUPPORT, Answers, Classes, Vectors
+from .answers import LEAST_SUPPORT, Answers, ClassAnswers, Vectors
 from .cut import NEARBY_WORTH, WORTH, Cut
 from .features import KernelFeatures
 from .tasks import task_centres
@@ -66,7 +66,7 @@ class Judge:
             usual = [rows[~is_placeholder[rows]] for rows in members]
             self.means = torch.stack([fitted[rows].sum(0) / max(len(rows), 1) for rows in usual])
             scores = self._agreement(self.predicted, targets, points, tasks).cpu()
-            if isinstance(answers, Classes) and not turn:
+            if isinstance(answers, ClassAnswers) and not turn:
                 self.unknown = _unknown_classes(self.keys, scores, answers)
             self.is_known = (support >= self.least_support) & ~torch.isin(self.keys, self.unknown)
             self.cuts = [
@@ -148,7 +148,7 @@ class Judge:
                 cuts.append(
                     Cut.of(scores[rows], decoys, wins, WORTH if choices == 1 else NEARBY_WORTH)
                 )
-        if isinstance(self.answers, Classes):
+        if isinstance(self.answers, ClassAnswers):
             # The likeliest other class has the opposite margin. It stands for confused classes.
             own = scores[rows]
             mirrored = Cut.of(own, -own[own > 0], own > 0, NEARBY_WORTH)
@@ -212,7 +212,7 @@ class Judge:
         return torch.tensor(found, dtype=torch.int64)
 
 
-def _unknown_classes(keys: Tensor, margins: Tensor, answers: Classes) -> Tensor:
+def _unknown_classes(keys: Tensor, margins: Tensor, answers: ClassAnswers) -> Tensor:
     """Those that are too rare, or too like another, for a disagreement to mean a wrong label."""
     counts = keys.bincount(minlength=len(answers.columns))
     right = keys[margins > 0].bincount(minlength=len(counts))

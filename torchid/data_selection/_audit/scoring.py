@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._numerics.precision import full_precision
 from .._pool.geometry import nearest
 from .._pool.pool import Pool
-from .answers import Answers, Classes, Numbers, Vectors
+from .answers import Answers, ClassAnswers, Numbers, Vectors
 from .judge import Judge
 
 LEAST_ROWS = 30
@@ -75,7 +75,9 @@ def score_rows(
         answers = Vectors(given, answer_keys, device, given.rows.width == pool.rows.width)
     else:
         answers = (
-            Numbers(given, device) if given.is_floating_point() else Classes(given, sample, device)
+            Numbers(given, device)
+            if given.is_floating_point()
+            else ClassAnswers(given, sample, device)
         )
     with full_precision(device):
         points = pool.points(sample)
@@ -115,7 +117,7 @@ def _score_own_rows(pool: Pool, judge: Judge) -> list[Tensor]:
 
 
 def _likely(answers: Answers, predicted: Tensor) -> Tensor:
-    if isinstance(answers, Classes):
+    if isinstance(answers, ClassAnswers):
         return answers.kept[predicted.argmax(1).cpu()].double()
     if isinstance(answers, Numbers):
         return answers.restored(predicted[:, 0])

@@ -24,7 +24,7 @@ _SLACK = 0.2
 _MOST_CANDIDATES = 6
 
 
-class Candidates:
+class CandidatePairs:
     """``order`` holds rows that are not equal, the one to keep first."""
 
     def __init__(

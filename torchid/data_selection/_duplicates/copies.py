@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._notes import note
 from . import harmless
-from .candidates import EDGE, GRAM, Candidates
+from .candidates import EDGE, GRAM, CandidatePairs
 from .guards import numbers_differ
 from .leaves import Leaf
 from .row_file import RowFile
@@ -33,7 +33,7 @@ class Copies:
         self.shared = rows.shared_text(order, _TEMPLATE_ROWS)
         passages = self.shared.passages
         self._shared = {gram for text in passages for gram in grams(folded(text).split(), GRAM)}
-        self._candidates = Candidates(rows, order, passages, threshold)
+        self._candidates = CandidatePairs(rows, order, passages, threshold)
         self._pairs = self._candidates.pairs()
         self._recased: dict[int, list[int]] = defaultdict(list)
 

@@ -13,7 +13,7 @@ from ..._modeling.examples import Example
 from ..._modeling.gradient_hooks import differentiable
 from ..._modeling.losses import check_targets, scored_count
 from ..._modeling.runner import Runner
-from ..._ops.inputs import as_problem
+from ..._ops.batch import open_batch
 from ..._records.reading import Records
 from .._store.store import WARM_UP_FILE, Destination, embed_to_store
 from .backward import batching_for
@@ -25,7 +25,7 @@ _LENGTH_BANDS = 5
 
 
 @dataclass
-class Checked:
+class WarmUpInputs:
     """Records that all have something to score."""
 
     records: Records
@@ -33,7 +33,7 @@ class Checked:
     sample: list[Example]  # In random order.
 
     @classmethod
-    def of(cls, records: Records, encoder: Encoder, sample_size: int, seed: int) -> "Checked":
+    def of(cls, records: Records, encoder: Encoder, sample_size: int, seed: int) -> "WarmUpInputs":
         records, chance = records.repeatable(), random.Random(seed)
         tokens, sample = list[int](), list[Example]()
         for record in records:
@@ -57,8 +57,8 @@ class WarmGradients(ModelEmbedder):
         if not (target is None or isinstance(target, Records)):
             raise ValueError("To match gradients, the target must hold examples, not embeddings.")
         encoder, destination = self.encoder, self.options.destination(_SHARD_SIZE)
-        aim = target and Checked.of(self.read(target), encoder, 0, seed)
-        checked = Checked.of(self.read(pool), encoder, BATCH * max(self.steps, 4), seed)
+        aim = target and WarmUpInputs.of(self.read(target), encoder, 0, seed)
+        checked = WarmUpInputs.of(self.read(pool), encoder, BATCH * max(self.steps, 4), seed)
         with differentiable():
             adapter = self._adapter(checked, destination)
             runner = partial(
@@ -81,10 +81,10 @@ class WarmGradients(ModelEmbedder):
                 rows = embed_to_store(
                     runner(), checked.records, destination, provenance, adapter.as_bytes()
                 )
-        squared_lengths = as_problem(rows).rows.norms[0].cpu()
+        squared_lengths = open_batch(rows).rows.norms[0].cpu()
         return Embedded(rows, wanted, _trust(squared_lengths, checked.tokens))
 
-    def _adapter(self, pool: Checked, destination: Destination | None) -> WarmAdapter:
+    def _adapter(self, pool: WarmUpInputs, destination: Destination | None) -> WarmAdapter:
         if destination is None or destination.stored() is None:
             # At most one epoch: rows that the adapter has learnt by heart have no gradient.
             steps = min(self.steps, max(len(pool.tokens) // BATCH, 4))

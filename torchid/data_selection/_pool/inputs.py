@@ -11,8 +11,8 @@ from scipy import sparse
 from torch import Tensor
 
 from ..._numerics.rows import Rows
-from ..._ops.inputs import Problem, as_problem
-from ..._storage.distributed import Group, ShardedRows, together
+from ..._ops.batch import Batch, open_batch
+from ..._storage.distributed import Group, ShardedRows, fail_on_all_ranks
 from ..._tables.containers import library_of
 from ..._warnings import warn
 
@@ -37,27 +37,29 @@ class SparseRows(Rows):
         return torch.from_numpy(self.matrix[indices[0].numpy()].toarray())[None]
 
 
-def as_pool(embeddings: Any, name: str, group: Group = None) -> tuple[Problem, int]:
+def as_pool(embeddings: Any, name: str, group: Group = None) -> tuple[Batch, int]:
     """The rows, and their width as given: a very wide sparse matrix is sketched."""
-    matrix = together(group, lambda: as_matrix(embeddings, name))
+    matrix = fail_on_all_ranks(group, lambda: as_matrix(embeddings, name))
     if not sparse.issparse(matrix):
-        problem = as_problem(matrix, name=name, group=group)
-        if problem.batch_shape or problem.dtype.is_complex:
+        batch = open_batch(matrix, name=name, group=group)
+        if batch.shape or batch.dtype.is_complex:
             raise ValueError(
                 f"{name} must be a real matrix (n, d). Pool or flatten further dimensions, and "
                 "split complex values with torch.view_as_real."
             )
-        return problem, problem.rows.width
+        return batch, batch.rows.width
     count, width = matrix.shape
     # Every rank must decide alike, whatever its own number of rows.
     sampled = min(count, _SAMPLE_ROWS) if group is None else _SAMPLE_ROWS
     is_wide = width > _SKETCH_WIDTH and sampled * width > _SAMPLE_ENTRIES
     rows = SparseRows(_count_sketch(matrix) if is_wide else matrix, name)
     if group is not None:
-        return Problem(ShardedRows(together(group, lambda: rows), group, name), None), width
+        return Batch.of_rows(
+            ShardedRows(fail_on_all_ranks(group, lambda: rows), group, name)
+        ), width
     if not count * width:
         raise ValueError(f"{name} is empty: its shape is {matrix.shape}. Pass at least one row.")
-    return Problem(rows, None), width
+    return Batch.of_rows(rows), width
 
 
 def as_target(target: Any, width: int, sketch_width: int) -> Tensor | None:
@@ -66,13 +68,13 @@ def as_target(target: Any, width: int, sketch_width: int) -> Tensor | None:
         return None
     target = as_matrix(target, "target")
     target = target[None] if getattr(target, "ndim", 2) == 1 else target
-    problem, own_width = as_pool(target, "target")
+    batch, own_width = as_pool(target, "target")
     if own_width != width:
         raise ValueError(
             f"target has width {own_width}, but embeddings has {width}. "
             "Embed both with the same model and settings."
         )
-    rows = problem.rows
+    rows = batch.rows
     _ = rows.norms  # Names a row that holds NaN.
     if rows.width < sketch_width:
         return torch.from_numpy(target.toarray())

@@ -1,7 +1,7 @@
 """From rows to a subset: one module for each strategy, and their names."""
 
 from ..._selectors import Selector, resolve_method
-from .base import Request, Strategy
+from .base import Strategy, SubsetRequest
 from .by_class import ByClass
 from .by_selector import BySelector
 from .cover import Cover
@@ -9,7 +9,7 @@ from .herding import Herding
 from .matching import Matching
 from .targeted import Targeted
 
-__all__ = ["STRATEGIES", "Method", "Request", "Strategy", "constrained", "resolve_strategy"]
+__all__ = ["STRATEGIES", "Method", "Strategy", "SubsetRequest", "constrained", "resolve_strategy"]
 
 Method = str | Selector | Strategy
 STRATEGIES: dict[str, Strategy] = {"kernel": Cover(), "herding": Herding(), "matching": Matching()}
@@ -23,7 +23,7 @@ def resolve_strategy(method: Method, rtol: float | None = None) -> Strategy:
     return BySelector(resolve_method(method, rtol, also=tuple(STRATEGIES)))
 
 
-def constrained(strategy: Strategy, request: Request) -> Strategy:
+def constrained(strategy: Strategy, request: SubsetRequest) -> Strategy:
     """The strategy, made to respect the request's target and classes."""
     if request.target is not None and not strategy.reads_target:
         # Targeting keeps its rows apart as a cover would, so it needs no cover after it.

@@ -13,7 +13,7 @@ from .labels import Classes
 
 
 @dataclass(frozen=True)
-class Request:
+class SubsetRequest:
     """What to choose. ``size``, ``rtol`` or the constraints' budget says when to stop."""
 
     size: int | None  # Counts the given rows too.
@@ -47,7 +47,7 @@ class Strategy(ABC):
         return True
 
     @abstractmethod
-    def choose(self, pool: Pool, request: Request) -> Choice: ...
+    def choose(self, pool: Pool, request: SubsetRequest) -> Choice: ...
 
 
 def after(first: Tensor, others: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 
 from .._pool.pool import Pool
-from .base import Choice, Request, Strategy, after
+from .base import Choice, Strategy, SubsetRequest, after
 from .quotas import quotas_for
 
 
@@ -14,7 +14,7 @@ class ByClass(Strategy):
     within: Strategy
     reads_classes = True
 
-    def choose(self, pool: Pool, request: Request) -> Choice:
+    def choose(self, pool: Pool, request: SubsetRequest) -> Choice:
         """Classes are interleaved, so that any first rows stand for the pool too."""
         constraints, parts, unspent = request.constraints, [], 0.0
         quotas = quotas_for(pool, request)
@@ -23,7 +23,7 @@ class ByClass(Strategy):
             # What one class leaves unspent is shared among those after it.
             extra = unspent * quota.weight / weight_left
             allowed = constraints.within(quota.budget + extra)
-            own = Request(quota.size, request.rtol, quota.given, allowed, quota.members)
+            own = SubsetRequest(quota.size, request.rtol, quota.given, allowed, quota.members)
             is_done = quota.size == len(quota.given)
             parts.append(quota.given if is_done else self.within.choose(pool, own).indices)
             if constraints.costs is not None:

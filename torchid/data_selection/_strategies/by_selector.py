@@ -7,7 +7,7 @@ import torch
 from ... import _selectors
 from ..._numerics.rows import TensorRows
 from .._pool.pool import Pool
-from .base import Choice, Request, Strategy, after
+from .base import Choice, Strategy, SubsetRequest, after
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class BySelector(Strategy):
     def streams(self) -> bool:
         return self.selector.streams
 
-    def choose(self, pool: Pool, request: Request) -> Choice:
+    def choose(self, pool: Pool, request: SubsetRequest) -> Choice:
         rows, given, members = pool.rows, request.given, request.members
         if members is not None:
             pool.check_fits(members, "this method with labels= or answers")
@@ -27,7 +27,7 @@ class BySelector(Strategy):
             rows, given = TensorRows(pool.take(members)[None]), torch.arange(len(given))
         initial = given.to(rows.device)[None] if len(given) else None
         generator = rows.own_generator(pool.generator)
-        pivoting = _selectors.Request(request.size, request.rtol, initial, generator)
+        pivoting = _selectors.PivotRequest(request.size, request.rtol, initial, generator)
         _selectors.check_streams(self.selector, rows, pivoting)
         found = self.selector.select(rows, pivoting).indices[0].cpu()
         return Choice(found if members is None else members[found])

@@ -27,12 +27,12 @@ _ISOLATED = 1e-3
 
 
 @dataclass(frozen=True)
-class Candidates:
+class SubsetCandidates:
     indices: Tensor  # Rows already chosen come first.
     points: Tensor
     weights: Tensor  # How much covering each is worth.
     unseen: Tensor  # The share of that weight which is not copies of the row itself.
-    appeal: Tensor  # Multiplies the gain of choosing each.
+    gain_factors: Tensor  # Multiplies the gain of choosing each.
     isolated: Tensor | None = None
     shares: Tensor | None = None  # How many rows each stands for, with near copies counted once.
 
@@ -49,8 +49,8 @@ def draw_candidates(
     given: Tensor,
     constraints: Constraints,
     relevance: Tensor | None = None,
-) -> Candidates:
-    """``relevance`` is a factor for every row, as the constraints's merit is. None is every row."""
+) -> SubsetCandidates:
+    """``relevance`` is a factor on each row's chance. Without ``members``, all rows count."""
     total, count = pool.rows.count if members is None else len(members), sample_size(size)
 
     def merged(indices: Tensor, masses: Tensor) -> tuple[Tensor, Tensor, Merged]:
@@ -62,7 +62,7 @@ def draw_candidates(
             indices,
             points,
             merge_near_duplicates(
-                points, masses, size, len(given), constraints.merit(indices), pool
+                points, masses, size, len(given), constraints.quality_per_cost(indices), pool
             ),
         )
 
@@ -83,12 +83,12 @@ def draw_candidates(
     kept = found.kept
     damping = torch.where(found.isolated, _ISOLATED, 1.0)
     weights = found.masses**_TEMPER * damping
-    return Candidates(
+    return SubsetCandidates(
         indices[kept],
         points if len(kept) == len(points) else points[kept],
         weights / weights.mean(),
         1 / found.drawn**_TEMPER,
-        damping * constraints.merit(indices[kept]),
+        damping * constraints.quality_per_cost(indices[kept]),
         found.isolated,
         found.masses / found.drawn,
     )
@@ -109,7 +109,7 @@ class _Draws:
             else members[(members >= start) & (members < stop)]
         )
         self.residuals = torch.full((len(self.own),), torch.inf)
-        self.factors = constraints.merit(self.own) * (
+        self.factors = constraints.quality_per_cost(self.own) * (
             1 if relevance is None else relevance[self.own]
         )
 

@@ -29,7 +29,7 @@ class Constraints:
             torch.ones(len(rows), dtype=torch.float64) if self.costs is None else self.costs[rows]
         )
 
-    def merit(self, rows: Tensor) -> Tensor:
+    def quality_per_cost(self, rows: Tensor) -> Tensor:
         return (
             self.score(rows) if self.costs is None else self.score(rows) / self._relative[1][rows]
         )

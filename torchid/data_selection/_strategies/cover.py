@@ -12,9 +12,9 @@ from .._pool.cells import k_means, split_by, split_into_cells
 from .._pool.copies import count_distinct
 from .._pool.geometry import kernel, median_squared_distance, nearest, squared_distances
 from .._pool.pool import Pool
-from .base import Choice, Request, Strategy, after
+from .base import Choice, Strategy, SubsetRequest, after
 from .by_class import ByClass
-from .candidate_sampling import Candidates, draw_candidates, sample_size
+from .candidate_sampling import SubsetCandidates, draw_candidates, sample_size
 from .constraints import Constraints
 from .kernel_pivots import Terms, kernel_pivots
 from .labels import Classes
@@ -35,7 +35,7 @@ class Cover(Strategy):
     damps_crowds: bool = True
     prefers_seen: ClassVar[bool] = True  # Whether rows that the model saw beat interpolated ones.
 
-    def choose(self, pool: Pool, request: Request) -> Choice:
+    def choose(self, pool: Pool, request: SubsetRequest) -> Choice:
         members, given, constraints = request.members, request.given, request.constraints
         size = request.size
         if constraints.costs is not None:
@@ -46,8 +46,8 @@ class Cover(Strategy):
         if request.rtol is not None:
             pool.check_fits(members, "the default method with rtol=")
             indices = after(given, pool.sample(members, None))
-            ones, merit = torch.ones(len(indices)), constraints.merit(indices)
-            found = Candidates(indices, pool.points(indices), ones, ones, merit)
+            ones, quality_per_cost = torch.ones(len(indices)), constraints.quality_per_cost(indices)
+            found = SubsetCandidates(indices, pool.points(indices), ones, ones, quality_per_cost)
         elif size == total and constraints.costs is None:
             return Choice(after(given, pool.sample(members, None)))
         else:
@@ -59,7 +59,7 @@ class Cover(Strategy):
             found = draw_candidates(pool, members, likely, given, constraints)
         return Choice(pool.agreed(found.indices[self.among(found, pool, request)]))
 
-    def among(self, found: Candidates, pool: Pool, request: Request) -> Tensor:
+    def among(self, found: SubsetCandidates, pool: Pool, request: SubsetRequest) -> Tensor:
         """Positions of candidates that stand for them all. The given rows are the first."""
         size, rtol, given, constraints = (
             request.size,
@@ -72,7 +72,7 @@ class Cover(Strategy):
         points = found.points.sub_(found.points.mean(0))
         cells = split_into_cells(points, _CELL, generator)
         costs, scores = constraints.cost(found.indices), constraints.score(found.indices)
-        terms = Terms(found.weights, found.appeal, costs, constraints.budget)
+        terms = Terms(found.weights, found.gain_factors, costs, constraints.budget)
         chosen = kernel_pivots(
             points, cells, median_squared_distance(points), size, rtol, given, terms
         )
@@ -84,9 +84,9 @@ class Cover(Strategy):
             slots = torch.isin(chosen, members).nonzero()[:, 0]
             local, fixed = torch.searchsorted(members, chosen[slots]), int((slots < given).sum())
             own = directions if len(members) == len(points) else directions[members]
-            virtues = torch.stack([scores[members].double(), -costs[members]])
+            preferences = torch.stack([scores[members].double(), -costs[members]])
             shares = found.weights[members], found.unseen[members]
-            chosen[slots] = members[refine(own, local, fixed, *shares, virtues)]
+            chosen[slots] = members[refine(own, local, fixed, *shares, preferences)]
         return chosen
 
 
@@ -96,7 +96,7 @@ def _affordable(members: Tensor | None, constraints: Constraints, given: Tensor)
     return members[(constraints.costs[members] <= constraints.budget) | torch.isin(members, given)]
 
 
-def _with_crowds_damped(found: Candidates) -> Candidates:
+def _with_crowds_damped(found: SubsetCandidates) -> SubsetCandidates:
     """Close neighbours share their weight, so a crowd counts for its extent and not its rows."""
     points, step = found.points, len(found.points) // _CROWD_SAMPLE + 1
     bandwidth = _CROWD_BANDWIDTH * median_squared_distance(points)

@@ -13,8 +13,8 @@ from torch import Tensor
 from .._pool.cells import split_into_cells
 from .._pool.geometry import kernel, median_squared_distance, squared_distances
 from .._pool.pool import Pool
-from .base import Request
-from .candidate_sampling import Candidates
+from .base import SubsetRequest
+from .candidate_sampling import SubsetCandidates
 from .constraints import Budget
 from .cover import Cover
 
@@ -28,7 +28,7 @@ class Herding(Cover):
 
     prefers_seen = False
 
-    def among(self, found: Candidates, pool: Pool, request: Request) -> Tensor:
+    def among(self, found: SubsetCandidates, pool: Pool, request: SubsetRequest) -> Tensor:
         constraints, given = request.constraints, len(request.given)
         if request.rtol is not None or constraints.scores is not None:
             return super().among(found, pool, request)

@@ -27,7 +27,7 @@ class Terms(NamedTuple):
     """For each point: the worth of covering it, a factor on its own gain, and its cost."""
 
     weights: Tensor
-    appeal: Tensor
+    gain_factors: Tensor
     costs: Tensor
     budget: float = math.inf
 
@@ -102,7 +102,9 @@ def _pivot(
     forced = [place for place, position in enumerate(positions) if position < given]
     factor = matrix.new_empty(size, size)
     weights = terms.weights[positions].to(matrix)
-    appeal, costs = (part[positions].double().numpy() for part in (terms.appeal, terms.costs))
+    gain_factors, costs = (
+        part[positions].double().numpy() for part in (terms.gain_factors, terms.costs)
+    )
     # Of R, and of R W R.
     diagonal, energies = np.ones(size), (matrix.square() @ weights).double().numpy()
     free, order = np.ones(size, dtype=bool), -math.inf
@@ -111,14 +113,14 @@ def _pivot(
             free &= costs <= budget.left
             if not free.any():
                 return
-        gains = appeal * energies.clip(0) / (diagonal + ridge)
+        gains = gain_factors * energies.clip(0) / (diagonal + ridge)
         scores = np.where(free & (diagonal > spent), gains, free - 2.0)
         pivot = forced[step] if step < len(forced) else int(scores.argmax())
         done = factor[:step]
         column = (matrix[pivot] - done[:, pivot] @ done) / math.sqrt(diagonal[pivot] + ridge)
         weighted = weights * column
         gain = float(weighted @ column)
-        order = order if step < len(forced) else max(order, -gain * appeal[pivot])
+        order = order if step < len(forced) else max(order, -gain * gain_factors[pivot])
         yield _Pivot(order, positions[pivot], gain)
         image = (matrix @ weighted - (done @ weighted) @ done).numpy()
         factor[step], values = column, column.numpy()

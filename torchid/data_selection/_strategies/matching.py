@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._numerics.precision import squared_norms
 from ..._warnings import warn
 from .._pool.pool import Pool
-from .base import Choice, Request, Strategy
+from .base import Choice, Strategy, SubsetRequest
 from .matching_objective import MatchingObjective
 from .matching_swaps import Block, Part
 from .quotas import Quota, quotas_for
@@ -28,7 +28,7 @@ _GROWTH = 1.4
 class Matching(Strategy):
     reads_target = reads_classes = True
 
-    def choose(self, pool: Pool, request: Request) -> Choice:
+    def choose(self, pool: Pool, request: SubsetRequest) -> Choice:
         target = None if request.target is None else pool.prepared(request.target)
         objective = MatchingObjective(pool, target, request.constraints.scores)
         search = _match if request.rtol is None else _match_within_tolerance
@@ -38,7 +38,9 @@ class Matching(Strategy):
         return Choice(indices, weights, _cosine(chosen.sum(0), objective.vector))
 
 
-def _match_within_tolerance(pool: Pool, objective: MatchingObjective, request: Request) -> Tensor:
+def _match_within_tolerance(
+    pool: Pool, objective: MatchingObjective, request: SubsetRequest
+) -> Tensor:
     """The error is the sine of the angle between the two sums."""
     assert request.rtol is not None
     most, floors = (
@@ -59,7 +61,7 @@ def _match_within_tolerance(pool: Pool, objective: MatchingObjective, request: R
     return best[1]
 
 
-def _match(pool: Pool, objective: MatchingObjective, request: Request) -> Tensor:
+def _match(pool: Pool, objective: MatchingObjective, request: SubsetRequest) -> Tensor:
     """The given rows, then each quota's, spread over as few blocks as hold them."""
     constraints, quotas = request.constraints, quotas_for(pool, request)
     plans = [_plan(pool, request, quota) for quota in quotas]
@@ -82,7 +84,7 @@ def _match(pool: Pool, objective: MatchingObjective, request: Request) -> Tensor
     return torch.cat(chosen)
 
 
-def _plan(pool: Pool, request: Request, quota: Quota) -> tuple[Tensor, int, int]:
+def _plan(pool: Pool, request: SubsetRequest, quota: Quota) -> tuple[Tensor, int, int]:
     """The members that it can afford, and how many it may take and is likely to."""
     members = torch.arange(pool.rows.count) if quota.members is None else quota.members
     members = members[~torch.isin(members, request.given)]

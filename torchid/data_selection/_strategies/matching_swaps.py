@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._numerics.precision import squared_norms
 from ..._numerics.products import inner_products
 from ..._numerics.rows import TensorRows
-from ..._selectors import Request, resolve_method
+from ..._selectors import PivotRequest, resolve_method
 from .._pool.pool import Pool
 from .matching_objective import COPY, MatchingObjective
 
@@ -119,7 +119,7 @@ def _skeleton(rows: Tensor, part: Part, pool: Pool) -> Tensor:
     affordable = part.budget / max(float(part.costs.mean()), 1e-30)
     count = math.ceil(min(part.rows, max(affordable, 1)))
     directions = TensorRows(torch.nn.functional.normalize(rows)[None])
-    request = Request(count, generator=pool.generator)
+    request = PivotRequest(count, generator=pool.generator)
     return resolve_method("rbrp").select(directions, request).indices[0].cpu()
 
 

@@ -32,7 +32,7 @@ class Merged:
 
 
 def merge_near_duplicates(
-    points: Tensor, masses: Tensor, size: int, given: int, merit: Tensor, pool: Pool
+    points: Tensor, masses: Tensor, size: int, given: int, quality_per_cost: Tensor, pool: Pool
 ) -> Merged:
     """At least ``size`` points are kept, the first ``given`` among them."""
     count = len(points)
@@ -63,7 +63,7 @@ def merge_near_duplicates(
             break
         if (~isolated[kept]).sum() >= size and _has_gap(points, kept, owners, distances):
             break
-    kept, owners = _best_of_each(points, owners, merit, given, size)
+    kept, owners = _best_of_each(points, owners, quality_per_cost, given, size)
     return Merged(
         kept, torch.bincount(owners, masses).float(), torch.bincount(owners).float(), isolated[kept]
     )
@@ -119,7 +119,7 @@ def _has_gap(points: Tensor, kept: Tensor, owners: Tensor, distances: Tensor) ->
 
 
 def _best_of_each(
-    points: Tensor, owners: Tensor, merit: Tensor, given: int, size: int
+    points: Tensor, owners: Tensor, quality_per_cost: Tensor, given: int, size: int
 ) -> tuple[Tensor, Tensor]:
     """The point that stands for each group, the best and then the most central, and new owners."""
     count, groups = len(points), int(owners.max()) + 1
@@ -133,7 +133,7 @@ def _best_of_each(
         .cpu()
         .argsort(stable=True)
     )
-    priority = merit.double().index_fill(0, torch.arange(given), torch.inf)
+    priority = quality_per_cost.double().index_fill(0, torch.arange(given), torch.inf)
     order = order[priority[order].argsort(descending=True, stable=True)]
     first = torch.full((groups,), count).scatter_reduce_(
         0, owners[order], torch.arange(count), "amin"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .base import Request, after
+from .base import SubsetRequest, after
 
 _FIRST, _FURTHER, _FLAGGED = 0, 1, 2
 
@@ -18,7 +18,7 @@ class Precedence:
     is_flagged: Tensor
     prompts: Tensor | None = None  # Equal for the answers to one prompt.
 
-    def narrowed(self, request: Request) -> Request:
+    def narrowed(self, request: SubsetRequest) -> SubsetRequest:
         """A later tier is drawn on only once every row of the earlier ones is chosen."""
         tiers, constraints, size = self._tiers(request), request.constraints, request.size
         if not tiers.any():
@@ -53,7 +53,7 @@ class Precedence:
             classes=classes,
         )
 
-    def _tiers(self, request: Request) -> Tensor:
+    def _tiers(self, request: SubsetRequest) -> Tensor:
         """Rows that are chosen already come first, and so does a row of each class."""
         count, given = len(self.scores), request.given
         own = self.scores if request.constraints.scores is None else request.constraints.scores

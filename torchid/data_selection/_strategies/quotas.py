@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._pool.copies import count_distinct
 from .._pool.pool import Pool
-from .base import Request
+from .base import SubsetRequest
 from .constraints import Constraints
 from .labels import Classes
 
@@ -24,7 +24,7 @@ class Quota:
     weight: float = 1.0
 
 
-def quotas_for(pool: Pool, request: Request) -> list[Quota]:
+def quotas_for(pool: Pool, request: SubsetRequest) -> list[Quota]:
     """A class gets no more rows than it has distinct ones, while another class has some left."""
     classes, given, size = request.classes, request.given, request.size
     constraints = request.constraints

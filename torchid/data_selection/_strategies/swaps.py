@@ -61,18 +61,18 @@ class _Assignment:
 
 
 def refine(
-    points: Tensor, chosen: Tensor, fixed: int, weights: Tensor, unseen: Tensor, virtues: Tensor
+    points: Tensor, chosen: Tensor, fixed: int, weights: Tensor, unseen: Tensor, preferences: Tensor
 ) -> Tensor:
     """Better positions than ``chosen`` (on the CPU), whose first ``fixed`` stay.
 
-    ``weights`` and ``unseen`` are as in `Candidates`. No swap lowers any row of ``virtues``.
+    ``weights`` and ``unseen`` are as in `Candidates`. No swap lowers any row of ``preferences``.
     """
     if not max(fixed, 1) < len(chosen) < len(points):
         return chosen
     lists = _Neighbours(points, len(chosen), weights, unseen)
     state = _Assignment(lists, chosen)
     for _ in range(_ROUNDS):
-        slots, entrants = _independent_swaps(state, chosen, fixed, virtues)
+        slots, entrants = _independent_swaps(state, chosen, fixed, preferences)
         trial = chosen.index_put((slots,), entrants)
         after = _Assignment(lists, trial)
         progress = state.cost - after.cost
@@ -88,7 +88,7 @@ def _sum_by(groups: Tensor, values: Tensor, count: int) -> Tensor:
 
 
 def _profitable_swaps(
-    state: _Assignment, chosen: Tensor, fixed: int, virtues: Tensor
+    state: _Assignment, chosen: Tensor, fixed: int, preferences: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Slots and the points that would enter them, the most profitable first."""
     count, size, points = len(state.best), len(chosen), state.points
@@ -107,15 +107,15 @@ def _profitable_swaps(
     slots, entrants = torch.cat([pairs % size, far_slots]), torch.cat([pairs // size, far_entrants])
     profits = gains[entrants] - losses[slots]
     profits[: len(pairs)] += offsets
-    profits[(virtues[:, entrants] < virtues[:, chosen[slots]]).any(0)] = 0
+    profits[(preferences[:, entrants] < preferences[:, chosen[slots]]).any(0)] = 0
     order = profits.topk(min(int((profits > 0).sum()), 4 * size)).indices
     return slots[order], entrants[order]
 
 
 def _independent_swaps(
-    state: _Assignment, chosen: Tensor, fixed: int, virtues: Tensor
+    state: _Assignment, chosen: Tensor, fixed: int, preferences: Tensor
 ) -> tuple[Tensor, Tensor]:
-    slots, entrants = _profitable_swaps(state, chosen, fixed, virtues)
+    slots, entrants = _profitable_swaps(state, chosen, fixed, preferences)
     size = len(chosen)
     count, won = len(state.best), state.distances < state.best[state.points]
     attracted = _Groups(state.candidates[won], state.points[won], count)

@@ -10,7 +10,7 @@ from ..._notes import note
 from ..._numerics.precision import squared_norms
 from .._pool.geometry import nearest, squared_distances
 from .._pool.pool import Pool
-from .base import Choice, Request, Strategy, after
+from .base import Choice, Strategy, SubsetRequest, after
 from .candidate_sampling import draw_candidates
 from .constraints import Budget, Constraints
 from .labels import Classes
@@ -28,7 +28,7 @@ class Targeted(Strategy):
     then: Strategy | None = None
     reads_target = reads_classes = True
 
-    def choose(self, pool: Pool, request: Request) -> Choice:
+    def choose(self, pool: Pool, request: SubsetRequest) -> Choice:
         given, constraints, size = request.given, request.constraints, request.size
         targets = _targets(pool, request)
         closeness = pool.per_row(lambda rows: -nearest(pool.centred(rows), targets)[0][:, 0])
@@ -53,7 +53,7 @@ class Targeted(Strategy):
         return self.then.choose(pool, replace(request, given=given, members=members, target=None))
 
 
-def _targets(pool: Pool, request: Request) -> Tensor:
+def _targets(pool: Pool, request: SubsetRequest) -> Tensor:
     target = request.target
     assert target is not None
     most = min(max(_TARGETS[0], request.size or 0), _TARGETS[1])
@@ -101,10 +101,12 @@ class _Turns:
         self.lengths, self.copy_distance = squared_norms(self.points), pool.copy_distance
         # (targets, members), in units of the scale.
         self.distances = squared_distances(targets, self.points).contiguous().div_(self.scale)
-        self.merit = constraints.merit(members).log().to(self.lengths)
+        self.quality_per_cost = constraints.quality_per_cost(members).log().to(self.lengths)
         self.constraints, self.costs = constraints, constraints.cost(members)
         self.gaps = torch.full_like(self.lengths, torch.inf)  # To the nearest chosen row.
-        self.value = self.merit.clone()  # Of merit and novelty; −∞ if it cannot be chosen.
+        self.value = (
+            self.quality_per_cost.clone()
+        )  # Of quality and novelty; −∞ if it cannot be chosen.
         self.chosen: list[int] = []
         for position in range(given):
             self._add(position)
@@ -133,8 +135,8 @@ class _Turns:
 
     def _first_turn(self) -> None:
         """Each target's best row. Those that serve the most targets come first."""
-        affordable = self.merit.masked_fill(self.value == -torch.inf, -torch.inf)
-        affordable[self.chosen] = self.merit[self.chosen]
+        affordable = self.quality_per_cost.masked_fill(self.value == -torch.inf, -torch.inf)
+        affordable[self.chosen] = self.quality_per_cost[self.chosen]
         best = torch.cat([_first_best(affordable - part) for part in self.distances.split(64)])
         own = self.distances.gather(1, best[:, None])
         if lonely := int((self.distances.amin(1) > _UNRELATED / _SOFTNESS).sum()):
@@ -174,7 +176,7 @@ class _Turns:
         )
         self.gaps = self.gaps.minimum(gap.clamp_min(0))
         novelty = (1 - torch.exp(-self.gaps / self.scale)).clamp_min(1e-30)
-        self.value = self.value.minimum(self.merit + 2 * novelty.log())
+        self.value = self.value.minimum(self.quality_per_cost + 2 * novelty.log())
         self.value[pick] = -torch.inf
 
 

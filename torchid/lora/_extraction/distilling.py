@@ -12,13 +12,18 @@ from ..._modeling.examples import Example
 from ..._modeling.training import Training
 from .._parts import Factors
 from .closeness import summed_divergence
-from .fitting import Fit
+from .fitting import AdapterFit
 
 _ROWS = 4
 
 
 def distil(
-    fit: Fit, examples: list[Example], tokenizer: Any, steps: int, rate: float, progress: bool
+    fit: AdapterFit,
+    examples: list[Example],
+    tokenizer: Any,
+    steps: int,
+    rate: float,
+    progress: bool,
 ) -> None:
     fitted = {n: fit.layers[n] for n, each in fit.factors.items() if isinstance(each, Factors)}
     for layer in fitted.values():

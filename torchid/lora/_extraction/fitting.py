@@ -26,7 +26,7 @@ _NEGLIGIBLE = 1e-6
 
 
 @dataclass
-class Fit:
+class AdapterFit:
     """``layers`` are the working copy's, by their names in both walks."""
 
     own: Walk

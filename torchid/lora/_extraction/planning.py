@@ -29,7 +29,7 @@ from .carrying import carry
 from .closeness import Closeness, measure, sensitivities
 from .differences import Differences, compare
 from .distilling import distil
-from .fitting import Fit
+from .fitting import AdapterFit
 from .reference import Reference
 from .walk import Batch, Stage, Walk, can_skip_blocks, find_stages
 from .weights import Weights
@@ -164,7 +164,7 @@ class Extractor:
         return {n: 1 / max(float(x.weight().float().norm()) ** 2, 1e-30) for n, x in layers.items()}
 
     def _ranks(
-        self, layers: dict[str, Layer], prices: dict[str, float], fit: Callable[..., Fit]
+        self, layers: dict[str, Layer], prices: dict[str, float], fit: Callable[..., AdapterFit]
     ) -> dict[str, int]:
         most = self.ranks.most(self.layers, BASIS)
         widths = {name: most[layer] for name, layer in layers.items()}
@@ -187,10 +187,10 @@ class Extractor:
         stages: list[Stage],
         ranks: dict[str, int],
         widths: dict[str, int],
-    ) -> Fit:
+    ) -> AdapterFit:
         with self._walking(found, reference.stacks) as own:
             copies = {n: replace(x, module=own.weights.called[n]) for n, x in layers.items()}
-            fit = Fit(
+            fit = AdapterFit(
                 own, reference, copies, ranks, widths, self.ranks.rtol, self.method, self.generator
             )
             fit.run(batches, stages, self.progress)

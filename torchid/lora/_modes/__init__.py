@@ -3,16 +3,16 @@
 from typing import Literal
 
 from .._parts import Parts
-from .base import Mode, Skeleton
-from .basis import Basis
-from .cur import Cur
-from .residual import Residual
+from .base import Mode, SkeletonRequest
+from .basis import BasisMode
+from .cur import CurMode
+from .residual import ResidualMode
 
 ModeName = Literal["basis", "residual", "cur"]
-BASIS = Basis()
-MODES: dict[str, Mode] = {mode.name: mode for mode in (BASIS, Residual(), Cur())}
+BASIS = BasisMode()
+MODES: dict[str, Mode] = {mode.name: mode for mode in (BASIS, ResidualMode(), CurMode())}
 
-__all__ = ["BASIS", "MODES", "Mode", "ModeName", "Skeleton", "mode_named", "mode_with"]
+__all__ = ["BASIS", "MODES", "Mode", "ModeName", "SkeletonRequest", "mode_named", "mode_with"]
 
 
 def mode_named(name: str) -> Mode:

@@ -24,7 +24,7 @@ Computed = tuple[type[Factor], Tensor | None, Tensor]
 
 
 @dataclass(frozen=True)
-class Skeleton:
+class SkeletonRequest:
     """A request for ``source``'s skeleton, which ``given`` may hold already."""
 
     source: SourceMatrix
@@ -62,7 +62,7 @@ class Mode(ABC):
         return rank * sum(shape)
 
     @abstractmethod
-    def factors(self, skeleton: Skeleton) -> Factors:
+    def factors(self, skeleton: SkeletonRequest) -> Factors:
         """In the working dtype."""
 
     def start(self, B: Tensor, A: Tensor, scaling: float) -> Parts:

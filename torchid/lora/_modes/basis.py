@@ -1,13 +1,13 @@
 """B A, where A spans the skeleton rows and B starts at zero."""
 
 from .._parts import Factors
-from .base import Mode, Skeleton, orthonormal
+from .base import Mode, SkeletonRequest, orthonormal
 
 
-class Basis(Mode):
+class BasisMode(Mode):
     name = "basis"
 
-    def factors(self, skeleton: Skeleton) -> Factors:
+    def factors(self, skeleton: SkeletonRequest) -> Factors:
         rows, error = skeleton.find()
         R = skeleton.source.rows(rows).to(skeleton.dtype)
         B = R.new_zeros(len(skeleton.source.for_rows), skeleton.rank)

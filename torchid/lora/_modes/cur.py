@@ -8,13 +8,13 @@ from torch import Tensor
 from ..._ops.decomposition import skeleton_indices
 from .._computed import Factor, ThroughColumns
 from .._parts import Factors, Parts, Shape
-from .base import Computed, Mode, Skeleton, orthonormal
+from .base import Computed, Mode, SkeletonRequest, orthonormal
 
 if TYPE_CHECKING:
     from .._layers import Layer
 
 
-class Cur(Mode):
+class CurMode(Mode):
     name = "cur"
     extra_parts = ("U",)
     reshapes_parameters = True
@@ -22,7 +22,7 @@ class Cur(Mode):
     def parameter_count(self, shape: Shape, rank: int) -> int:
         return rank**2
 
-    def factors(self, skeleton: Skeleton) -> Factors:
+    def factors(self, skeleton: SkeletonRequest) -> Factors:
         source, method, calibrated = skeleton.source, skeleton.method, skeleton.weight is not None
         rows, error = skeleton.find()
         R = source.rows(rows).to(skeleton.dtype)

@@ -11,19 +11,19 @@ from ..._ops.decomposition import interpolative
 from .._computed import StackedColumns, StackedRows
 from .._matrices import balanced
 from .._parts import REMOVED_A, REMOVED_B, Factors, Parts
-from .base import Computed, Mode, Skeleton
+from .base import Computed, Mode, SkeletonRequest
 
 if TYPE_CHECKING:
     from .._layers import Layer
 
 
-class Residual(Mode):
+class ResidualMode(Mode):
     name = "residual"
     extra_parts = (REMOVED_A, REMOVED_B)
     rank_multiple = 2
     needs_positive_scaling = True
 
-    def factors(self, skeleton: Skeleton) -> Factors:
+    def factors(self, skeleton: SkeletonRequest) -> Factors:
         weight, method, rows, error = (
             skeleton.source.for_rows,
             skeleton.method,

@@ -15,7 +15,7 @@ from ...._notes import note
 from ...._numerics.precision import full_precision
 from ...._records.reading import Records
 from ...._records.usable import Examples
-from ...._storage.distributed import Group, check_same, gather, together
+from ...._storage.distributed import Group, check_same, fail_on_all_ranks, gather
 from ...._storage.manifest import Manifest
 from ...._storage.matrix import StoredMatrix
 from ...._storage.spill import scratch
@@ -26,15 +26,15 @@ from ..._provenance import with_provenance
 from ..._store import reuse, skeleton_file
 from ..._store.skeleton_file import SkeletonFile
 from ..._store.store import Destination, describe
-from ..._strategies import Request
+from ..._strategies import SubsetRequest
 from ..._strategies.base import after
 from ..._strategies.constraints import Constraints
 from ..._strategies.cover import Cover
 from ..base import Embedded, Embedder
 from ..features import Features
 from .bags import BagFile, Bags
-from .interpolation import Interpolation
-from .sketch import Sketch, token_table
+from .interpolation import TokenInterpolation
+from .sketch import TokenSketch, token_table
 from .tokens import Tokeniser
 
 # Raise this whenever the interpolated values change, so that no store mixes two kinds.
@@ -65,9 +65,11 @@ class Skeleton(Embedder):
         with ExitStack() as stack:
             run = _Run(self, self.features.prepared(pool))
             if run.total <= self.size:
-                return together(self.group, lambda: self.features.embed(pool, target, seed))
-            target = together(self.group, lambda: self.features.embed_target(target))
-            together(self.group, lambda: run.open_store(stack))
+                return fail_on_all_ranks(
+                    self.group, lambda: self.features.embed(pool, target, seed)
+                )
+            target = fail_on_all_ranks(self.group, lambda: self.features.embed_target(target))
+            fail_on_all_ranks(self.group, lambda: run.open_store(stack))
             rows = run.rows(target)
         run.report()
         return Embedded(rows, target, fidelity=run.skeleton.fidelity, seen=run.skeleton.indices)
@@ -81,15 +83,15 @@ class _Run:
     def __init__(self, embedder: Skeleton, records: Records) -> None:
         self.embedder, self.features, self.group = embedder, embedder.features, embedder.group
         self.records, self.runner = records, self.features.runner()
-        self.destination = together(self.group, self._destination)
+        self.destination = fail_on_all_ranks(self.group, self._destination)
         self.manifest: Manifest | None = None
         table = token_table(self.features.encoder.view)
         tokeniser = Tokeniser(self.features.encoder, len(table))
-        self.bags = together(self.group, lambda: BagFile(self._shown(records), tokeniser))
+        self.bags = fail_on_all_ranks(self.group, lambda: BagFile(self._shown(records), tokeniser))
         counts, holders = zip(*self._of_all((self.bags.count, self.bags.holders)), strict=True)
         self.total = sum(counts)
         self.offset = 0 if self.group is None else sum(counts[: self.group.rank()])
-        self.sketch = Sketch(
+        self.sketch = TokenSketch(
             table, [np.sum(each, 0) for each in zip(*holders, strict=True)], self.total
         )
 
@@ -161,17 +163,17 @@ class _Run:
             self._plan(has_target=target is not None)
         is_whole = manifest is not None and len(manifest.shards) == len(manifest.names)
         if not all(self._of_all(is_whole)):
-            together(self.group, self._run_model)
+            fail_on_all_ranks(self.group, self._run_model)
             if not all(self._of_all(self.skeleton.is_planned)):
                 self._add_closest(target)
-                together(self.group, self._run_model)
+                fail_on_all_ranks(self.group, self._run_model)
             interpolation = self._fit()
             self.skeleton.fidelity = interpolation.fidelity
-            together(self.group, self._save)
+            fail_on_all_ranks(self.group, self._save)
             if destination is None:
                 rows = self._all_rows(interpolation, self.embedder.keeps_in_memory)
                 return with_provenance(rows, self.provenance | {"fidelity": interpolation.fidelity})
-            together(self.group, lambda: self._write_shards(interpolation))
+            fail_on_all_ranks(self.group, lambda: self._write_shards(interpolation))
         assert destination is not None
         return StoredMatrix(destination.folder)
 
@@ -184,7 +186,7 @@ class _Run:
         pivots = self._own(self._pivots(pool, (size + 1) // 2 if has_target else size, held_out))
         held = len(self._own(held_out))
         self.skeleton = SkeletonFile(pivots, held, is_planned=not has_target)
-        together(self.group, self._save)
+        fail_on_all_ranks(self.group, self._save)
 
     def _sketched_pool(self) -> Pool:
         narrow = self.sketch.narrowed(_PIVOTING_WIDTH)
@@ -200,7 +202,7 @@ class _Run:
         with full_precision(pool.rows.device):
             return (
                 Cover(damps_crowds=False)
-                .choose(pool, Request(size, None, given, Constraints()))
+                .choose(pool, SubsetRequest(size, None, given, Constraints()))
                 .indices
             )
 
@@ -226,7 +228,7 @@ class _Run:
             )
             wanted = pool.agreed(after(seen, torch.tensor(list(in_turns)))[:size])
         skeleton.indices, skeleton.is_planned = after(skeleton.indices, self._own(wanted)), True
-        together(self.group, self._save)
+        fail_on_all_ranks(self.group, self._save)
 
     def _run_model(self) -> None:
         skeleton, done = self.skeleton, len(self.skeleton.embeddings)
@@ -248,7 +250,7 @@ class _Run:
         if self.destination is not None:
             self.skeleton.write(self.destination.folder)
 
-    def _fit(self) -> Interpolation:
+    def _fit(self) -> TokenInterpolation:
         """Every rank fits the same, from every rank's rows of the skeleton."""
         skeleton, bags = self.skeleton, self.bags.take(self.skeleton.indices.numpy())
         halves = (slice(None, skeleton.held_out), slice(skeleton.held_out, None))
@@ -257,11 +259,11 @@ class _Run:
         parts, embeddings = zip(*(p for p in (*held_out, *others) if len(p[1])), strict=True)
         count = sum(len(rows) for _, rows in held_out)
         with full_precision(torch.device("cpu")):
-            return Interpolation(
+            return TokenInterpolation(
                 self.sketch, Bags.joined(list(parts)), torch.cat(embeddings), count
             )
 
-    def _chunks(self, interpolation: Interpolation) -> Iterator[tuple[slice, Tensor]]:
+    def _chunks(self, interpolation: TokenInterpolation) -> Iterator[tuple[slice, Tensor]]:
         indices = self.skeleton.indices
         for span, bags in self.bags:
             with full_precision(torch.device("cpu")):
@@ -271,14 +273,14 @@ class _Run:
                 rows[indices[inside] - span.start] = self.skeleton.embeddings[inside]
             yield span, rows
 
-    def _all_rows(self, interpolation: Interpolation, in_memory: bool) -> Tensor:
+    def _all_rows(self, interpolation: TokenInterpolation, in_memory: bool) -> Tensor:
         shape = (self.bags.count, len(interpolation.mean))
         rows = torch.empty(shape) if in_memory else scratch(*shape)
         for span, chunk in self._chunks(interpolation):
             rows[span] = chunk
         return rows
 
-    def _write_shards(self, interpolation: Interpolation) -> None:
+    def _write_shards(self, interpolation: TokenInterpolation) -> None:
         destination, manifest = self.destination, self.manifest
         assert destination is not None
         assert manifest is not None

@@ -15,7 +15,7 @@ from torch.nn import functional
 from ...._numerics.products import inner_products
 from ...._numerics.ridge import KernelRidge
 from .bags import Bags
-from .sketch import Sketch, Sketched, times
+from .sketch import SketchedRows, TokenSketch, times
 
 # Short texts do better with the lower power, and paragraphs with the higher.
 _POWERS, _RIDGES = (0.5, 1.0), (0.05, 0.15, 0.3, 0.6, 1.5)
@@ -23,10 +23,10 @@ _TUNING_ROWS = 768
 _TABLE_ENTRIES = 1 << 24
 
 
-class Interpolation:
+class TokenInterpolation:
     """``bags`` and ``embeddings`` are the skeleton's. The first ``held_out`` measure the fit."""
 
-    def __init__(self, sketch: Sketch, bags: Bags, embeddings: Tensor, held_out: int) -> None:
+    def __init__(self, sketch: TokenSketch, bags: Bags, embeddings: Tensor, held_out: int) -> None:
         step = (len(embeddings) - held_out) // _TUNING_ROWS + 1
         tuning = slice(held_out, None, step)
         self.sketch, ridge = _tuned(sketch, bags.take(tuning), embeddings[tuning])
@@ -54,7 +54,7 @@ class Interpolation:
         return rows.add_(self.mean)
 
 
-def _kernel(sketched: Sketched) -> Tensor:
+def _kernel(sketched: SketchedRows) -> Tensor:
     both = sparse.hstack(sketched[:2], format="csr")
     kernel, columns = sketched.static @ sketched.static.T, both.T.tocsr()
     for start in range(0, len(kernel), 512):
@@ -64,7 +64,7 @@ def _kernel(sketched: Sketched) -> Tensor:
     return kernel
 
 
-def _tuned(sketch: Sketch, bags: Bags, embeddings: Tensor) -> tuple[Sketch, float]:
+def _tuned(sketch: TokenSketch, bags: Bags, embeddings: Tensor) -> tuple[TokenSketch, float]:
     """The weighting and the ridge with the least leave-one-out error."""
     centred, trials = embeddings - embeddings.mean(0), []
     for power in _POWERS:

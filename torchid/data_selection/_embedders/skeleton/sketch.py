@@ -20,27 +20,27 @@ _LENGTHS = (0.75, 0.5)
 _REPEATS = np.arange(256, dtype=np.float32) ** 0.85
 
 
-class Sketched(NamedTuple):
+class SketchedRows(NamedTuple):
     tokens: sparse.csr_array
     pairs: sparse.csr_array
     static: Tensor  # (rows, width): the unit sum of the tokens' input embeddings.
 
 
 @dataclass(frozen=True)
-class Sketch:
+class TokenSketch:
     table: Tensor  # (vocabulary, width)
     holders: list[np.ndarray]  # For each token and each pair, how many rows hold it.
     rows: int
     power: float = 0.75  # Of the inverse document frequency.
 
-    def __call__(self, bags: Bags) -> Sketched:
+    def __call__(self, bags: Bags) -> SketchedRows:
         tokens, pairs = (self._weighted(counts, part) for part, counts in enumerate(bags))
-        return Sketched(tokens, pairs, self._static(tokens))
+        return SketchedRows(tokens, pairs, self._static(tokens))
 
     def static(self, bags: Bags) -> Tensor:
         return self._static(self._weighted(bags.tokens, 0))
 
-    def narrowed(self, width: int) -> "Sketch":
+    def narrowed(self, width: int) -> "TokenSketch":
         """Onto the directions in which this pool's tokens vary most."""
         if self.table.shape[1] <= width:
             return self

@@ -1,0 +1,117 @@
+"""Calls of the operators on a batch in memory. Nothing here reads a value, so it can be traced."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._numerics.derivatives import product, track_error, track_weights
+from .._numerics.operators import NEEDS_RANK
+from .._numerics.tracing import needs_derivative
+from .._selectors import Selector, as_text, resolve_method
+from . import kernels
+from .batch import Batch
+from .fitting import OSID, resolve_construction
+from .inputs import (
+    Indices,
+    check_generator,
+    check_rank,
+    check_stopping_rule,
+)
+from .seeds import draw_seed
+
+
+class Fitted(NamedTuple):
+    indices: Tensor  # (B, k), distinct
+    weights: Tensor
+    error: Tensor
+    curve: Tensor | None
+
+
+def pivots(
+    batch: Batch,
+    rank: Any,
+    rtol: Any,
+    method: str | Selector,
+    generator: Any,
+    initial: Indices | None,
+) -> Tensor:
+    selector = resolve_method(method, _checked_rule(rank, rtol))
+    given = _initial(batch, initial, rank)
+    return kernels.pivots(*_choice(batch, given, rank, rtol, selector, generator, selector.random))
+
+
+def decompose(
+    batch: Batch,
+    rank: Any,
+    rtol: Any,
+    method: str | Selector,
+    generator: Any,
+    initial: Indices | None,
+    interpolation: str | OSID | None,
+    with_error: bool = True,
+) -> Fitted:
+    selector = resolve_method(method, _checked_rule(rank, rtol))
+    construction = resolve_construction(interpolation, selector)
+    draws, tracked = selector.random or isinstance(construction, OSID), needs_derivative(batch.X)
+    choice = _choice(batch, _initial(batch, initial, rank), rank, rtol, selector, generator, draws)
+    arguments: tuple[Any, ...] = (*choice, kernels.construction_text(construction), tracked)
+    values = kernels.decompose(*arguments)
+    return _fitted(batch, values, tracked, with_error)
+
+
+def fit(batch: Batch, indices: Indices, for_error: bool) -> Fitted:
+    tracked, given = needs_derivative(batch.X), batch.indices(indices)
+    values = kernels.fit(batch.X, batch.mask, batch.transposed, given, for_error, tracked)
+    return _fitted(batch, values, tracked, for_error)
+
+
+def curve(batch: Batch, indices: Indices) -> Tensor:
+    given = batch.indices(indices)
+    return kernels.errors(batch.X, batch.mask, batch.transposed, given)
+
+
+def _initial(batch: Batch, initial: Indices | None, rank: int | None) -> Tensor | None:
+    given = None if initial is None else batch.indices(initial, "initial", True)
+    check_rank(rank, batch.X.shape[1], given, "rank", "X", batch.noun)
+    return given
+
+
+def _choice(
+    batch: Batch, given: Any, rank: Any, rtol: Any, selector: Selector, generator: Any, draws: bool
+) -> tuple[Any, ...]:
+    check_generator(generator)
+    seed = draw_seed(batch.X, generator) if draws else None
+    on_host = draws and generator is not None and seed is not None and seed.is_cpu
+    rank = rank if rank is None or isinstance(rank, (int, torch.SymInt)) else int(rank)
+    stop = (rank, None if rtol is None else float(rtol))
+    return batch.X, batch.mask, batch.transposed, given, seed, on_host, *stop, as_text(selector)
+
+
+def _fitted(batch: Batch, values: kernels.Values, tracked: bool, with_error: bool) -> Fitted:
+    indices, weights, error, curve, scale, pseudoinverse, embedding = values
+    is_exact = curve.shape[1] > 0
+    if tracked:
+        X = batch.at_scale(scale)
+        fitted_on = X if is_exact else product(X, embedding.mH)
+        weights = track_weights(fitted_on, indices, weights, pseudoinverse)
+        error = track_error(X, indices, weights, error, is_exact) if with_error else error
+    if batch.mask is not None:
+        weights = weights * batch.mask[:, :, None]
+    return Fitted(indices, weights, error, curve if is_exact else None)
+
+
+def leave_graph(rtol: float | None) -> bool:
+    """Whether a call must stay out of any graph. A compiler is told why its graph ends."""
+    # After a break this may run uncompiled while its caller is traced, so only rtol decides.
+    if rtol is None or not torch.compiler.is_compiling():
+        return rtol is not None
+    if torch.compiler.is_exporting():
+        raise ValueError(NEEDS_RANK)
+    torch._dynamo.graph_break(msg=NEEDS_RANK)
+    return True
+
+
+def _checked_rule(rank: Any, rtol: Any) -> Any:
+    check_stopping_rule(rank, rtol)
+    return rtol

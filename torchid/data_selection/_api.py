@@ -1,0 +1,40 @@
+"""The public names of data selection."""
+
+from .._tables.opening import DataFile
+from ._audit.embeddings import audit
+from ._audit.examples import audit_examples
+from ._audit.result import Audit
+from ._audit.review import write_flagged
+from ._batch import select_batch
+from ._deduplicate import deduplicate_examples
+from ._duplicates.embeddings import deduplicate
+from ._duplicates.report import DuplicateReport
+from ._duplicates.review import write_dropped
+from ._embedders.feature_embeddings import feature_embeddings
+from ._embedders.gradients import gradient_embeddings
+from ._examples import select_examples
+from ._inspection import Inspection, inspect_data
+from ._select import select
+from ._subset import Subset
+from ._writing import write_subset
+
+__all__ = [
+    "Audit",
+    "DataFile",
+    "DuplicateReport",
+    "Inspection",
+    "Subset",
+    "audit",
+    "audit_examples",
+    "deduplicate",
+    "deduplicate_examples",
+    "feature_embeddings",
+    "gradient_embeddings",
+    "inspect_data",
+    "select",
+    "select_batch",
+    "select_examples",
+    "write_dropped",
+    "write_flagged",
+    "write_subset",
+]
