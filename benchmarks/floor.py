@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchid._numerics.memory import allocate
-from torchid._numerics.products import inner_products
+from torchid._numerics.products import inner_products, inner_products_with
 
 from .timing import Timing, fastest
 
@@ -23,8 +23,9 @@ def _fastest_product(rows: Tensor, basis: Tensor, in_place: bool = False) -> Cal
         return allocate(shape, rows.dtype, rows.device) if spare is None else spare
 
     def in_chunks(size: int) -> None:
+        product = inner_products_with(basis[None], len(rows))
         for chunk, part in zip(rows.split(size), target().split(size), strict=True):
-            part.copy_(inner_products(chunk[None], basis[None])[0])
+            part.copy_(product(chunk[None])[0])
 
     routes = [
         lambda: torch.mm(rows, basis.T, out=target()),

@@ -7,18 +7,20 @@ import copy
 import importlib.util
 import os
 import random
+import re
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import torch
 
 import torchid
 
-from . import lora_quality, matrices
+from . import matrices, tasks
 from .timing import print_table, race, run_tables
 
 FOLDER = tempfile.TemporaryDirectory()
@@ -26,8 +28,13 @@ FOLDER = tempfile.TemporaryDirectory()
 
 @cache
 def baseline() -> Any:
-    command = ["git", "archive", os.environ.get("TORCHID_BASELINE", "ec1223f"), "torchid"]
+    command = ["git", "archive", os.environ.get("TORCHID_BASELINE", "147b037"), "torchid"]
     subprocess.run(["tar", "-xC", FOLDER.name], input=subprocess.check_output(command), check=True)
+    # Its operators need a namespace of their own.
+    for path in Path(FOLDER.name).rglob("*.py"):
+        path.write_text(
+            re.sub(r'(ops\.|Library\(")torchid|torchid(?=::)', r"\1baseline", path.read_text())
+        )
     spec = importlib.util.spec_from_file_location("baseline", f"{FOLDER.name}/torchid/__init__.py")
     sys.modules["baseline"] = module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
@@ -62,15 +69,12 @@ def decomposition() -> None:
 
 
 def calibration() -> None:
-    def calibrating(name: str) -> Callable[[Any], Any]:
-        task = lora_quality.TASKS[name][0]()
-        model = lora_quality.stock(task, [])
-        rows = random.Random(0).sample(task.train, lora_quality.TASKS[name][2])
+    def calibrating(task: tasks.Task, count: int) -> Callable[[Any], Any]:
+        model, rows = tasks.with_adapter(task, 0), random.Random(0).sample(task.train, count)
         return lambda t: t.lora.initialize(copy.deepcopy(model), data=rows)
 
-    compare(
-        "lora.initialize(data=)", {n: calibrating(n) for n in ("nl2bash", "banking77")}, rounds=3
-    )
+    cases = {"e2e": calibrating(tasks.e2e(), 32), "banking77": calibrating(tasks.banking77(), 64)}
+    compare("lora.initialize(data=)", cases, rounds=3)
 
 
 if __name__ == "__main__":

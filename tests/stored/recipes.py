@@ -1,11 +1,13 @@
 """The calls that made the stores in this folder. Each was run once, under its release."""
 
 import copy
+import pickle
 
 import accelerate
 import peft
 import torch
 import transformers
+from safetensors.torch import save_file
 
 from tests import models
 
@@ -72,3 +74,22 @@ def calibrated_run(lora, folder, mode, checkpoint=None):
     if folder is not None:
         transformers.Trainer(model, arguments, train_dataset=examples).train(checkpoint)
     return model, examples
+
+
+def release_147b037(data_selection, lora, folder):
+    """A cache of each kind, an adapter with shared ranks, and a deduplicated subset."""
+    chosen(data_selection, MANY, by="features", skeleton=30, output=folder / "skeleton")
+    chosen(data_selection, PROMPTED, by="features", output=folder / "features")
+    chosen(data_selection, POOLS["pairs"], output=folder / "gradients")
+    base = models.with_fixed_weights(models.gpt2())
+    examples = models.examples_for(base)
+    config = peft.LoraConfig(r=3, target_modules=["c_attn", "c_fc"], fan_in_fan_out=True)
+    model = peft.get_peft_model(base, config).eval()
+    lora.initialize(model, mode="cur", data=examples, budget="same")
+    for parameter in (each for each in model.parameters() if each.requires_grad):
+        parameter.data += 0.1 * torch.randn_like(parameter)
+    lora.save(model, folder / "adapter")
+    outputs = {"logits": model(examples[0]["input_ids"][None]).logits.detach()}
+    save_file(outputs, folder / "outputs.safetensors")
+    subset = data_selection.deduplicate_examples([*TEXTS, TEXTS[1].lower()], against=TEXTS[:1])
+    (folder / "deduplicated.pickle").write_bytes(pickle.dumps(subset))

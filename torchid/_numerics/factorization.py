@@ -8,7 +8,7 @@ from torch import Tensor
 from .basis import Basis
 from .memory import to_host
 from .precision import squared_magnitudes, squared_norms
-from .products import inner_products
+from .products import inner_products_with
 from .randomness import least_weight
 from .rows import Rows
 
@@ -65,9 +65,10 @@ class Factorization:
             return
         vectors = self.basis.vectors[:, self.swept :]
         block = self._new_block()
+        project = inner_products_with(vectors, self.rows.held)
         removed = self.norms.new_zeros(vectors.shape[:2])
         for span, chunk in self.rows.chunks(self.pending):
-            coefficients = inner_products(chunk, vectors)
+            coefficients = project(chunk)
             if block is not None:
                 block[:, span] = coefficients
             is_real = not coefficients.is_complex()

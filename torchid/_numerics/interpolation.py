@@ -1,5 +1,6 @@
 """The interpolation matrix W = L L1⁻¹ (the paper's Algorithm 3), and its true error."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
@@ -11,7 +12,7 @@ from .factorization import Factorization
 from .memory import from_host, to_host
 from .panel import invert_lower
 from .precision import squared_magnitudes, squared_norms
-from .products import multiply
+from .products import inner_products_with, multiply
 from .rows import Rows
 
 _STRIP, _MOST_STRIPS = 64, 4
@@ -47,24 +48,27 @@ def interpolate(state: Factorization, rank: int) -> Interpolation:
     factors = [from_host(factor, lower) for factor in factors]
 
     weights = buffer if buffer is not None and buffer.shape[2] == rank else rows.allocate(rank)
+    strips = _strips(factors[0], rows.held) if len(factors) == 1 else []
     for span in rows.spans(4 * rank):
         parts = [block[:, span] for block in blocks]
         chunk = parts[0] if len(parts) == 1 else torch.cat(parts, dim=2)
-        if len(factors) == 1:
-            _multiply_lower(chunk[:, :, :rank], factors[0], weights[:, span])
-        else:
+        for start, stop, product in strips:
+            weights[:, span, start:stop] = product(chunk[:, :, start:rank])
+        if not strips:
             weights[:, span] = reduce(multiply, factors, chunk[:, :, :rank])
     rows.put(weights, indices, torch.eye(rank, dtype=rows.dtype, device=rows.device))
     return Interpolation(weights, state.basis.vectors[:, :rank], factors, growth)
 
 
-def _multiply_lower(left: Tensor, lower: Tensor, out: Tensor) -> None:
-    """In strips of columns, which skip most of the triangle's zeros. ``out`` may be ``left``."""
+def _strips(lower: Tensor, count: int) -> list[tuple[int, int, Callable[[Tensor], Tensor]]]:
+    """Products with strips of columns, which skip most zeros. In order, they work in place."""
     size = lower.shape[-1]
     strips = min(max(size // _STRIP, 1), _MOST_STRIPS)
     edges = [size * strip // strips // 16 * 16 for strip in range(strips)]
-    for start, stop in pairwise([*edges, size]):
-        out[:, :, start:stop] = multiply(left[:, :, start:], lower[:, start:, start:stop])
+    return [
+        (start, stop, inner_products_with(lower[:, start:, start:stop].mH, count))
+        for start, stop in pairwise([*edges, size])
+    ]
 
 
 def _invert(state: Factorization, lower: Tensor) -> tuple[list[Tensor], Tensor]:

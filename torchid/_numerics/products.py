@@ -4,6 +4,7 @@ The route follows from the device, processor, dtype and shape alone. Timing
 routes at run time would make a seed's pivots depend on the machine's load.
 """
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -22,7 +23,7 @@ _LARGE_BATCH = 64
 _LARGE_RESULT = 1 << 23
 _STRETCH = 2048
 # A convolution first lays its weights out afresh, which few rows do not repay.
-_MANY_ROWS = 256
+_MANY_ROWS, _WORTH_PACKING = 256, 16384
 _TUNED_PROCESSOR = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
 # Without it, NumPy has no kernels for small matrices, and oneDNN's lead repays no transposing.
 _HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
@@ -43,6 +44,17 @@ def inner_products(rows: Tensor, basis: Tensor) -> Tensor:
     if _HAS_AVX512 and rows.dtype == torch.float64 and is_many_small:
         return _by_small_kernels(rows, basis)
     return plain_inner_products(rows, basis)
+
+
+def inner_products_with(basis: Tensor, count: int) -> Callable[[Tensor], Tensor]:
+    """`inner_products` for the chunks of ``count`` rows, with the basis laid out only once."""
+    is_plain = basis.is_cpu and basis.dtype == torch.float32 and len(basis) == 1
+    if not (is_plain and count >= _WORTH_PACKING and has_fast_linear()):
+        return lambda rows: inner_products(rows, basis)
+    packed = pack(basis[0])
+    return lambda rows: (
+        linear_packed(rows, packed, None) if rows.is_contiguous() else inner_products(rows, basis)
+    )
 
 
 def plain_inner_products(rows: Tensor, basis: Tensor) -> Tensor:
