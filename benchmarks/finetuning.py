@@ -86,7 +86,8 @@ def chosen(
         everything = list(allowed or range(len(rows)))
         drawn = sorted(random.Random(seed).sample(everything, len(everything) * 4 // 5))
         size, found = ROWS // epochs, list[int]()
-        given = how | {"by": "features", "progress": False, "output": OUTPUTS / "pools" / source}
+        store = OUTPUTS / "pools" / f"{name}-{seed}"
+        given = how | {"by": "features", "progress": False, "output": store}
         while (tokens := sum(counts[row] for row in found)) < 0.98 * budget(source, epochs):
             size = max(size + 1, round(size * budget(source, epochs) / tokens)) if found else size
             generator = torch.Generator().manual_seed(seed)

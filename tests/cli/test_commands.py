@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -316,3 +317,10 @@ def test_extract_gives_a_headless_base_the_references_head():
     assert_fails("extract base adapter --rank 1 --output adapter", "is the reference")
     assert_fails("extract tagger tagger --rank 4 --output same", "nothing to extract")
     assert not Path("same").exists()
+
+
+def test_the_commands_import_nothing_private():
+    """Only the modules that check files and load models for them do."""
+    for command in app.registered_commands:
+        text = Path(sys.modules[command.callback.__module__].__file__).read_text("utf-8")
+        assert not re.search(r"from \.\.(\w+\.)*_|from \.\.\w* import _[a-z]", text), text[:40]

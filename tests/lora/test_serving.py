@@ -150,3 +150,13 @@ def test_a_state_file_of_format_2_opens():
     examples, model = examples_for(base), lora.load(copy.deepcopy(base), folder)
     assert len({len(p) for name, p in trained_values(model).items() if "lora_A" in name}) > 1
     assert_same(logits(model, examples), logits(reload(base, folder), examples))
+
+
+def test_a_released_adapter_with_shared_ranks_keeps_its_outputs():
+    base, folder = models.with_fixed_weights(models.gpt2()), STORED / "release-147b037"
+    first, expected = examples_for(base)[0], load_file(folder / "outputs.safetensors")["logits"]
+    for model in (
+        lora.load(copy.deepcopy(base), folder / "adapter"),
+        reload(base, folder / "adapter"),
+    ):
+        assert_same(model.eval()(first["input_ids"][None]).logits, expected)

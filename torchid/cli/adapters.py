@@ -1,13 +1,17 @@
-"""What `lora` and `extract` share: their options, their output folder and their report."""
+"""What `lora` and `extract` share: their options, model, output folder and report."""
 
 import hashlib
+import json
+import shutil
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
-from .._storage.files import atomic_file
+from .._storage.files import atomic_file, staged_directory
 from .._tables.outputs import PICTURE_SUFFIXES, check_inputs, check_output, check_writable
+from .options import Loading
 
 Rank = Annotated[int, Option(min=1, help="The adapter's rank.")]
 Output = Annotated[Path, Option(help="A folder for the PEFT adapter and report.json.")]
@@ -28,7 +32,8 @@ In4Bits = Annotated[
 ]
 Table = Annotated[bool, Option("--table", help="Print a line for each layer.")]
 
-REPORT_FILE, _ADAPTER_FILE = "report.json", "adapter_model.safetensors"
+_REPORT_FILE, _ADAPTER_FILE = "report.json", "adapter_model.safetensors"
+_STATE_FILE = "torchid_state.safetensors"
 
 
 def rank_options(
@@ -39,9 +44,63 @@ def rank_options(
     return {"budget": "same" if share_ranks else budget, "rtol": rtol, "max_rank": max_rank}
 
 
-def layer_names(text: str) -> str | list[str]:
-    names = [name.strip() for name in text.split(",")]
-    return names[0] if names == ["all-linear"] else names
+def check_method(method: str) -> None:
+    from .._selectors import resolve_method
+
+    resolve_method(method)
+
+
+def load(
+    base: str,
+    reference: str | None,
+    loading: Loading,
+    in_4_bits: bool,
+    rank: int,
+    alpha: int | None,
+    target_modules: str,
+    seed: int,
+    with_processor: bool = True,
+) -> tuple[Any, Any]:
+    """The base with a fresh adapter, in the class of any reference; and the processor, if any."""
+    import torch
+
+    from .._modeling.loading import Loader, add_lora, has_processor, is_adapter
+
+    if is_adapter(base):
+        advice = f" first, and then {base}" if reference else ""
+        raise ValueError(f"{base} is an adapter. Name its base model{advice}.")
+    loader = Loader(loading.device, loading.trust_remote_code, loading.dtype, in_4_bits)
+    owner = next(filter(has_processor, filter(None, (reference, base))), None)
+    model = loader.model_like(base, reference) if reference else loader.model(base, with_head=True)
+    names = [name.strip() for name in target_modules.split(",")]
+    torch.manual_seed(seed)
+    layers = names[0] if names == ["all-linear"] else names
+    model = add_lora(model, rank, alpha or rank, layers, with_head=reference is None)
+    return model, loader.processor(owner) if owner and with_processor else None
+
+
+def write(
+    model: Any, output: Path, summary: dict[str, Any], processor: Any = None, reference: str = ""
+) -> dict[str, Any]:
+    """The adapter and its report, with what a server needs of the reference. Returns the report."""
+    from .. import lora
+    from .._modeling.loading import find_file
+
+    with staged_directory(output) as folder, warnings.catch_warnings():
+        if reference:
+            warnings.simplefilter("ignore")  # Extraction has said what the adapter carries.
+        lora.save(model, folder)
+        has_state = (folder / _STATE_FILE).exists()
+        if processor:
+            processor.save_pretrained(folder)
+        if reference:
+            summary = summary | {"adapter_sha256": _checksum(folder)}
+            if settings := find_file(reference, "generation_config.json"):
+                shutil.copyfile(settings, folder / settings.name)
+        (folder / _REPORT_FILE).write_text(json.dumps(summary), "utf-8")
+    if not has_state:
+        (output / _STATE_FILE).unlink(missing_ok=True)
+    return summary | {"output": str(output)}
 
 
 def check_paths(folder: Path, data: Path | None, plot: Path | None) -> None:
@@ -50,14 +109,14 @@ def check_paths(folder: Path, data: Path | None, plot: Path | None) -> None:
         check_output(plot, "--plot", PICTURE_SUFFIXES, inputs)
     check_writable(folder, "--output")
     if (folder / "config.json").exists() or (
-        data and data.resolve() == (folder / REPORT_FILE).resolve()
+        data and data.resolve() == (folder / _REPORT_FILE).resolve()
     ):
         raise ValueError(f"--output {folder} holds a model or the data. Name another folder.")
     if any(folder.glob("adapter_model.*")) and not _is_untrained(folder):
         raise ValueError(f"--output {folder} holds a trained adapter. Name another folder.")
 
 
-def adapter_checksum(folder: Path) -> str:
+def _checksum(folder: Path) -> str:
     with (folder / _ADAPTER_FILE).open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -65,9 +124,9 @@ def adapter_checksum(folder: Path) -> str:
 def _is_untrained(folder: Path) -> bool:
     from safetensors.torch import load_file
 
-    if not ((folder / _ADAPTER_FILE).exists() and (folder / REPORT_FILE).exists()):
+    if not ((folder / _ADAPTER_FILE).exists() and (folder / _REPORT_FILE).exists()):
         return False
-    if adapter_checksum(folder) in (folder / REPORT_FILE).read_text("utf-8", "replace"):
+    if _checksum(folder) in (folder / _REPORT_FILE).read_text("utf-8", "replace"):
         return True
     factors = load_file(folder / _ADAPTER_FILE)
     for name, B in ((n, t) for n, t in factors.items() if n.endswith("B.weight") and t.any()):
@@ -105,6 +164,6 @@ def draw(report: Any, path: Path) -> None:
 
 
 def closing_text(report: Any, output: Path, table: bool) -> str:
-    has_state = (output / "torchid_state.safetensors").exists()
+    has_state = (output / _STATE_FILE).exists()
     advice = " To train it, open it with torchid.lora.load." if has_state else ""
     return f"{report if table else report.summary()}\nWrote {output}.{advice}"

@@ -5,8 +5,6 @@ from typing import Annotated, Any, cast
 
 from typer import Option
 
-from .._records.usable import open_rows
-from .._storage.matrix_files import holds_matrix
 from . import console
 from .files import Files
 from .options import (
@@ -82,7 +80,7 @@ def deduplicate(
         files = Files(file, output, assignments, embeddings, cache, against, dropped=dropped)
         needing_columns = {"scores": scores, "column": column, "ignore": ignore, "against": against}
         files.check({"model": model, "completion": completion}, needing_columns)
-        rows = file if holds_matrix(file) else open_rows(file, *(column or ()), completion)
+        rows = files.whole_rows(*(column or ()), completion)
         writer = files.writer(
             rows, escape_formulas, column[0] if column else None, completion, format
         )

@@ -1,14 +1,10 @@
 """``torchid extract``."""
 
-import json
-import shutil
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from .._storage.files import staged_directory
 from . import adapters, console
 from .files import read_data
 from .options import (
@@ -71,16 +67,11 @@ def extract(
         import torch
 
         from .. import lora
-        from .._modeling.loading import Loader, add_lora, find_file, has_processor, is_adapter
 
-        if is_adapter(base):
-            raise ValueError(f"{base} is an adapter. Name its base model first, and then {base}.")
-        loader = Loader(loading.device, loading.trust_remote_code, loading.dtype, load_in_4bit)
-        owner = next(filter(has_processor, (reference, base)), None)
-        processor = owner and loader.processor(owner)
-        torch.manual_seed(seed)
-        targets = adapters.layer_names(target_modules)
-        model = add_lora(loader.model_like(base, reference), rank, alpha or rank, targets, False)
+        adapters.check_method(method)
+        model, processor = adapters.load(
+            base, reference, loading, load_in_4bit, rank, alpha, target_modules, seed
+        )
         report = lora.extract(
             model,
             reference,
@@ -96,24 +87,13 @@ def extract(
             **ranks,
         )
         summary = adapters.summarise(report, base) | _details(report, reference)
-        with staged_directory(output) as folder, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Extraction has said what the adapter carries.
-            lora.save(model, folder)
-            has_state = (folder / "torchid_state.safetensors").exists()
-            if processor:
-                processor.save_pretrained(folder)
-            if settings := find_file(reference, "generation_config.json"):
-                shutil.copyfile(settings, folder / settings.name)
-            summary["adapter_sha256"] = adapters.adapter_checksum(folder)
-            (folder / adapters.REPORT_FILE).write_text(json.dumps(summary), "utf-8")
-        if not has_state:
-            (output / "torchid_state.safetensors").unlink(missing_ok=True)
+        summary = adapters.write(model, output, summary, processor, reference)
         if plot:
             adapters.draw(report, plot)
         if data is None:
             console.say("Only the weights were compared. With --data the adapter is far closer.")
     text = adapters.closing_text(report, output, table)
-    console.show(text, summary | {"output": str(output)}, as_json)
+    console.show(text, summary, as_json)
 
 
 def _details(report: Any, reference: str) -> dict[str, Any]:

@@ -13,6 +13,15 @@ from ..data_selection import DataFile
 from . import console
 
 
+def check_paths(
+    inputs: list[Path | None], flag: str = "", output: Path | None = None, suffixes: Any = None
+) -> None:
+    """The inputs exist, and the output, a picture by default, can be written beside them."""
+    taken = outputs.check_inputs(*inputs)
+    if output is not None:
+        outputs.check_output(output, flag, suffixes or outputs.PICTURE_SUFFIXES, taken)
+
+
 def read_data(
     file: DataFile,
     column: str | None = None,
@@ -91,6 +100,10 @@ class Files:
         if examples.kind != "vector":
             console.quiet_models()
         return examples
+
+    def whole_rows(self, *columns: str | None) -> Any:
+        """Every row, the empty ones too, or the path of a bare matrix."""
+        return self.data if holds_matrix(self.data) else open_rows(self.data, *columns)
 
     def writer(
         self,

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from typer import Option
 
-from .._tables.outputs import check_inputs
 from . import console
+from .files import check_paths
 from .options import (
     AsJson,
     Column,
@@ -38,7 +38,7 @@ def inspect(
 ) -> None:
     """Show how a data file is understood, and which of its tokens are scored."""
     with console.reporting():
-        check_inputs(data)
+        check_paths([data])
         from ..data_selection import inspect_data
 
         console.quiet_models()

@@ -1,12 +1,10 @@
 """``torchid lora``."""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any, cast
 
 from typer import Argument, Option
 
-from .._storage.files import write_bytes
 from . import adapters, console
 from .files import read_data
 from .options import (
@@ -60,18 +58,13 @@ def lora(
 
         import torch
 
-        from .._modeling.loading import Loader, add_lora, is_adapter
-        from .._selectors import resolve_method
-        from ..lora import initialize, save
+        from ..lora import initialize
 
-        resolve_method(method)
-        if is_adapter(model):
-            raise ValueError(f"{model} is an adapter. Name its base model.")
+        adapters.check_method(method)
         console.quiet_models()
-        loader = Loader(loading.device, loading.trust_remote_code, loading.dtype, load_in_4bit)
-        base = loader.model(model, with_head=True)
-        torch.manual_seed(seed)
-        adapted = add_lora(base, rank, alpha or rank, adapters.layer_names(target_modules))
+        adapted, processor = adapters.load(
+            model, None, loading, load_in_4bit, rank, alpha, target_modules, seed, bool(examples)
+        )
         report = initialize(
             adapted,
             mode=cast(Any, mode),
@@ -79,18 +72,16 @@ def lora(
             generator=torch.Generator().manual_seed(seed),
             method=method,
             data=examples and examples.records,
-            tokenizer=examples and loader.processor(model),
+            tokenizer=processor,
             max_examples=max_examples,
             **vars(batching),
             **ranks,
         )
-        save(adapted, output)
+        summary = adapters.write(adapted, output, adapters.summarise(report, model))
         if plot:
             adapters.draw(report, plot)
-        summary = adapters.summarise(report, model)
-        write_bytes(output / adapters.REPORT_FILE, json.dumps(summary).encode())
     text = adapters.closing_text(report, output, table)
-    console.show(text, summary | {"output": str(output)}, as_json)
+    console.show(text, summary, as_json)
 
 
 def _check_choices(mode: str, source: str | None, data: Path | None) -> None:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
 
-from .._notes import LOGGER
+from .console import LOGGER
 from .options import Loading
 
 

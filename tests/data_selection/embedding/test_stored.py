@@ -1,6 +1,7 @@
 """What a release stored stays usable, and is never mixed with rows that are read differently."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -117,6 +118,9 @@ def test_a_store_keeps_the_date_that_its_template_prints(tmp_path, monkeypatch):
         ("warm-up-1", POOLS["pairs"], {}),
         ("features-1-prompted", recipes.PROMPTED, {"by": "features"}),
         ("skeleton-1", recipes.MANY, {"by": "features"}),
+        ("release-147b037/gradients", POOLS["pairs"], {}),
+        ("release-147b037/features", recipes.PROMPTED, {"by": "features"}),
+        ("release-147b037/skeleton", recipes.MANY, {"by": "features", "skeleton": 30}),
     ],
 )
 def test_a_stored_selection_resumes_as_it_was_begun(name, data, options, tmp_path):
@@ -138,3 +142,11 @@ def test_offloaded_weights_belong_to_a_stores_checksum(tmp_path):
     # Too small a change for the first row's embedding to show it.
     with pytest.raises(ValueError, match="other model weights"):
         embed(tmp_path / "new", 1e-6)
+
+
+def test_a_deduplicated_subset_that_a_release_pickled():
+    subset = pickle.loads((STORED / "release-147b037/deduplicated.pickle").read_bytes())
+    assert (list(subset), subset.report.dropped.tolist()) == ([1, 2, 3, 4], [5])
+    assert list(subset.report.contaminated) == [0]
+    assert (subset.report.near_copies, subset.report.doubtful) == ([], [])
+    assert "1 " in str(subset.report)
