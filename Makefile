@@ -13,14 +13,17 @@ endef
 # Without cached bytecode, every test process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest test-llama-cpp lint docs bench
+.PHONY: demo test test-quick test-lowest test-llama-cpp lint docs bench
 .PRECIOUS: .venv/installed-%
 
 demo: .venv/installed-demo
-	@$(BIN)/python -m recipes.select_and_finetune
+	@$(BIN)/python -m recipes.audit_select_compare
 
 test: .venv/installed-test
 	$(TEST) $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+test-quick: .venv/installed-test
+	$(TEST) $(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
 
 # The same tests, with each requirement at the lower bound that pyproject.toml declares.
 test-lowest:

@@ -1,8 +1,13 @@
-"""The manual's code runs, and its links lead somewhere."""
+"""The manual's code runs and prints what it shows, and its links lead somewhere.
+
+Two tutorials take minutes, so the parts that run a model get less data and a tiny model, and what
+those print is not compared. TORCHID_WHOLE=1 runs and compares everything as it is written.
+"""
 
 import doctest
 import inspect
 import json
+import os
 import re
 import shlex
 import shutil
@@ -25,6 +30,8 @@ from torchid.cli.app import app
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MODULES = (torchid, data_selection, evaluation, lora, scipy_compat)
+WHOLE = bool(os.environ.get("TORCHID_WHOLE"))
+NUMBER = r"-?\d[\d,]*\.\d+|\d+(?=%)"
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
 
 
@@ -39,26 +46,44 @@ def user_files(tmp_path, monkeypatch):
     np.savetxt("matrix.csv", matrix, delimiter=",")
 
 
-def download(name, shared_file):
+def download(name, shared_file, is_whole):
     if column := {"all.nl": "description", "all.cm": "command"}.get(name):
-        rows = pandas.read_csv(shared_file("nl2bash/train.csv"))[::90]
+        rows = pandas.read_csv(shared_file("nl2bash/train.csv"))[:: 1 if is_whole else 40]
         Path(name).write_text("".join(f"{text}\n" for text in rows[column]), "utf-8")
     else:
-        pandas.read_csv(shared_file(f"banking77/{name}"))[::30].to_csv(name, index=False)
+        rows = pandas.read_csv(shared_file(f"banking77/{name}"))
+        rows[:: 1 if is_whole else 30].to_csv(name, index=False)
 
 
-@pytest.mark.usefixtures("user_files")
+def is_printed(shown, printed):
+    """Three dots stand for any text. A measured figure may be off by a tenth, or by 0.02."""
+    parts = [re.split(NUMBER, part) for part in shown.strip().split("...")]
+    pattern = ".*?".join(f"({NUMBER})".join(map(re.escape, part)) for part in parts)
+    found = re.fullmatch(pattern, printed.strip(), re.S)
+    figures = [float(each.replace(",", "")) for each in re.findall(NUMBER, shown)]
+    return bool(found) and figures == pytest.approx(
+        [float(each.replace(",", "")) for each in found.groups()], rel=0.1, abs=0.02
+    )
+
+
+def test_the_comparison_of_output_can_fail():
+    shown = "Wrote 20 rows (coverage 0.518).\n..."
+    assert is_printed(shown, "Wrote 20 rows (coverage 0.52).\nMore")
+    for printed in "Wrote 21 rows (coverage 0.518).\nMore", "Wrote 20 rows (coverage 0.4).\nMore":
+        assert not is_printed(shown, printed)
+
+
+def run_command(words):
+    result = CliRunner().invoke(app, words)
+    assert result.exit_code == 0, result.stderr
+    if "--output" in words:
+        assert Path(words[words.index("--output") + 1]).exists()
+    return result.stdout
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page(page, shared_file, monkeypatch):
-    if page.name == "command-line.md":  # The commands' own tests run the real default.
-        models.byte_gpt2().save_pretrained("tiny")
-        models.byte_tokenizer().save_pretrained("tiny")
-        monkeypatch.setitem(source._FOR_GRADIENTS, "text", "tiny")
-    text = page.read_text("utf-8")
-    if page.name == "clean-a-data-set.md":
-        save_chat_model(models.byte_gpt2(), "tiny")
-        text = text.replace("HuggingFaceTB/SmolLM2-135M-Instruct", "tiny")
-    for target in re.findall(r"\]\((?!http)([^)]+)\)", text):
+def test_a_pages_links(page):
+    for target in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text("utf-8")):
         file, _, anchor = target.partition("#")
         linked = page.parent / file if file else page
         assert linked.exists(), target
@@ -66,21 +91,34 @@ def test_a_page(page, shared_file, monkeypatch):
             re.findall(r"^#+ (.*)", linked.read_text("utf-8").lower(), re.M) if anchor else [""]
         )
         assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], target
-    names = {}
-    for language, block in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.M | re.S):
-        if language == "python":
+
+
+@pytest.mark.usefixtures("user_files")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code(page, shared_file, monkeypatch, capsys):
+    if page.name == "command-line.md":  # The commands' own tests run the real default.
+        models.byte_gpt2().save_pretrained("tiny")
+        models.byte_tokenizer().save_pretrained("tiny")
+        monkeypatch.setitem(source._FOR_GRADIENTS, "text", "tiny")
+    text = page.read_text("utf-8")
+    if page.name == "clean-a-data-set.md" and not WHOLE:
+        save_chat_model(models.byte_gpt2(), "tiny")
+        text = text.replace("HuggingFaceTB/SmolLM2-135M-Instruct", "tiny")
+    names, printed, is_whole = {}, "", True
+    for language, block in re.findall(r"^```(python|sh|text)\n(.*?)^```", text, re.M | re.S):
+        if language == "text":
+            assert not is_whole or is_printed(block, printed), f"{block}\nPrinted:\n{printed}"
+        elif language == "python":
+            capsys.readouterr()
             exec(compile(block, page.name, "exec"), names)
+            printed = capsys.readouterr().out
         for program, *words in map(shlex.split, block.splitlines() if language == "sh" else ()):
-            if program == "curl":  # A part of the file keeps the test short.
-                download(words[-1].rpartition("/")[2], shared_file)
+            if program == "curl":
+                name = words[-1].rpartition("/")[2]
+                is_whole = WHOLE or (page.name == "clean-a-data-set.md" and name.endswith(".csv"))
+                download(name, shared_file, is_whole)
             elif program == "torchid":
-                result = CliRunner().invoke(app, words)
-                assert result.exit_code == 0, result.stderr
-                assert (
-                    Path(words[words.index("--output") + 1]).exists()
-                    if "--output" in words
-                    else result.stdout
-                )
+                printed = run_command(words)
 
 
 @pytest.mark.usefixtures("user_files")

@@ -10,10 +10,10 @@ import trl
 
 from benchmarks import results, tasks
 from recipes import (
+    audit_select_compare,
     compress_the_cache,
     finetune_chats_with_trl,
     repair_and_train_in_4_bits,
-    select_and_finetune,
     train_on_sub_batches,
     train_with_projection_error,
 )
@@ -21,10 +21,9 @@ from tests import models
 from tests.lora.helpers import adapt
 
 
-def test_the_demo(tmp_path, capsys):
-    select_and_finetune.main(pool_size=24, size=8, epochs=2, output=tmp_path)
-    assert "selection gained" in capsys.readouterr().out.splitlines()[-1]
-    assert (tmp_path / "adapter_model.safetensors").exists()
+def test_the_demo():
+    found, result = audit_select_compare.main(pool_size=400, size=30, seeds=4)
+    assert (found > 0.5, result.verdict) == (True, "better")
 
 
 def save_chat_model(model, folder):
@@ -70,9 +69,17 @@ def test_rates_are_tuned_until_both_neighbours_are_worse():
     assert tasks.tune_rate(lambda rate: abs(rate - 15), 128) == 16
 
 
-def test_the_sub_batch_recipe(capsys):
-    train_on_sub_batches.main(seconds=0.01, seeds=2)
-    assert "| select_batch |" in capsys.readouterr().out
+def test_the_sub_batch_recipe_follows_the_whole_batchs_gradient():
+    recipe = train_on_sub_batches
+    pixels, labels = (torch.from_numpy(array[::39][:128]) for array in recipe.mnist_data())
+    order = torch.randperm(128)
+    batch = (pixels[order].float() / 255, labels[order])
+    model = recipe.train(recipe.whole, batch, 1e-3, 1e-9, 0)[0]
+    whole, selected, at_random = (
+        torch.autograd.grad(loss(model, *batch), model[-1].weight)[0]
+        for loss in (recipe.whole, recipe.selected, recipe.at_random)
+    )
+    assert (selected - whole).norm() < 0.7 * (at_random - whole).norm()
 
 
 @pytest.mark.parametrize("build", [models.gpt2, models.llama])

@@ -429,6 +429,21 @@ def test_a_question_is_found_without_its_side_fields():
     assert kept([cell, rows[1]], against=test) == [1]
 
 
+@pytest.mark.parametrize(
+    ("field", "question"),
+    [
+        ("category", "Pending transfer?"),
+        ("answer", "Pending transfer?"),
+        ("category", "Balance not updated after a cash deposit"),
+    ],
+)
+def test_a_question_that_spells_a_label_is_no_leak(field, question):
+    spelled = question.strip("?").lower().replace(" ", "_")
+    rows = [{"text": text, field: spelled} for text in ("Where is my money", question)]
+    assert list(deduplicate_examples(rows, against=[{"text": question}])) == [0]
+    assert not deduplicate_examples(rows, against=rows[:1], against_column=field)
+
+
 def test_doubtful_leaks_are_kept_and_listed():
     question = "How many are left in the end?"
     test = [{"Body": LONG, "Question": question}, {"instruction": f"{PROMPT} {prose(5, 9)}"}]

@@ -73,7 +73,7 @@ def compare_subsets(
     Args:
         model: The model that you will train: a module, a name or a folder. For the probe it is the
             encoder, and None takes the default.
-        data: The pool, in any form that selection reads.
+        data: The pool, in any form that selection reads. With no model, a matrix is its embeddings.
         subset: A `Subset`, positions of rows, or a file of rows that any tool chose from ``data``.
             To judge a method and not one subset, pass a function from a seed to positions.
         by: ``"finetuning"`` trains a LoRA adapter, on the answers or else on the labels.
@@ -130,6 +130,9 @@ def compare_subsets(
     source = ModelSource(model, tokenizer, not is_probe, device, trust_remote_code, dtype)
     inputs = Inputs(source, column, completion, labels, test_rows, seed)
     embed: Callable[[Tensor], Tensor] | None = None
+    is_matrix = getattr(data, "ndim", 0) == 2 and "float" in str(getattr(data, "dtype", ""))
+    if is_matrix and embeddings is None and model is None:
+        embeddings = data
     if embeddings is not None or holds_matrix(data):
         if not is_probe:
             raise ValueError("Ready embeddings serve by='probe'. Pass that, or leave them out.")

@@ -65,6 +65,7 @@ class TestSet:
         self.table, self.fields, self.looked_for = table, fields, dict[str, None]()
         self.found: dict[int, tuple[int, float]] = {}
         self.doubtful: dict[int, tuple[int, float]] = {}
+        self._seeks_outcomes = False
         self._items = dict(self._read(Fields(table, columns, (), {}), bool(columns)))
         if not self._items:
             raise ValueError(f"{table.name} holds no text to look for. Name a file of examples.")
@@ -76,9 +77,7 @@ class TestSet:
 
     def __call__(self, position: int, row: Row) -> None:
         fields, numbers = self.fields, dict[int, int]()
-        leaves = [
-            (n, v) for n, v in fields.all_of(row, True) if fields[n].is_wanted and _is_content(v)
-        ]
+        leaves = [(n, v) for n, v in fields.all_of(row, True) if self._is_searched(n, v)]
         texts = [_Text(value, fields.is_exact) for _, value in leaves]
         for text in texts:
             numbers |= dict.fromkeys(self._wholes.get(text.key, ()), _GRAM)
@@ -91,13 +90,25 @@ class TestSet:
         inputs = sum(
             len(text.words) for text, is_asked in zip(texts, asked, strict=True) if is_asked
         )
+        # A short question that spells a row's answer is not in that row.
+        wholes = {
+            text.key
+            for text, (name, _) in zip(texts, leaves, strict=True)
+            if self._seeks_outcomes or not fields[name].is_outcome
+        }
         held = {s: {g for text in texts for g in grams(text.words, s)} for s in {*numbers.values()}}
         judged = (
-            (*_judge(self._items[n], texts, inputs, held[s], s), -n) for n, s in numbers.items()
+            (*_judge(self._items[n], texts, wholes, inputs, held[s], s), -n)
+            for n, s in numbers.items()
         )
         is_leak, share, number = max(judged)
         if is_leak or share >= _DOUBTFUL:
             (self.found if is_leak else self.doubtful)[position] = (-number, share)
+
+    def _is_searched(self, name: str, value: str | bytes) -> bool:
+        field = self.fields[name]
+        is_label = field.is_outcome and field.is_fixed and not self._seeks_outcomes
+        return field.is_wanted and not is_label and _is_content(value)
 
     def finish(self) -> None:
         """Where several rows each differ from an item, they are other uses of its template."""
@@ -153,11 +164,17 @@ class TestSet:
             pieces += sorted((v for _, _, v in others if holders[v] < many), key=len, reverse=True)
             first, *context = (_Text(piece, is_exact) for piece in pieces)
             self.looked_for[column_of(name)] = None
+            self._seeks_outcomes |= fields[name].is_outcome
             yield number, _Item(first, context)
 
 
 def _judge(
-    item: _Item, texts: list[_Text], inputs: int, held: set[Gram], size: int
+    item: _Item,
+    texts: list[_Text],
+    wholes: set[str | bytes],
+    inputs: int,
+    held: set[Gram],
+    size: int,
 ) -> tuple[bool, float]:
     """Whether the row holds the item, and how much of its question or of its context."""
     question = item.question
@@ -171,9 +188,8 @@ def _judge(
     gaps = missing(question)
     share = 1 - sum(gaps) / len(gaps)
     if share == 1 and is_there(question):
-        is_whole = any(text.key == question.key for text in texts)
         if not item.context or question.length >= _DISTINCT:
-            return is_whole or question.length > SHORT, 1.0
+            return question.key in wholes or question.length > SHORT, 1.0
         is_alone = question.length > SHORT and 2 * len(question.words) > inputs
         return is_alone or all(map(is_there, item.context)), 1.0
     if share >= _LEAST_CONTAINED and question.length >= _LONG and share < 1:
