@@ -62,6 +62,7 @@ nav:
       - architecture.md
   - Results:
       - benchmarks.md
+      - finetuning-results.md
       - audit-results.md
       - selection-results.md
       - deduplication-results.md
