@@ -1,9 +1,11 @@
+import functools
 import gc
 import os
 from pathlib import Path
 
 import pytest
 import torch
+from huggingface_hub import errors, file_download
 
 from benchmarks.matrices import MissingDataError, data_path
 
@@ -21,6 +23,27 @@ gc.set_threshold(50_000, 20, 100)
 
 def pytest_collection_finish():
     gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _the_hub_is_asked_once():
+    """Each load of a model by name asks about two dozen files, which takes over a second."""
+    ask, answers = file_download.get_hf_file_metadata, {}
+
+    @functools.wraps(ask)
+    def remembered(url, *arguments, **options):
+        if url not in answers:
+            try:
+                answers[url] = ask(url, *arguments, **options)
+            except errors.EntryNotFoundError as error:
+                answers[url] = error
+        if isinstance(answers[url], Exception):
+            raise answers[url].with_traceback(None)
+        return answers[url]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(file_download, "get_hf_file_metadata", remembered)
+        yield
 
 
 @pytest.fixture(autouse=True)

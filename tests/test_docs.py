@@ -95,6 +95,7 @@ def test_a_pages_links(page):
 
 @pytest.mark.usefixtures("user_files")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_a_pages_code(page, shared_file, monkeypatch, capsys):
     if page.name == "command-line.md":  # The commands' own tests run the real default.
         models.byte_gpt2().save_pretrained("tiny")
@@ -123,6 +124,7 @@ def test_a_pages_code(page, shared_file, monkeypatch, capsys):
 
 @pytest.mark.usefixtures("user_files")
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.slow
 def test_a_public_name_is_documented_and_its_example_runs(name):
     module, value = name.rpartition(".")[0], PUBLIC[name]
     assert f"::: {name}\n" in (ROOT / f"docs/api/{module.rpartition('.')[2]}.md").read_text("utf-8")
@@ -146,6 +148,7 @@ def test_every_public_name_is_listed():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_draws_its_figures(path, monkeypatch):
     cells = json.loads(path.read_text("utf-8"))["cells"]
     monkeypatch.setenv("TORCHID_SMALL", "1")

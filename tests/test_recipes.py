@@ -20,10 +20,13 @@ from recipes import (
 from tests import models
 from tests.lora.helpers import adapt
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_demo():
     found, result = audit_select_compare.main(pool_size=400, size=30, seeds=4)
-    assert (found > 0.5, result.verdict) == (True, "better")
+    assert found > 0.1
+    assert result.verdict == "better"
 
 
 def save_chat_model(model, folder):

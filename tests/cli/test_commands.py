@@ -49,6 +49,7 @@ def records(path):
     return [json.loads(line) for line in Path(path).read_text().splitlines()]
 
 
+@pytest.mark.slow
 def test_select_from_text_with_a_cache_a_plot_and_a_target():
     command = "select data.csv --size 3 --output out.jsonl --cache cache"
     summary = torchid(f"{command} --plot plot.png")
@@ -63,6 +64,7 @@ def test_select_from_text_with_a_cache_a_plot_and_a_target():
     assert os.stat("cache/shard-000000.safetensors").st_mtime_ns == written
 
 
+@pytest.mark.slow
 def test_select_by_gradients_with_labels():
     torchid("select data.csv --size 3 --output out.jsonl --gradients --labels TOPIC")
     assert sorted(record["topic"] for record in records("out.jsonl")) == list(TOPICS)
@@ -93,6 +95,7 @@ def test_scores_budgets_assignments_and_the_curve():
     assert_fails(f"{command} --costs price --budget 0.5", "cheapest row")
 
 
+@pytest.mark.slow
 def test_deduplicate():
     Path("pool.txt").write_text("I lost my card\nTomato soup\nI lost my card!\ntomato soup\n")
     summary = torchid("deduplicate pool.txt --output out.txt --threshold 0.9")
@@ -197,6 +200,7 @@ def test_lora_writes_a_stock_adapter_and_spares_a_trained_one():
 
 
 @pytest.mark.parametrize("options", ["--source gradient --share-ranks", "--plot ranks.png"])
+@pytest.mark.slow
 def test_lora_from_gradients(options):
     options += " --data data.csv --target-modules c_attn"
     report = torchid(f"lora distilbert/distilgpt2 --rank 4 --output adapter {options}")
@@ -238,13 +242,16 @@ def assert_fails(command, message, code=1):
         ("select data.csv --size 10 --output o.csv", "only 9 rows can be used"),
         ("select data.csv --size 2 --output o.csv --labels topic", "3 classes"),
         ("select data.csv --size 2 --output o.csv --column body", "'Text', 'topic'"),
-        ("select data.csv --size 2 --output o.csv --method best", "kernel, matching, rbrp"),
+        (
+            "select data.csv --size 2 --output o.csv --method best",
+            "kernel, herding, matching, rbrp",
+        ),
         ("select data.csv --size 2 --output o.csv --model ./absent/model", "Cannot load the model"),
         ("select data.csv --size 2 --output o.csv --embeddings X.npy", "60 rows"),
         ("select data.csv --size 2 --output o.csv --scores topic", "line 3: 'topic' is 'card'"),
         ("select data.csv --budget 2 --output o.csv", "go together"),
         ("select data.csv --size 2 --output o.csv --assignments o.csv", "one file"),
-        ("deduplicate data.csv --output o.csv --threshold 95", "cosine"),
+        ("deduplicate data.csv --output o.csv --threshold 95", "at most 1"),
         ("select X.npy --size 2 --output o.csv --gradients", "no effect"),
         ("decompose X.npy --output o.safetensors", "--rank or --rtol"),
         ("decompose X.npy --rank 61 --output o.safetensors", "at most 60"),
@@ -270,6 +277,7 @@ def test_no_pickles_and_no_remote_code():
     assert not Path("ran").exists()
 
 
+@pytest.mark.slow
 def test_an_interruption(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -296,6 +304,7 @@ def test_lora_prints_a_few_lines_and_the_table_on_request():
     assert_fails("lora base --rank 2 --output adapter --dtype int8", "dtype must be one of")
 
 
+@pytest.mark.slow
 def test_extract_gives_a_headless_base_the_references_head():
     from tests.lora.test_extraction import finetuned
 

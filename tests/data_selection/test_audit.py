@@ -192,6 +192,7 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_wrong_answers(minilm, shape):
     found = of_examples(minilm, SHAPES[shape](dirty()))
     reasons = dict(zip(found.flagged.tolist(), found.reasons, strict=True))
@@ -209,18 +210,21 @@ def test_wrong_answers(minilm, shape):
         lambda row, n: row["instruction"] + ".",
     ],
 )
+@pytest.mark.slow
 def test_ordinary_answers_pass(minilm, answer):
     rows = [row | {"output": answer(row, n)} for n, row in enumerate(exchanges())]
     rows += [row | {"output": f"Well. {row['output']}"} for row in rows[:20]]
     assert len(of_examples(minilm, rows).flagged) <= 2
 
 
+@pytest.mark.slow
 def test_sums_that_many_questions_share_pass(minilm):
     pairs = random.Random(0).sample([(x, y) for x in range(30) for y in range(30)], 300)
     rows = [{"question": f"What is {x} plus {y}?", "answer": str(x + y)} for x, y in pairs]
     assert len(of_examples(minilm, rows).flagged) <= 3
 
 
+@pytest.mark.slow
 def test_a_junk_answer_is_found_where_it_is_common(minilm):
     rows = exchanges(144)
     common = [n for n, row in enumerate(rows) if row["instruction"].split()[-1] in TOPICS[:3]][::2]
@@ -229,11 +233,13 @@ def test_a_junk_answer_is_found_where_it_is_common(minilm):
     assert set(of_examples(minilm, rows).flagged.tolist()) == set(common)
 
 
+@pytest.mark.slow
 def test_labels_beside_answers_are_a_grouping(minilm):
     found = of_examples(minilm, exchanges(), labels=["a"] * 60 + ["b"] * 60)
     assert (len(found.flagged), "grouping" in found.notes[-1]) == (0, True)
 
 
+@pytest.mark.slow
 def test_selection_leaves_flagged_rows_out_until_it_needs_them(minilm, caplog):
     rows = dirty()
     subset = choose(minilm, rows, 60)
@@ -262,6 +268,7 @@ def test_selection_leaves_flagged_rows_out_until_it_needs_them(minilm, caplog):
         )
 
 
+@pytest.mark.slow
 def test_gradients_are_audited_by_the_default_encoder(monkeypatch):
     options = {
         "by": "gradients",
@@ -280,6 +287,7 @@ def test_gradients_are_audited_by_the_default_encoder(monkeypatch):
 
 
 @pytest.mark.parametrize("size", [30, 40, 45])
+@pytest.mark.slow
 def test_one_answer_for_a_prompt_comes_before_any_second(minilm, size):
     rows = exchanges(40)
     rows += [
@@ -292,7 +300,9 @@ def test_one_answer_for_a_prompt_comes_before_any_second(minilm, size):
 
 
 @pytest.mark.parametrize("skeleton", ["all", 40])
+@pytest.mark.slow
 def test_a_cache_embeds_only_new_rows(minilm, skeleton, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchid.data_selection._audit.judge._DECOYS", 512)
     rows, counts, run = exchanges(), [], Runner.run_window
     options = {"output": tmp_path, "skeleton": skeleton}
     choose(minilm, rows, 5, **options)
@@ -322,6 +332,7 @@ def lines_of(name):
     return [json.loads(line) for line in Path(name).read_text().splitlines()]
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows = [{"instruction": "", "output": "No prompt"}, *dirty()]
@@ -382,6 +393,7 @@ def _on_each_rank(rank):
     return audit(rows[own], labels[own], group=group).flagged.sort().values, answers
 
 
+@pytest.mark.slow
 def test_ranks_share_the_work(tmp_path, minilm):
     first, second = run_processes(_on_each_rank, 2, tmp_path)
     torch.testing.assert_close(first, second)

@@ -172,6 +172,7 @@ def test_distinct_rows_stay_and_their_exact_copies_go(name):
 
 
 @pytest.mark.parametrize("name", DISTINCT)
+@pytest.mark.slow
 def test_lossy_matches_keep_other_labels_numbers_and_short_answers(name, minilm):
     rows = DISTINCT[name]
     assert kept([*rows, rows[0]], model=minilm, threshold=0.9) == list(range(len(rows)))
@@ -217,6 +218,7 @@ def test_a_typo_is_a_word_that_the_pool_has_nowhere_else():
 @pytest.mark.parametrize(
     "letters", ["abcdefg", "αβγδε", "абвгд", "ابتثج", "कखगािं", "가나다라", "猫狗鱼鸟", "กขคงิ"]
 )
+@pytest.mark.slow
 def test_a_changed_token_or_symbol_is_never_dropped(letters):
     chance, gap = random.Random(0), "" if letters[0] in "猫ก" else " "
     # So few letters put most words one slip apart.
@@ -308,6 +310,7 @@ def test_a_time_that_is_no_timestamp_is_compared(value):
         lambda text: f"{PROMPT} {text}",
     ],
 )
+@pytest.mark.slow
 def test_shared_text_is_no_evidence(wrap, minilm):
     texts = [*QUERIES, "How can I reset my password?", "How do I reset my password?"]
     assert kept(list(map(wrap, texts)), match="near") == kept(texts, match="near")
@@ -316,6 +319,7 @@ def test_shared_text_is_no_evidence(wrap, minilm):
     assert kept(list(map(wrap, texts)), model=minilm) == plain
 
 
+@pytest.mark.slow
 def test_planted_pools(shared_file):
     shared_file("wikitext/paragraphs.csv")
     for kind, group, (rows, pairs) in planted.copies(100, seed=1):
@@ -471,6 +475,7 @@ def run(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("match", ["words", "meaning"])
+@pytest.mark.slow
 def test_splits_are_kept_apart(match, run):
     rows = [{"text": text} for text in ("Hello there", "Hello there", LONG)]
     test = [rows[0], {"text": LONG.upper()}]

@@ -32,6 +32,7 @@ def test_a_summed_gradient_is_the_mean_times_the_tokens():
 
 
 @pytest.mark.parametrize("by", ["gradients", "features"])
+@pytest.mark.slow
 def test_the_pool_and_a_target_are_served(by):
     model = models.byte_gpt2()
     assert {row < 30 for row in choose(model, by=by)} == {True, False}
@@ -39,6 +40,7 @@ def test_the_pool_and_a_target_are_served(by):
 
 
 @pytest.mark.parametrize("build", [models.gpt2, models.bert, models.t5, models.vit, models.ConvNet])
+@pytest.mark.slow
 def test_kinds_of_model(build):
     model = build()
     with torch.inference_mode():
@@ -47,6 +49,7 @@ def test_kinds_of_model(build):
     assert 0 < subset.match <= 1
 
 
+@pytest.mark.slow
 def test_the_warm_up_lowers_the_loss_of_a_copy(monkeypatch):
     model, seen, warm_up = models.byte_gpt2().eval(), [], warm_gradients.warm_up
     monkeypatch.setattr(warm_gradients, "warm_up", lambda *a: seen.append(warm_up(*a)) or seen[0])
@@ -62,6 +65,7 @@ def test_the_warm_up_lowers_the_loss_of_a_copy(monkeypatch):
 @pytest.mark.parametrize(
     "wrap", [lambda model: model, adapt, lambda m: adapt(m).requires_grad_(False)]
 )
+@pytest.mark.slow
 def test_the_callers_state_is_untouched(wrap, interrupt):
     model, calls = wrap(models.byte_gpt2()).train(), []
 
@@ -88,6 +92,7 @@ def test_the_callers_state_is_untouched(wrap, interrupt):
     models.assert_unchanged(model, weights)
 
 
+@pytest.mark.slow
 def test_a_store_resumes_with_its_own_adapter(tmp_path, monkeypatch):
     monkeypatch.setattr(warm_gradients, "_SHARD_SIZE", 16)
     model = models.byte_gpt2()
@@ -110,6 +115,7 @@ def test_a_store_resumes_with_its_own_adapter(tmp_path, monkeypatch):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_model_in_bfloat16():
     assert len(choose(models.byte_gpt2().bfloat16())) == 6
 

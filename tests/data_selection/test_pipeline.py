@@ -53,6 +53,7 @@ def test_each_of_several_targets_is_served(minilm):
         lambda text: f"{PROMPT} {text}",
     ],
 )
+@pytest.mark.slow
 def test_a_shared_prompt_does_not_drown_the_questions(wrap, minilm):
     true = data_selection.feature_embeddings(minilm, QUERIES.text, progress=False)
     plain, wrapped = (
@@ -73,6 +74,7 @@ def test_a_class_of_copies_gives_one_row(quotas, expected):
 
 
 @pytest.mark.parametrize("options", [{"by": "features"}, {"by": "features", "skeleton": 20}, {}])
+@pytest.mark.slow
 def test_a_cache_repeats_its_warnings(options, tmp_path):
     model = models.byte_gpt2()
     for _ in range(2):
@@ -80,6 +82,7 @@ def test_a_cache_repeats_its_warnings(options, tmp_path):
             choose(PAIRS, 3, model, max_length=4, output=tmp_path, **options)
 
 
+@pytest.mark.slow
 def test_gradients_are_matched_under_a_budget_or_a_tolerance():
     costs = np.array([3 + len(row["completion"]) for row in PAIRS])
     subset = choose(PAIRS, costs="tokens", budget=40)

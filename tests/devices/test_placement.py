@@ -40,6 +40,7 @@ def every_tool(model, examples):
 
 
 @pytest.mark.parametrize("build", [models.gpt2, models.bert])
+@pytest.mark.slow
 def test_a_default_device_elsewhere_changes_nothing(build):
     base = build()
     model, examples = adapt(base), models.examples_for(base, 12)
@@ -111,6 +112,7 @@ def test_lowered_precision_is_avoided_without_touching_the_setting(monkeypatch):
     assert all((X - each).norm() <= 1e-3 * X.norm() for each in found)
 
 
+@pytest.mark.slow
 def test_on_a_simulated_accelerator():
     files = sorted(map(str, Path(__file__).parent.glob("on_device_*.py")))
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "--disable-warnings", *files]

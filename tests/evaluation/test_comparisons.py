@@ -112,6 +112,7 @@ def test_the_probe_is_as_accurate_as_scikit_learns_and_tells_good_from_bad():
     assert probe(rows, labels, range(0, 120, 6), seeds=5, worth=False).verdict == "worse"
 
 
+@pytest.mark.slow
 def test_a_random_subset_is_unclear_under_the_probe():
     rows, labels = clusters(400, 3)
     options = {"seeds": 4, "worth": False}
@@ -150,6 +151,7 @@ class Simulated:
 
 @pytest.mark.parametrize("is_one_draw", [True, False])
 @pytest.mark.parametrize(("luck", "noise"), [(0.3, 0.01), (0.2, 0.2), (0.01, 0.3)])
+@pytest.mark.slow
 def test_chance_is_unclear_19_times_in_20_and_a_real_gain_is_not(luck, noise, is_one_draw):
     chance = np.random.default_rng(0)
 
@@ -166,6 +168,7 @@ def test_chance_is_unclear_19_times_in_20_and_a_real_gain_is_not(luck, noise, is
     assert Counter(verdict(2.5) for _ in range(40))["better"] >= 36
 
 
+@pytest.mark.slow
 def test_arms_get_equal_tokens_and_steps_and_nothing_changes(trained):
     model, state = tiny(), torch.get_rng_state()
     before = models.snapshot(model)
@@ -210,6 +213,7 @@ def test_a_prompts_answers_and_copies_stay_on_one_side(trained, monkeypatch):
     assert "may be as dirty" in repr(result)
 
 
+@pytest.mark.slow
 def test_it_resumes_and_keeps_to_its_budget(trained, tmp_path, monkeypatch):
     first = finetune(output=tmp_path, seeds=2)
     count = len(trained)
@@ -265,6 +269,7 @@ def test_refusals(options, message, trained):
     assert not trained
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     settings = models.bert().config
@@ -297,6 +302,7 @@ def _on_each_rank(rank):
     return finetune(group=distributed.group.WORLD).gain, len(calls)
 
 
+@pytest.mark.slow
 def test_ranks_share_the_runs(tmp_path, trained):
     first, second = run_processes(_on_each_rank, 2, tmp_path)
     assert first[0] == second[0] == pytest.approx(finetune().gain, abs=1e-4)

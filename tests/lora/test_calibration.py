@@ -100,7 +100,7 @@ def test_the_sketch_agrees_with_the_exact_gradient(setup):
     )
     (layer,) = lora._hosts.Host.of(model).layers("default")
     (exact,) = _sources.Exact(calibration, [layer])
-    (sketched,) = _sources.Sketched(calibration, {layer: min(layer.shape)}, torch.Generator())
+    (sketched,) = _sources.SketchedSource(calibration, {layer: min(layer.shape)}, torch.Generator())
     assert_same(sketched.source.Q @ sketched.source.R, exact.source.values)
 
 
@@ -152,6 +152,7 @@ def test_packed_batches_calibrate_as_their_rows_do(packing, tmp_path):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_dpo_keeps_the_starting_adapter_as_its_reference(mode, tmp_path):
     base = byte_llama()
     examples, model = examples_for(base), adapt(base)

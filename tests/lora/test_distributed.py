@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import peft
+import pytest
 import torch
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -23,6 +24,8 @@ from tests.models import examples_for, snapshot
 from tests.processes import run_processes
 from tests.reference import seeded
 from torchid import lora
+
+pytestmark = pytest.mark.slow
 
 
 def train_sharded(rank, folder):

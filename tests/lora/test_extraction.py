@@ -70,6 +70,7 @@ def long_rows(count, seed=0):
 
 @pytest.mark.parametrize("given", ["module", "folder"])
 @pytest.mark.parametrize("build", [models.llama, models.gpt2, models.bert, models.t5, models.vit])
+@pytest.mark.slow
 def test_a_change_of_low_rank_and_all_else_are_recovered(build, given, tmp_path):
     base = build().eval()
     reference, examples = finetuned(base, others=0.01), examples_for(base, 16)
@@ -136,6 +137,7 @@ def test_data_beats_the_svd_and_the_report_is_true():
     assert f"{report.divergence_after:.3g} after" in report.summary()
 
 
+@pytest.mark.slow
 def test_distillation_comes_closer_still(tmp_path):
     base = models.llama(initializer_range=0.1).eval()
     (reference := finetuned(base, rank=32, others=0.01)).save_pretrained(tmp_path)
@@ -185,6 +187,7 @@ def test_a_model_that_cannot_be_walked_is_fitted_layer_by_layer():
 
 
 @pytest.mark.parametrize("build", [unet, flux])
+@pytest.mark.slow
 def test_diffusers(build):
     base, batch, _ = build()
     model, reference = copy.deepcopy(base.eval()), finetuned(base, only="to_v")
@@ -202,6 +205,7 @@ def test_diffusers(build):
         {"lora_bias": True, "trainable_token_indices": [5, 6]},
     ],
 )
+@pytest.mark.slow
 def test_an_adapter_is_the_reference(given, options, tmp_path):
     base = models.llama(attention_bias=True, mlp_bias=True)
     reference, examples = adapt(base, r=3, **options), examples_for(base)
@@ -224,6 +228,7 @@ def test_an_adapters_product_is_never_formed():
 
 
 @pytest.mark.parametrize("bits", ["4", "8", "bfloat16"])
+@pytest.mark.slow
 def test_a_narrow_base_is_repaired(bits, tmp_path):
     reference, rows = models.llama(initializer_range=0.1).eval(), long_rows(16)
     reference.save_pretrained(tmp_path / "full")
@@ -282,6 +287,7 @@ def test_what_is_not_carried_is_named_and_the_base_stays():
 
 
 @pytest.mark.parametrize("tied", [False, True])
+@pytest.mark.slow
 def test_added_tokens_and_a_chat_template(tied, tmp_path):
     base = models.llama(tie_word_embeddings=tied)
     reference = finetuned(base)

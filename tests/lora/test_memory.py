@@ -42,6 +42,7 @@ def choose(model, data, **options):
 
 
 @pytest.mark.parametrize("checkpointing", [None, "reentrant", "plain"])
+@pytest.mark.slow
 def test_calibration_needs_about_a_training_step_on_one_row(checkpointing):
     data, model = rows(2, 512), deep_model(checkpointing)
     tokens = data[0]["input_ids"][None]
@@ -50,6 +51,7 @@ def test_calibration_needs_about_a_training_step_on_one_row(checkpointing):
 
 
 @pytest.mark.parametrize("tool", [calibrate, embed, choose])
+@pytest.mark.slow
 def test_checkpointing_saves_memory_and_changes_no_result(tool):
     results, peaks = [], []
     for checkpointing in (None, "reentrant"):
@@ -83,6 +85,7 @@ class Exhausting(torch.autograd.Function):
 
 
 @pytest.mark.parametrize("tool", [calibrate, embed, choose])
+@pytest.mark.slow
 def test_out_of_memory_the_batch_halves(tool, caplog):
     expected = tool(watched()[0], rows(9, 12))
     torch.testing.assert_close(tool(watched(1)[0], rows(9, 12)), expected, atol=2e-3, rtol=0)

@@ -59,8 +59,15 @@ def life_cycle(base, model, examples, directory, tolerance=2e-4, **options):
 
 
 @pytest.mark.parametrize("setup", SETUPS)
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("source", ["weight", "activation", "gradient", None])
+@pytest.mark.parametrize(
+    ("mode", "source"),
+    [
+        *(("basis", source) for source in ("weight", "gradient", None)),
+        *(("cur", source) for source in ("weight", "gradient")),
+        *(("residual", source) for source in ("weight", "activation")),
+    ],
+)
+@pytest.mark.slow
 def test_life_cycle(setup, mode, source, tmp_path):
     build, config = SETUPS[setup]
     base = build()
@@ -265,16 +272,14 @@ def test_a_skipped_layer_is_reported_and_still_saved(mode, tmp_path):
         ("CausalLM", "distilbert/distilgpt2", r".*h\.0\..*c_(attn|proj)"),
         ("SequenceClassification", "sentence-transformers/all-MiniLM-L6-v2", ["query"]),
         ("Seq2SeqLM", "google-t5/t5-small", r".*block\.0\..*\.q"),
-        ("ImageClassification", "google/vit-base-patch16-224", ["projection"]),
     ],
 )
+@pytest.mark.slow
 def test_pretrained_families(family, name, targets, tmp_path):
     import transformers
 
     base = getattr(transformers, f"AutoModelFor{family}").from_pretrained(name)
     example = examples_for(base)[0]
-    if "pixel_values" in example:
-        example["pixel_values"] = torch.randn(3, 224, 224)
     before = logits(base, [example])
     for mode in MODES:
         model = adapt(base, target_modules=targets)

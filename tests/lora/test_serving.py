@@ -74,6 +74,7 @@ def trained(config=None, rows=slice(None), **options):
         ({"lora_alpha": 0.3, "lora_bias": True}, {"rtol": 0.5}),
     ],
 )
+@pytest.mark.slow
 def test_every_server_gets_the_same_update(mode, config, options, tmp_path):
     base, model, examples = trained(config, mode=mode, **options)
     lora.save(model, tmp_path)
@@ -131,6 +132,7 @@ def test_a_state_file_that_another_program_outdated_is_ignored(tmp_path):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_a_released_checkpoint_with_shared_ranks_resumes(mode, tmp_path):
     folder = shutil.copytree(STORED / f"checkpoint-1-shared-{mode}", tmp_path / "checkpoint-2")
     assert len({len(A) for A, _ in read(folder)[1].values()}) > 1 or mode == "cur"

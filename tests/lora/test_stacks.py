@@ -31,6 +31,7 @@ def perturb(model):
 
 
 @pytest.mark.parametrize("inject", [False, True])
+@pytest.mark.slow
 def test_adapters_without_a_peft_model(mode, inject, tmp_path):
     base = models.llama()
     examples, model, own = examples_for(base), copy.deepcopy(base), config()
@@ -100,6 +101,7 @@ def squared_output(model, batch):
 
 @pytest.mark.parametrize("source", ["weight", "activation", "gradient"])
 @pytest.mark.parametrize("build", [unet, flux])
+@pytest.mark.slow
 def test_diffusers(mode, build, source, tmp_path):
     base, batch, pipeline = build()
     model = copy.deepcopy(base.eval())
@@ -194,6 +196,7 @@ SKIPPED |= {two_classes: "1", grouped: "1"}
 
 @pytest.mark.parametrize("calibrated", [False, True])
 @pytest.mark.parametrize("build", [encoder_layer, siglip, wavlm, *SKIPPED])
+@pytest.mark.slow
 def test_architectures(mode, build, calibrated, tmp_path):
     base, inputs, targets = build()
 
@@ -253,6 +256,7 @@ def test_a_copy_is_independent(mode, clone, tmp_path):
     assert not any(layer.skipped for layer in lora.initialize(twin, mode=mode).layers)
 
 
+@pytest.mark.slow
 def test_compiling(mode, tmp_path):
     base, model, examples = trained(mode, target_modules=["embed_tokens", "q_proj"])
     torch.compiler.reset()
@@ -263,6 +267,7 @@ def test_compiling(mode, tmp_path):
 
 
 @pytest.mark.parametrize("kind", [*checkpoint_wrapper.CheckpointImpl, "compiled"])
+@pytest.mark.slow
 def test_wrapped_blocks(mode, kind, tmp_path):
     base = models.llama()
     examples, model, plain = examples_for(base), adapt(base), adapt(base)

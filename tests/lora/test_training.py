@@ -47,6 +47,7 @@ def run_trainer(rank, directory, seed, options, checkpoint):
 
 @pytest.mark.parametrize("options", [{"budget": "same"}, {}])
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_resuming_under_another_seed(mode, options, tmp_path):
     options = options | {"mode": mode}
     whole = run_trainer(0, tmp_path / "whole", 1, options, None)

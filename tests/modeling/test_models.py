@@ -53,6 +53,7 @@ def sentence_model():
     )
 
 
+@pytest.mark.slow
 def test_sentence_transformers_objects_folders_and_names(sentence_model, tmp_path):
     expected = sentence_model.encode(TEXTS)
     sentence_model.save(str(tmp_path))
@@ -89,6 +90,7 @@ def test_static_sentence_embeddings():
 
 
 @pytest.mark.parametrize("max_length", [None, 4])
+@pytest.mark.slow
 def test_a_router_cuts_as_its_own_route_does_and_is_not_changed(max_length):
     routes = [
         [modules.Transformer(MINILM, max_seq_length=length), modules.Pooling(384)]

@@ -64,6 +64,7 @@ def twins(tokenizer, row):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_against_the_training_twin(name):
     original, twin = (
         models.byte_tokenizer((FOLDER / f"{name}{suffix}.jinja").read_text("utf-8"))

@@ -42,6 +42,7 @@ def single(X):
 )
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("method", ADAPTIVE)
+@pytest.mark.slow
 def test_the_tolerance_is_really_met(method, name, narrow, rtol, place):
     X = place(single(HARD[name]()) if narrow else HARD[name]())
     result = torchid.interpolative(X, rtol=rtol, method=method)
@@ -147,6 +148,7 @@ def test_an_ill_conditioned_skeleton_still_reconstructs(dtype, place):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64, torch.complex128])
 @pytest.mark.parametrize("layout", ["rows", "columns", "strided", "conjugate"])
 @pytest.mark.parametrize("tuned", [True, False])
+@pytest.mark.slow
 def test_each_product_route_equals_the_plain_product(dtype, layout, tuned, monkeypatch):
     monkeypatch.setattr(products, "_TUNED_PROCESSOR", tuned)
     monkeypatch.setattr(products, "_HAS_AVX512", tuned)

@@ -31,6 +31,7 @@ FUNCTIONS = {
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_first_and_second_derivatives(name, dtype, place):
     X = place(torch.randn(2, 5, 4, dtype=dtype)).requires_grad_()
     # Torch's own complex SVD has no batched gradient.
@@ -114,6 +115,7 @@ def test_inference_mode(device):
         torch.testing.assert_close(training_step(X), expected)
 
 
+@pytest.mark.slow
 def test_compile(device):
     X = torch.randn(40, 30, device=device)
 

@@ -218,6 +218,7 @@ def test_conversion_to_an_svd(dim, place):
     st.integers(0, 6),
     st.integers(0, 2**31),
 )
+@pytest.mark.slow
 def test_any_matrix_gives_a_valid_id_with_an_honest_error(
     n, d, inner, share, method, dtype, spread, seed
 ):

@@ -127,10 +127,13 @@ def cells():
         for column, verdict in zip(columns, verdicts, strict=True):
             # With a rank there is no break, so a whole graph shows this too.
             if (transform, column) != ("`torch.compile` with graph breaks", "a rank"):
-                yield from ((transform, column, name, verdict) for name in cases(column))
+                # Compiling is slow, and the options take one path for all the functions.
+                most = 1 if "compile" in transform and column != "a rank" else None
+                yield from ((transform, column, n, verdict) for n in list(cases(column))[:most])
 
 
 @pytest.mark.parametrize(("transform", "column", "name", "verdict"), list(cells()))
+@pytest.mark.slow
 def test_the_table(transform, column, name, verdict):
     check = partial(TRANSFORMS[transform], cases(column)[name], torch.randn(6, 4).double())
     if verdict == "works":
@@ -168,6 +171,7 @@ def test_vmap_follows_its_rules_for_randomness():
     assert len(hessians(X).unique(dim=0)) > 1
 
 
+@pytest.mark.slow
 def test_results_leave_vmap_and_a_saved_program():
     X, mask = torch.randn(3, 2, 9, 5), torch.rand(3, 9) < 0.8
     found = func.vmap(lambda x, m: interpolative(x, 3, method="cpqr", mask=m), (1, None))(X, mask)
@@ -234,6 +238,7 @@ def operator_calls(dtype):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
 @pytest.mark.parametrize("name", operator_calls(torch.float32))
+@pytest.mark.slow
 def test_opcheck(name, dtype):
     torch.library.opcheck(getattr(torch.ops.torchid, name).default, operator_calls(dtype)[name])
 

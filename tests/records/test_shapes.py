@@ -183,6 +183,7 @@ SQUAD["answers"] = {"text": ["Oslo"], "answer_start": [0]}
         (SQUAD, ("Where is it wet?", "Oslo is wet")),
     ],
 )
+@pytest.mark.slow
 def test_pairs_reach_an_encoder_as_its_tokenizer_makes_them(row, texts):
     tokenizer = transformers.AutoTokenizer.from_pretrained("sentence-transformers/all-MiniLM-L6-v2")
     config = transformers.BertConfig(

@@ -42,6 +42,7 @@ def test_the_signatures_are_scipys():
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
 @pytest.mark.parametrize("eps", [1e-2, 1e-3, 1e-10])
+@pytest.mark.slow
 def test_eps_means_what_it_means_in_scipy(dtype, spectrum, eps):
     A = matrix(dtype, spectrum)
     expected = theirs.interp_decomp(A, eps, rand=False)

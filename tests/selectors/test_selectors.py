@@ -83,6 +83,7 @@ def test_arp_draws_as_srp_does(clustered, block_size, phase, place):
     assert_law(list(map(tuple, samples.tolist())), sequential_law(X, 3))
 
 
+@pytest.mark.slow
 def test_arp_alone_draws_as_srp_does_and_brp_does_not(clustered):
     """Alone, a block runs to its end. In a batch it stops with the member that accepts fewest."""
 
@@ -242,6 +243,7 @@ def test_adaptive_methods_escape_the_trap_for_norm_sampling(method):
     assert least_squares_error(X, torchid.skeleton_indices(X, 20, method="sqnorm")) > 1e-3
 
 
+@pytest.mark.slow
 def test_the_papers_ordering_on_the_gmm():
     X = gmm()
 

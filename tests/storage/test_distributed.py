@@ -50,6 +50,7 @@ def _decompose(rank, folder):
     return results
 
 
+@pytest.mark.slow
 def test_uneven_and_empty_shards(tmp_path):
     X, ranks = pool(), run_processes(_decompose, 3, tmp_path, tmp_path)
     for name, first in ranks[0].items():

@@ -38,6 +38,7 @@ def small_chunks(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["npy", "memmap", "fortran", "swapped", "safetensors", "shards"])
 @pytest.mark.parametrize("dtype", [torch.float16, torch.float64])
+@pytest.mark.slow
 def test_a_file_gives_what_memory_gives(kind, dtype, tmp_path):
     X = (30 * decaying(1100, 40, 0.8)).to(dtype)
     source = store(X, kind, tmp_path)

@@ -19,6 +19,7 @@ def test_size_as_a_fraction():
 
 @pytest.mark.parametrize("each", [60, 2000])
 @pytest.mark.parametrize("spread", [0.01, 0.4])
+@pytest.mark.slow
 def test_scores_prefer_good_rows_and_stay_diverse(each, spread):
     X, labels = blobs([each] * 8, spread=spread)
     scores = torch.rand(len(X)) * (1 + (labels == 0))
@@ -38,6 +39,7 @@ def test_a_budget_buys_more_coverage_than_ignoring_costs():
 
 @settings(derandomize=True, max_examples=120, deadline=None)
 @given(st.data())
+@pytest.mark.slow
 def test_a_budget_is_kept_under_any_request(data):
     count, classes = data.draw(st.integers(4, 50)), data.draw(st.integers(0, 3))
     X = torch.randn(data.draw(st.integers(1, count)), 3, generator=seeded()).repeat(50, 1)[:count]

@@ -35,6 +35,7 @@ def test_every_container_of_embeddings(tmp_path):
         chosen(frame.assign(text="a"))
 
 
+@pytest.mark.slow
 def test_a_wide_sparse_matrix_is_never_dense():
     """Dense, it would take 8 GB. Each of ten topics has its own words."""
     random, count = np.random.default_rng(0), 2000

@@ -69,6 +69,7 @@ def test_a_store_gives_what_a_tensor_gives(tmp_path):
 
 @settings(derandomize=True, max_examples=80, deadline=None)
 @given(st.data())
+@pytest.mark.slow
 def test_any_request_gives_a_valid_subset(data):
     count, width = data.draw(st.integers(1, 40)), data.draw(st.integers(1, 5))
     size, distinct = data.draw(st.integers(1, count)), data.draw(st.integers(1, count))

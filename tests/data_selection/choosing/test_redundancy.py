@@ -18,6 +18,7 @@ def copies(rows, length=0.1):
 
 
 @pytest.mark.parametrize("heavy", [1, 5])
+@pytest.mark.slow
 def test_rare_rows_are_found_among_near_copies(heavy, tmp_path):
     rows, labels = topics(400)
     source = torch.cat([torch.arange(400), torch.randint(heavy, (60_000,))])[torch.randperm(60_400)]
@@ -43,6 +44,7 @@ def test_dense_regions_keep_their_due():
 
 
 @pytest.mark.parametrize(("distinct", "count"), [(2000, 30_000), (40, 30_000), (2000, 2000)])
+@pytest.mark.slow
 def test_isolated_junk_is_not_rewarded(distinct, count):
     X = copies(topics(distinct)[0][torch.arange(count) % distinct])
     X[: count // 50] = normalize(torch.randn(count // 50, 64))
@@ -92,5 +94,5 @@ def test_exact_copies_zero_rows_and_bad_thresholds():
     rows = torch.cat([torch.randn(50, 300).repeat(2, 1), torch.zeros(2, 300)])
     assert list(deduplicate(rows, threshold=1)) == [*range(50), 100, 101]
     for threshold in (0, 95, float("nan"), None):
-        with pytest.raises(ValueError, match="threshold is a cosine"):
+        with pytest.raises(ValueError, match="above 0 and at most 1"):
             deduplicate(rows, threshold=threshold)

@@ -34,6 +34,7 @@ def assert_valid(subset, count, size):
 
 @settings(derandomize=True, max_examples=150, deadline=None)
 @given(st.data())
+@pytest.mark.slow
 def test_any_request_gives_a_valid_subset(data):
     count, width = data.draw(st.integers(1, 60)), data.draw(st.integers(1, 5))
     size, distinct = data.draw(st.integers(1, count)), data.draw(st.integers(1, count))
@@ -178,6 +179,7 @@ def test_large_offsets_neither_overflow_nor_cancel(dtype):
     assert len(labels[select((X + 100).to(dtype), 8).indices].unique()) == 8
 
 
+@pytest.mark.slow
 def test_the_seed_decides_and_the_global_state_is_untouched():
     X = torch.randn(6000, 8)
     state = torch.get_rng_state()
@@ -216,7 +218,7 @@ X = torch.randn(10, 4)
         ({"target": torch.ones(2, 5)}, "target has width 5"),
         ({"target": X / 0}, "target contains NaN"),
         ({"initial": [0, 1, 2, 3]}, "more than size=3"),
-        ({"method": "kmeans"}, "kernel, matching, rbrp"),
+        ({"method": "kmeans"}, "kernel, herding, matching, rbrp"),
     ],
 )
 def test_bad_input(arguments, message):

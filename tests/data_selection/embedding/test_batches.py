@@ -27,6 +27,7 @@ def rows_of(lengths):
 
 
 @BOTH
+@pytest.mark.slow
 def test_short_rows_share_larger_batches_unless_a_size_is_given(embed):
     model, rows = adapt(models.llama()), rows_of([400] * 6 + [12] * 200)
     shapes = batch_shapes(model)

@@ -47,6 +47,7 @@ BUILDERS = [models.gpt2, models.llama, models.bert, models.t5, models.vit, model
 
 @pytest.mark.parametrize("adapter", [None, {}, {"init_lora_weights": False}, {"use_dora": True}])
 @pytest.mark.parametrize("build", BUILDERS)
+@pytest.mark.slow
 def test_embeddings_are_a_projection_of_autograds_gradients(build, adapter):
     model = build()
     examples = examples_for(model, 13)
@@ -168,6 +169,7 @@ CHAT = [
         ("Say yes", None, "Say yes"),
     ],
 )
+@pytest.mark.slow
 def test_only_the_answers_are_targets(record, template, target):
     tokenizer = transformers.AutoTokenizer.from_pretrained("distilbert/distilgpt2")
     tokenizer.chat_template = template

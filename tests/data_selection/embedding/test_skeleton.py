@@ -70,6 +70,7 @@ def centred_cosines(rows, true):
         lambda text: {"input_ids": list(text.encode())},
     ],
 )
+@pytest.mark.slow
 def test_the_model_sees_the_skeleton_alone_and_the_rest_is_close(shape, seen):
     data = list(map(shape, texts()))
     rows = embed(iter(data))
@@ -87,7 +88,7 @@ def test_the_tables_equal_kernel_ridge_regression(monkeypatch):
     encoder = embedder.Features(defaults.ModelSource(tiny(), TOKENIZER), defaults.Options()).encoder
     records = embedder.Records.of(texts(60), encoder.view.needs)
     file = bags.BagFile(records, embedder.Tokeniser(encoder, 264))
-    sketcher = sketch.Sketch(sketch.token_table(encoder.view), file.holders, 60)
+    sketcher = sketch.TokenSketch(sketch.token_table(encoder.view), file.holders, 60)
     everything, Y = file.take(np.arange(60)), torch.randn(40, 5)
     fitted = interpolation.Interpolation(sketcher, everything.take(slice(40)), Y, 8)
     tokens, pairs, static = sketcher(everything)
@@ -117,6 +118,7 @@ def test_a_poor_interpolation_is_a_warning(monkeypatch):
         embed()
 
 
+@pytest.mark.slow
 def test_controls(seen):
     topics, data = np.arange(400) % 4, texts()
     assert set(topics[choose(size=4).indices]) == {0, 1, 2, 3}
@@ -196,6 +198,7 @@ def _on_ranks(rank, folder):
     return embed(own, group=group).clone(), list(subset), subset.assignments
 
 
+@pytest.mark.slow
 def test_ranks_share_one_skeleton(tmp_path):
     first, second = run_processes(_on_ranks, 2, tmp_path, tmp_path / "cache")
     rows, true = torch.cat([first[0], second[0]]), embed(skeleton=None)
@@ -212,7 +215,7 @@ def test_close_neighbours_share_their_weight(sample, monkeypatch):
     points = torch.randn(200, 64, generator=seeded())
     points[:60] = points[0] + 0.01 * points[:60]
     ones = torch.ones(200)
-    found = cover.Candidates(torch.arange(200), points, ones, ones, ones)
+    found = cover.SubsetCandidates(torch.arange(200), points, ones, ones, ones)
     weights = cover._with_crowds_damped(found).weights
     assert weights[60:] == pytest.approx(float(weights[-1]), rel=1e-3)
     assert weights[:60].sum() == pytest.approx(float(weights[-1]), rel=0.1)

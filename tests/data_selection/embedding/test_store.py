@@ -62,6 +62,7 @@ def _killed_at_a_rename(rank, folder, count, before):
 @pytest.mark.parametrize(
     ("count", "before"), [(1, True), (2, True), (4, False), (5, False), (7, True)]
 )
+@pytest.mark.slow
 def test_the_same_call_resumes_after_a_kill(count, before, tmp_path):
     folder = tmp_path / "killed"
     assert run_processes(_killed_at_a_rename, 1, tmp_path, folder, count, before) == [None]

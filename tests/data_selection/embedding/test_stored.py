@@ -66,6 +66,7 @@ def test_a_store_that_was_seeded_by_its_adapters_name(tmp_path):
     assert len(data_selection.select(stored, 1, target=target)) == 1
 
 
+@pytest.mark.slow
 def test_the_commands_cache_is_reused(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(STORED / "cache-1", tmp_path / "cache").parent)
     rows = [{"id": i, "text": t} for i, t in enumerate([*TEXTS, "a long story " * 120])]
@@ -148,5 +149,5 @@ def test_a_deduplicated_subset_that_a_release_pickled():
     subset = pickle.loads((STORED / "release-147b037/deduplicated.pickle").read_bytes())
     assert (list(subset), subset.report.dropped.tolist()) == ([1, 2, 3, 4], [5])
     assert list(subset.report.contaminated) == [0]
-    assert (subset.report.near_copies, subset.report.doubtful) == ([], [])
+    assert (subset.report.near_copies, subset.report.doubtful) == ((), ())
     assert "1 " in str(subset.report)

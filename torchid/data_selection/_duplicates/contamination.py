@@ -221,7 +221,7 @@ def _anchors(parts: list[tuple[int, list[bytes]]], size: int) -> dict[int, dict[
         ):
             unsettled.append((number, words))
             continue
-        for gram in rare or [min(best, key=holders.__getitem__)]:
+        for gram in rare or [min(sorted(best), key=holders.__getitem__)]:
             found[gram].append(number)
     return ({size: dict(found)} if found else {}) | _anchors(unsettled, 2 * size)
 
