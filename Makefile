@@ -3,8 +3,9 @@ BIN := .venv/bin
 # These variables pin OpenBLAS to older kernels, which would slow NumPy and SciPy.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
-# More threads would only compete with the other test process.
-TEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MALLOC_TOP_PAD_=67108864
+# More threads would only compete with the other test process. glibc keeps what is freed, since
+# mapping each tensor anew costs more than a tiny model's arithmetic.
+TEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=2000000000
 # pip chooses torch's build, by your pip settings. uv installs the rest, several times as fast.
 define install
 $(1)/bin/python -m pip install --quiet --no-compile --no-deps -c $(2) torch uv

@@ -32,7 +32,7 @@ from .results import OUTPUTS, saved
 from .timing import print_table, run_tables
 
 LARGER = SMOLLM.replace("135M", "360M")
-SEEDS, POOL, ROWS, STEPS = int(os.environ.get("TORCHID_SEEDS", 4)), 2000, 96, 24
+SEEDS, POOL, ROWS, STEPS = int(os.environ.get("TORCHID_SEEDS", 5)), 2000, 96, 24
 # To be set against three times the random rows, a subset has a third of the rows, for three epochs.
 REPEATS = 3
 Rows = list[dict[str, str]]
@@ -160,7 +160,7 @@ def clean_pool(source: str) -> Any:
     )
 
 
-def redundant_pool(model: str = SMOLLM) -> Any:
+def redundant_pool() -> Any:
     """Four fifths of it are rewordings of ten rows."""
     rows, chance = dirty.pairs("nl2bash", count=POOL // 5), random.Random(0)
     heavy = chance.choices(rows[:10], k=POOL - len(rows))
@@ -168,7 +168,7 @@ def redundant_pool(model: str = SMOLLM) -> Any:
         row | {"instruction": text_pools.reworded(row["instruction"], chance)} for row in heavy
     ]
     subset = chosen("redundant", "nl2bash", as_rows(rows), epochs=REPEATS)
-    return against_random("nl2bash", as_rows(rows), subset, model, REPEATS, worth=model == SMOLLM)
+    return against_random("nl2bash", as_rows(rows), subset, epochs=REPEATS, worth=True)
 
 
 def mixed_pool(model: str = SMOLLM) -> Any:
@@ -193,7 +193,7 @@ def waste() -> None:
 
 
 def on_the_larger_model() -> None:
-    report(LARGER, {"redundant": partial(redundant_pool, LARGER)})
+    report(LARGER, {"mixed": partial(mixed_pool, LARGER)})
 
 
 def gradients(count: int = 400) -> None:
