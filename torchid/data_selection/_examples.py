@@ -73,7 +73,7 @@ def select_examples(
             data, such as MiniLM for the features of text and distilgpt2 for its gradients.
         data: The pool, in any form that `feature_embeddings` takes.
         size: How many rows to choose, or as a float, what share of them.
-        by: ``"features"`` covers the model's hidden states, which takes one forward pass.
+        by: ``"features"`` chooses by the model's hidden states, in one forward pass. Prefer it.
             ``"gradients"`` warms up a copy of the model's adapter, or a temporary one, and
             matches the summed gradient. It needs answers, and costs about two epochs.
         tokenizer: The model's tokenizer or processor. A model given by name brings its own.

@@ -1,7 +1,7 @@
 """Rows in the pool's own proportions, by kernel herding (Chen, Welling, Smola 2010).
 
 A cover takes the middle of each kind of row, and as many of a rare kind as of a common one. Those
-rows are short and easy, and a model that trains on them does worse than on random ones.
+rows are short and easy, and a model that trains on them does no better than on random ones.
 """
 
 from dataclasses import dataclass
