@@ -90,7 +90,7 @@ def test_the_tables_equal_kernel_ridge_regression(monkeypatch):
     file = bags.BagFile(records, embedder.Tokeniser(encoder, 264))
     sketcher = sketch.TokenSketch(sketch.token_table(encoder.view), file.holders, 60)
     everything, Y = file.take(np.arange(60)), torch.randn(40, 5)
-    fitted = interpolation.Interpolation(sketcher, everything.take(slice(40)), Y, 8)
+    fitted = interpolation.TokenInterpolation(sketcher, everything.take(slice(40)), Y, 8)
     tokens, pairs, static = sketcher(everything)
     K = torch.from_numpy((tokens @ tokens.T + pairs @ pairs.T).toarray()) + static @ static.T
     mean = Y[8:].mean(0)
