@@ -5,6 +5,7 @@ import scipy.linalg
 import torch
 
 import torchid
+from tests.devices import simulated
 from tests.devices.simulated import DEVICE, DeviceViolation, Simulation
 from tests.reference import ADAPTIVE, METHODS, decaying, seeded
 
@@ -98,7 +99,9 @@ def test_the_simulation_catches_faults(fault, message):
         fault(torch.ones(4, 4).to(DEVICE))
 
 
-def test_a_kernel_that_mps_lacks_is_listed():
+def test_a_kernel_that_mps_lacks_is_listed(monkeypatch):
+    kernels = simulated._mps_kernels() - {"geqrf"}  # Later releases of torch have it.
+    monkeypatch.setattr(simulated, "_mps_kernels", lambda: kernels)
     with Simulation() as simulation:
         torch.geqrf(torch.ones(4, 4).to(DEVICE) + 1)
     assert simulation.lacking_on_mps() == ["geqrf"]
