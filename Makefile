@@ -20,8 +20,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/installed-demo
 	@$(BIN)/python -m recipes.audit_select_compare
 
+# A third process fills the time in which the others wait for the hub or for their ranks.
 test: .venv/installed-test
-	$(TEST) $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+	$(TEST) $(BIN)/python -m pytest -n 3 --dist worksteal $(ARGS)
 
 test-quick: .venv/installed-test
 	$(TEST) $(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
