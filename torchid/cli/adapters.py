@@ -70,13 +70,18 @@ def load(
         advice = f" first, and then {base}" if reference else ""
         raise ValueError(f"{base} is an adapter. Name its base model{advice}.")
     loader = Loader(loading.device, loading.trust_remote_code, loading.dtype, in_4_bits)
-    owner = next(filter(has_processor, filter(None, (reference, base))), None)
-    model = loader.model_like(base, reference) if reference else loader.model(base, with_head=True)
+    if reference:
+        owner = next(filter(has_processor, (reference, base)), None)
+        processor = owner and loader.processor(owner)
+        model = loader.model_like(base, reference)
+    else:
+        processor = loader.processor(base) if with_processor else None
+        model = loader.model(base, with_head=True)
     names = [name.strip() for name in target_modules.split(",")]
     torch.manual_seed(seed)
     layers = names[0] if names == ["all-linear"] else names
     model = add_lora(model, rank, alpha or rank, layers, with_head=reference is None)
-    return model, loader.processor(owner) if owner and with_processor else None
+    return model, processor
 
 
 def write(

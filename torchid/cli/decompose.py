@@ -40,7 +40,7 @@ def decompose(
     with console.reporting():
         if rank is None and rtol is None:
             raise ValueError("Give --rank or --rtol, for example --rank 10 or --rtol 0.01.")
-        check_paths([matrix], "--output", output, (".safetensors",))
+        check_paths(matrix, output, (".safetensors",))
         parsed = matrices.parse(matrix, encoding, delimiter, decimal, header)
 
         import torch

@@ -13,13 +13,11 @@ from ..data_selection import DataFile
 from . import console
 
 
-def check_paths(
-    inputs: list[Path | None], flag: str = "", output: Path | None = None, suffixes: Any = None
-) -> None:
-    """The inputs exist, and the output, a picture by default, can be written beside them."""
-    taken = outputs.check_inputs(*inputs)
+def check_paths(data: Path, output: Path | None = None, suffixes: tuple[str, ...] = ()) -> None:
+    """The input exists, and any output can be written beside it."""
+    taken = outputs.check_inputs(data)
     if output is not None:
-        outputs.check_output(output, flag, suffixes or outputs.PICTURE_SUFFIXES, taken)
+        outputs.check_output(output, "--output", suffixes, taken)
 
 
 def read_data(

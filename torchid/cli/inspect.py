@@ -38,7 +38,7 @@ def inspect(
 ) -> None:
     """Show how a data file is understood, and which of its tokens are scored."""
     with console.reporting():
-        check_paths([data])
+        check_paths(data)
         from ..data_selection import inspect_data
 
         console.quiet_models()
