@@ -80,3 +80,15 @@ def test_a_method_without_a_tolerance_names_those_with_one(method):
 def test_other_arguments(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_float64_works_where_long_double_is_double(monkeypatch):
+    X = np.random.default_rng(0).normal(size=(20, 3))
+    if np.dtype(np.longdouble).itemsize > 8:
+        with pytest.raises(TypeError, match="astype"):
+            torchid.interpolative(X.astype(np.longdouble), 3)
+    # As on Windows and Apple Silicon.
+    monkeypatch.setattr(np, "longdouble", np.float64)
+    monkeypatch.setattr(np, "clongdouble", np.complex128)
+    for matrix in X, X * 1j, X.astype(np.longdouble):
+        np.testing.assert_allclose(torchid.interpolative(matrix, 3).reconstruct(), matrix)

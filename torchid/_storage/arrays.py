@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 Array = Tensor | np.ndarray
+# In bytes, for each kind of number. Comparing dtypes would not do: on Windows and Apple Silicon,
+# long double equals float64.
+_WIDEST = {"b": 1, "i": 8, "u": 8, "f": 8, "c": 16}
 
 
 def as_tensor(array: object, name: str) -> Tensor:
@@ -15,11 +18,14 @@ def as_tensor(array: object, name: str) -> Tensor:
             raise TypeError(
                 f"{name} has masked entries. Remove their rows, or use {name}.filled(0)."
             )
-        if array.dtype.kind not in "biufc" or array.dtype in (np.longdouble, np.clongdouble):
+        if array.dtype.kind not in "biufc" or array.dtype.itemsize > _WIDEST[array.dtype.kind]:
             raise TypeError(
                 f"{name} has dtype {array.dtype}, which torch cannot compute with. "
                 f"Convert it, for example with {name}.astype(float)."
             )
+        if array.dtype.char in "gG":
+            # Where long double is double, torch knows it only by that name.
+            array = array.view(array.dtype.str)
         shareable = all(step >= 0 and step % array.itemsize == 0 for step in array.strides)
         if not (shareable and array.dtype.isnative and array.flags.aligned):
             array = array.astype(array.dtype.newbyteorder("="), order="C")
