@@ -1,10 +1,11 @@
-"""This tree's time over an earlier commit's, in one process.
+"""This tree against an earlier commit: its seeded results, its time and its memory.
 
 TORCHID_BASELINE=COMMIT python -m benchmarks.regression [TABLE...]
 """
 
 import copy
 import importlib.util
+import json
 import os
 import random
 import re
@@ -12,24 +13,34 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import chdir
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import numpy as np
 import torch
+import transformers
 
 import torchid
 
-from . import matrices, tasks
-from .timing import print_table, race, run_tables
+from . import dirty, matrices, pools, seeded, tasks
+from .timing import Ratio, print_table, race, run_command, run_tables
 
 FOLDER = tempfile.TemporaryDirectory()
+ROOT = Path(__file__).parents[1]
+
+
+def unpack_baseline(folder: str) -> None:
+    commit = os.environ.get("TORCHID_BASELINE", "3192c76")
+    archive = subprocess.check_output(["git", "archive", commit, "torchid"], cwd=ROOT)
+    subprocess.run(["tar", "-xC", folder], input=archive, check=True)
 
 
 @cache
 def baseline() -> Any:
-    command = ["git", "archive", os.environ.get("TORCHID_BASELINE", "147b037"), "torchid"]
-    subprocess.run(["tar", "-xC", FOLDER.name], input=subprocess.check_output(command), check=True)
+    unpack_baseline(FOLDER.name)
     # Its operators need a namespace of their own.
     for path in Path(FOLDER.name).rglob("*.py"):
         path.write_text(
@@ -77,5 +88,67 @@ def calibration() -> None:
     compare("lora.initialize(data=)", cases, rounds=3)
 
 
+def results() -> None:
+    """Seeded results may differ between machines, so both trees compute theirs here."""
+    now, then = seeded.results(torchid), seeded.results(baseline())
+    rows = [[name, torch.equal(now[name], then[name])] for name in now]
+    print_table("Seeded results", ["call", "unchanged"], rows)
+
+
+COMMANDS = {
+    "inspect": "inspect answers.jsonl",
+    "select": "select queries.jsonl --size 100 --labels label --output o.jsonl",
+    "select, with answers": "select answers.jsonl --size 50 --output o.jsonl --cache cache",
+    "the same, from its cache": "select answers.jsonl --size 50 --output o.jsonl --cache cache",
+    "audit": "audit queries.jsonl --flagged flagged.csv",
+    "deduplicate": "deduplicate many.jsonl --output o.jsonl",
+    "compare": "compare queries.jsonl --subset subset.jsonl",
+    "lora": "lora distilbert/distilgpt2 --rank 8 --data answers.jsonl --output adapter",
+    "extract": "extract distilbert/distilgpt2 finetune --rank 4 --output extracted",
+    "decompose": "decompose matrix.npy --rank 100 --output id.safetensors",
+}
+
+
+def _write_inputs() -> None:
+    model = transformers.AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
+    model.transformer.h[0].mlp.c_fc.weight.data *= 1.1
+    model.save_pretrained("finetune")
+    texts, labels, _ = pools.banking77_texts()
+    queries = [{"text": t, "label": n} for t, n in zip(texts, labels.tolist(), strict=True)]
+    files = {
+        "many": queries * 10,
+        "queries": queries[::6],
+        "subset": queries[::60],
+        "answers": dirty.pairs("nl2bash", count=600),
+    }
+    for name, rows in files.items():
+        Path(f"{name}.jsonl").write_text("".join(f"{json.dumps(row)}\n" for row in rows))
+    np.save("matrix.npy", matrices.gmm(20_000, 1000, dtype=torch.float32))
+
+
+def _run_commands(tree: str) -> list[tuple[float, int]]:
+    for name in ("cache", "adapter", "extracted", "flagged.csv"):
+        subprocess.run(["rm", "-rf", name], check=True)
+    with mock.patch.dict(os.environ, PYTHONPATH=tree):
+        return [run_command("-m", "torchid", *words.split()) for words in COMMANDS.values()]
+
+
+def commands(rounds: int = 3) -> None:
+    with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as work, chdir(work):
+        unpack_baseline(old)
+        subprocess.run([sys.executable, "-m", "compileall", "-q", old, ROOT / "torchid"])
+        _write_inputs()
+        # By round, tree and command: the seconds, and the peak heap.
+        runs = np.array([[_run_commands(str(ROOT)), _run_commands(old)] for _ in range(rounds)])
+    rows = []
+    for place, name in enumerate(COMMANDS):
+        now, then = runs[:, 0, place], runs[:, 1, place]
+        seconds, heap = np.median(now, axis=0)
+        times, heaps = (now / then).T.tolist()
+        rows.append([name, seconds, Ratio(times), round(heap / 1e6), Ratio(heaps)])
+    header = ["command", "seconds", "over the baseline's", "peak MB", "over the baseline's"]
+    print_table("Commands, from start to end", header, rows)
+
+
 if __name__ == "__main__":
-    run_tables(decomposition, calibration)
+    run_tables(results, commands, decomposition, calibration)

@@ -93,3 +93,45 @@ def release_147b037(data_selection, lora, folder):
     save_file(outputs, folder / "outputs.safetensors")
     subset = data_selection.deduplicate_examples([*TEXTS, TEXTS[1].lower()], against=TEXTS[:1])
     (folder / "deduplicated.pickle").write_bytes(pickle.dumps(subset))
+
+
+PASSAGE = "Read the following message from a customer of our shop, and then say what it is about:"
+SHARED = [f"{PASSAGE} {text}" for text in MANY[:20]]
+ANSWERED = [{"prompt": text, "completion": f" {text[::-1]}"} for text in MANY[:40]]
+
+
+def compared(evaluation, output):
+    model = models.with_fixed_weights(models.byte_gpt2())
+    options = {"seeds": 2, "worth": False, "epochs": 1, "progress": False, "output": output}
+    tokenizer = models.byte_tokenizer()
+    return evaluation.compare_subsets(model, ANSWERED, range(8), tokenizer=tokenizer, **options)
+
+
+def release_3192c76(torchid, folder):
+    """Caches with row keys, saved runs, and a pickle of each kind of result and of a model."""
+    data_selection, lora = torchid.data_selection, torchid.lora
+    chosen(data_selection, SHARED, by="features", output=folder / "passage")
+    chosen(data_selection, PROMPTED, by="features", output=folder / "system")
+    chosen(data_selection, POOLS["pairs"], by="gradients", method="kernel", output=folder / "cold")
+    subset = chosen(data_selection, ANSWERED, by="features", output=folder / "audited")
+    (test := folder / "test.jsonl").write_text('{"text": "Will it rain", "weight": 1.10}\n')
+    results = {
+        "subset": subset,
+        "deduplicated": data_selection.deduplicate_examples(TEXTS, against=test),
+        "comparison": compared(torchid.evaluation, folder / "runs"),
+        "inspection": data_selection.inspect_data(
+            TEXTS, models.byte_gpt2(), tokenizer=models.byte_tokenizer()
+        ),
+        "devices": torchid.evaluation.DeviceReport("cpu", {}, [{"name": "audit", "fault": None}]),
+        "file": data_selection.DataFile("rows.csv", encoding="cp1251"),
+        "options": [torchid.OSID(), torchid.RBRP(block_size=4), torchid.Gain(), torchid.DPP()],
+    }
+    test.unlink()
+    for mode in "cur", "residual":
+        base = models.with_fixed_weights(torch.nn.Sequential(torch.nn.Linear(8, 8)))
+        model = peft.get_peft_model(base, peft.LoraConfig(r=2, target_modules=["0"]))
+        report = lora.initialize(model, mode=mode)
+        for parameter in (each for each in model.parameters() if each.requires_grad):
+            parameter.data += 0.1
+        results[mode] = model, report, model(torch.eye(8)).detach()
+    (folder / "results.pickle").write_bytes(pickle.dumps(results))
