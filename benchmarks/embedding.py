@@ -11,11 +11,11 @@ import transformers
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
+from torchid._embeddings.gradients.backward import USUAL_ROWS
 from torchid._modeling.batches import Batching
 from torchid._modeling.examples import Example
 from torchid._modeling.view import ModelView
 from torchid.data_selection import feature_embeddings, gradient_embeddings
-from torchid.data_selection._embedders.backward import USUAL_ROWS
 
 from . import tasks
 from .matrices import available

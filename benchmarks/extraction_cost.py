@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchid import lora
 from torchid.lora._extraction.directions import leading_directions
-from torchid.lora._matrices import Dense
+from torchid.lora._layers.matrices import Dense
 
 from .allocations import Allocations
 from .extraction import chats, on_chats

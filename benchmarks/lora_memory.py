@@ -14,9 +14,9 @@ from torch._subclasses import FakeTensorMode
 
 from torchid import lora
 from torchid._modeling.view import ModelView
-from torchid.lora._calibration import Calibration
-from torchid.lora._hosts import Host
-from torchid.lora._sources import _Sums
+from torchid.lora._initialization.calibration import Calibration
+from torchid.lora._initialization.sources import _Sums
+from torchid.lora._layers.hosts import Host
 
 from .allocations import peak_of
 from .pools import SMOLLM

@@ -9,9 +9,10 @@ from tests import models
 from tests.data_selection.embedding.test_store import contents
 from tests.lora.helpers import adapt
 from tests.reference import seeded
+from torchid._embeddings.gradients import embedder as warm_gradients
+from torchid._embeddings.gradients import warm_up
 from torchid._modeling import source
 from torchid.data_selection import gradient_embeddings, select_examples
-from torchid.data_selection._embedders import warm_gradients, warm_up
 
 TOKENIZER = models.byte_tokenizer()
 DIGITS = [{"prompt": "n:", "completion": str(3**n)[:6]} for n in range(20, 50)]

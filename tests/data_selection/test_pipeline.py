@@ -14,10 +14,10 @@ from tests import models
 from tests.records.helpers import A, U
 from tests.reference import seeded
 from torchid import data_selection
+from torchid._selection import pool
+from torchid._selection.strategies import Strategy, cover
+from torchid._selection.strategies.base import Choice
 from torchid.data_selection import select, select_examples, write_subset
-from torchid.data_selection._pool import pool
-from torchid.data_selection._strategies import Strategy, cover
-from torchid.data_selection._strategies.base import Choice
 
 QUERIES = pandas.read_csv(Path(__file__).parents[2] / "queries.csv")
 TOKENIZER = models.byte_tokenizer(models.CHATML)

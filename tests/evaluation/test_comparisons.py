@@ -22,8 +22,8 @@ from torchid._modeling.training import Training
 from torchid._modeling.view import ModelView
 from torchid.cli.app import app
 from torchid.evaluation import _finetuning, _trials
-from torchid.evaluation._concluding import conclude
 from torchid.evaluation._runs import Arm, Run
+from torchid.evaluation._statistics import conclude
 
 
 def clusters(count=900, classes=6):

@@ -16,7 +16,7 @@ from tests.lora.helpers import MODES, adapt, assert_different, assert_same, logi
 from tests.models import examples_for
 from tests.reference import decaying
 from torchid import lora
-from torchid.lora import _sources
+from torchid.lora._initialization import sources as _sources
 
 SORTED = [{"input_ids": [3 + row // 50] * 3} for row in range(2000)]
 

@@ -12,7 +12,7 @@ from tests.lora.helpers import MODES, adapt, assert_different, assert_same, logi
 from tests.models import assert_unchanged, examples_for, output_and_loss, snapshot
 from tests.reference import decaying, least_squares_error, seeded
 from torchid import lora
-from torchid.lora import _sources
+from torchid.lora._initialization import sources as _sources
 
 SETUPS = {
     "llama": (models.llama, {}),

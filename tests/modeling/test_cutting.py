@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from tests import models
 from tests.records.helpers import A, U, as_read
 from torchid import data_selection
-from torchid._modeling.cutting import kept_positions
+from torchid._modeling.texts import kept_positions
 
 SYSTEM = {"role": "system", "content": "Be kind. " * 40}
 

@@ -9,9 +9,9 @@ from packaging.version import Version
 
 from tests import models
 from tests.records.helpers import TOOL, A, U, call
+from torchid._data.records.reading import Records
 from torchid._modeling.encoder import Encoder
 from torchid._modeling.view import ModelView
-from torchid._records.reading import Records
 
 FOLDER = Path(trl.__file__).parent / "chat_templates"
 NAMES = sorted(

@@ -9,9 +9,9 @@ from safetensors.torch import save_file
 import torchid
 from tests.reference import decaying, seeded
 from torchid._numerics import rows as rows_module
+from torchid._selection import pool as _pool
 from torchid._storage import matrix
 from torchid.data_selection import select
-from torchid.data_selection._pool import pool as _pool
 
 
 def store(X, kind, folder):

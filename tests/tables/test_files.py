@@ -13,11 +13,11 @@ import pyarrow
 import pytest
 from pyarrow import parquet
 
-from torchid._records.forms import Array, Chat, Completion, Text, Turn
-from torchid._tables import json_files
-from torchid._tables.numeric import read_matrix
-from torchid._tables.table import MAX_RECORD
-from torchid._tables.writing import Writer
+from torchid._data.records.forms import Array, Chat, Completion, Text, Turn
+from torchid._data.tables import json_files
+from torchid._data.tables.numeric import read_matrix
+from torchid._data.tables.table import MAX_RECORD
+from torchid._data.tables.writing import Writer
 from torchid.cli.files import read_data
 from torchid.data_selection import DataFile
 

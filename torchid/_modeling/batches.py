@@ -2,16 +2,18 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from .._data.records.conversion import TOKEN_MASKS
 from .._selectors.base import check_count
 from .examples import IGNORED, Batch, Example
-from .view import ModelView
+from .view import ModelView, is_diffusers_model
 
 # Enough for a product to reach full speed, and few enough for its result to stay in cache.
 _CPU_TOKENS = 1536
@@ -95,3 +97,31 @@ def group_by_length(
                 batch = []
             batch.append(position)
         yield batch
+
+
+def rows_if_whole(view: ModelView, item: Any) -> int:
+    """How many rows such a batch has, or 0 for anything else."""
+    if not isinstance(item, Mapping):
+        return 0
+    sizes = {
+        name: len(values)
+        for name, values in item.items()
+        if isinstance(values, Tensor) and values.ndim and not str(name).startswith("cu_seq_lens")
+    }
+    if is_diffusers_model(view.core):
+        # Timesteps and positions may serve the whole batch.
+        return sizes.get(view.main_input, next(iter(sizes.values()), 1))
+    is_batch = "input_ids" in sizes and item["input_ids"].ndim == 2
+    sizes.pop("seq_lengths", None)
+    # Images' patches, for one, are not laid out by row.
+    return sizes["input_ids"] if is_batch and len(set(sizes.values())) > 1 else 0
+
+
+def with_labels(view: ModelView, batch: Mapping[str, Any]) -> Mapping[str, Any]:
+    if not view.is_causal:
+        return batch
+    labels = batch.get("labels", batch["input_ids"]).long()
+    for mask in (batch[name] for name in ("attention_mask", *TOKEN_MASKS) if name in batch):
+        if mask.shape == labels.shape:
+            labels = labels.masked_fill(mask == 0, IGNORED)
+    return {"input_ids": batch["input_ids"], **batch, "labels": labels}

@@ -9,10 +9,20 @@ from typing import Any
 
 import torch
 
-from .._records.exchanges import on_two_lines
-from .._records.forms import Array, Chat, Completion, Pair, Picture, Record, Sound, Tensors, Text
+from .._data.records.exchanges import on_two_lines
+from .._data.records.forms import (
+    Array,
+    Chat,
+    Completion,
+    Pair,
+    Picture,
+    Record,
+    Sound,
+    Tensors,
+    Text,
+)
 from .._selectors.base import check_count
-from .answers import render_with_answers
+from .answer_spans import render_with_answers
 from .examples import IGNORED, Batch, Example, as_numbers
 from .media import load_image, load_sound
 from .pretokenized import from_tensors

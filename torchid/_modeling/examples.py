@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tables.table import Place
+from .._data.tables.table import Place
 
 IGNORED = -100
 Batch = dict[str, Tensor]

@@ -11,8 +11,8 @@ import transformers
 from safetensors import safe_open
 
 from .._devices import resolve_device
+from .._messages import warn
 from .._optional import require
-from .._warnings import warn
 
 _HEADS = {
     "SEQ_CLS": "AutoModelForSequenceClassification",

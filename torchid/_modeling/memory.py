@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from .._devices import resolve_device
-from .._notes import note
+from .._messages import note
 
 T = TypeVar("T")
 _EXHAUSTED = ("out of memory", "can't allocate memory", "not enough memory", "invalid buffer size")

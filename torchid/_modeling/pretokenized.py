@@ -2,11 +2,10 @@
 
 import torch
 
-from .._records.conversion import TOKEN_MASKS
-from .._tables.loaders import unpacked
-from .cutting import kept_positions
+from .._data.records.conversion import TOKEN_MASKS
+from .._data.tables.loaders import unpacked
 from .examples import IGNORED, Batch, Example
-from .texts import check_positions
+from .texts import check_positions, kept_positions
 from .view import ModelView
 
 # Beside tokens, these mean that a row holds any number of images in one tensor.

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._records.forms import Record
-from .._records.reading import Records
+from .._data.records.forms import Record
+from .._data.records.reading import Records
+from .._messages import warn
 from .._storage.checksums import fingerprint
-from .._warnings import warn
 from .batches import Batching
 from .encoder import Encoder
 from .examples import Example
 from .fast_products import fast_products
 from .memory import BatchLimit
-from .tally import Tally
+from .survey import Tally
 from .view import evaluating
 
 # Examples are sorted by length within windows of this many, which bounds memory.

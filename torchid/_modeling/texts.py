@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 
-from .cutting import kept_positions
 from .examples import IGNORED, Example, Span
 from .view import ModelView
 
@@ -144,3 +143,14 @@ def _tensors(encoded: Any, kept: list[int] | None = None) -> dict[str, torch.Ten
     if kept is None or len(kept) == len(tensors["input_ids"]):
         return tensors
     return {name: values[kept] for name, values in tensors.items()}
+
+
+def kept_positions(answer: Sequence[bool], limit: int, head: int, tail: int) -> list[int]:
+    """``head`` and ``tail`` count the special tokens at each end, which always stay."""
+    total, room = len(answer), max(limit - head - tail, 1)
+    marked = [position for position in range(head, total - tail) if answer[position]]
+    first, stop = (marked[0], marked[-1] + 1) if marked else (total - tail, total - tail)
+    # An answer too long to leave room for its question is cut too, and they share the room.
+    fits = stop - first <= room - max(room // 8, not head)
+    start = max(head, stop - room if fits else first - room // 2)
+    return [*range(head), *range(start, start + room), *range(total - tail, total)]

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._data.records.forms import Needs
 from .._devices import users_code_on
-from .._records.forms import Needs
 from .placement import input_device, placed
 
 # Tokenizers with no limit report a huge number in its place.

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from .._eager import eager
-from .tracing import allowing_draws, is_traced
+from .tracing import allowing_draws, eager, is_traced
 
 LIBRARY = torch.library.Library("torchid", "FRAGMENT")
 NEEDS_RANK = (

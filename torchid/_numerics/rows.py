@@ -7,7 +7,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .largest import largest_keys
 from .memory import allocate, to_host
 from .precision import largest_entries, squared_norms, unit_scale, working_dtype
 
@@ -17,6 +16,8 @@ _DEVICE_CHUNK_ENTRIES = 1 << 26
 # squared rounding errors leave float32.
 _SAFE_SQUARED_NORMS = (2.0**-40, 2.0**40)
 _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+_GROUP = 16
+_MANY_KEYS = 1 << 15
 
 
 class Rows(ABC):
@@ -178,3 +179,18 @@ def gather_rows(per_row: Tensor, indices: Tensor) -> Tensor:
         return per_row[members, indices]
     places = (indices + members * per_row.shape[1]).flatten()
     return per_row.flatten(0, 1).index_select(0, places).view(*indices.shape, *per_row.shape[2:])
+
+
+def largest_keys(keys: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """``topk``, faster: the largest entries lie in the groups that have the largest maxima."""
+    groups = keys.shape[1] // _GROUP
+    if count == 1 or groups < 4 * count or keys.numel() < _MANY_KEYS:
+        values, places = keys.max(1, True) if count == 1 else keys.topk(count)
+        return values, places
+    grouped = keys[:, : _GROUP * groups].unflatten(1, (_GROUP, groups))
+    best = grouped.amax(1).topk(count, sorted=False).indices
+    everyone = torch.arange(keys.shape[1], device=keys.device)
+    members = (best[:, None] + everyone[: _GROUP * groups : groups, None]).flatten(1)
+    members = torch.cat([members, everyone[_GROUP * groups :].expand(len(keys), -1)], dim=1)
+    values, places = keys.gather(1, members).topk(count)
+    return values, members.gather(1, places)

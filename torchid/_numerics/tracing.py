@@ -1,13 +1,18 @@
 """Whether a call runs plainly, or under one of torch's transforms or tracers."""
 
+import functools
+import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 _C: Any = torch._C
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def is_traced(*tensors: Tensor) -> bool:
@@ -61,3 +66,17 @@ def _is_recorded() -> bool:
     return (
         torch.jit.is_tracing() or _C._get_dispatch_mode(_C._TorchDispatchModeKey.PROXY) is not None
     )
+
+
+def eager(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep ``torch.compile`` out: control flow here depends on the data."""
+    shielded = functools.cache(lambda: torch.compiler.disable(function))
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*args, **kwargs)
+        # Shielding imports the compiler, which takes seconds; until then nothing is compiling.
+        return (shielded() if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+
+    return call

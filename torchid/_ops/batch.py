@@ -24,8 +24,8 @@ from .inputs import (
     flattened,
     over_batch,
     shaped_indices,
+    unpadded,
 )
-from .masks import unpadded
 
 
 class Batch:

@@ -12,12 +12,7 @@ from .._selectors import Selector, as_text, resolve_method
 from . import kernels
 from .batch import Batch
 from .fitting import OSID, resolve_construction
-from .inputs import (
-    Indices,
-    check_generator,
-    check_rank,
-    check_stopping_rule,
-)
+from .inputs import Indices, check_generator, check_rank, check_stopping_rule
 from .seeds import draw_seed
 
 

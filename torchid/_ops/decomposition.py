@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._eager import eager
-from .._numerics.tracing import needs_derivative
+from .._numerics.tracing import eager, needs_derivative
 from .._results import InterpolativeDecomposition
 from .._selectors import Selector
 from .._storage.arrays import Array

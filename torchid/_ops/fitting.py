@@ -7,6 +7,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from .._messages import warn
 from .._numerics.factorization import factor_rows
 from .._numerics.interpolation import Interpolation, interpolate, measure_error
 from .._numerics.memory import to_host
@@ -17,9 +18,8 @@ from .._numerics.rows import Rows, TensorRows
 from .._numerics.sketch import RandomProjection, sketch_rows
 from .._selectors import PivotRequest, Selection, Selector
 from .._selectors.blockwise import CPQR
-from .._warnings import warn
 from .batch import Batch
-from .masks import real_rows_first
+from .inputs import real_rows_first
 
 _REFINEMENTS = 4
 _LARGE_WEIGHT = 4.0

@@ -16,7 +16,7 @@ from .._numerics.precision import full_precision, working_dtype
 from .._selectors import PivotRequest, Selection, from_text, spelled
 from .batch import Batch
 from .fitting import OSID, Fit, fit_least_squares, select_alone, select_and_fit, sketch_width
-from .masks import check_real, padding_for_repeats
+from .inputs import check_real, padding_for_repeats
 from .seeds import generator_for
 
 # Indices, weights, error and errors; then, for derivatives, X's scale, a pseudoinverse and Ω.

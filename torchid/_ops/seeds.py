@@ -11,9 +11,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from .._eager import eager
 from .._numerics.operators import LIBRARY
-from .._numerics.tracing import allowing_draws
+from .._numerics.tracing import allowing_draws, eager
 
 _C: Any = torch._C
 # The seeds that each checkpoint drew, and those that each recomputation has still to use.

@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._eager import eager
 from .._numerics.precision import full_precision
 from .._numerics.rows import TensorRows
-from .._numerics.tracing import needs_derivative
+from .._numerics.tracing import eager, needs_derivative
 from .._results import InterpolativeDecomposition
 from .._selectors import PivotRequest, Selection, Selector, check_streams, resolve_method
 from .._storage.distributed import Group, check_same, fail_on_all_ranks

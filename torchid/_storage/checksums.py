@@ -8,8 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_SEAL = "sha256"
-
 
 def fingerprint(values: Iterable[Any]) -> tuple[str, int]:
     """The SHA-256 of the values in order, and how many there were."""
@@ -25,18 +23,6 @@ def key_of(value: object) -> int:
     text = value if type(value) is str else repr(value)
     digest = hashlib.blake2b(text.encode("utf-8", "surrogatepass"), digest_size=8).digest()
     return int.from_bytes(digest, "little", signed=True)
-
-
-def sealed(tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> dict[str, str]:
-    """A safetensors file's metadata, with a checksum of all else in the file."""
-    return {**metadata, _SEAL: fingerprint([tensors, metadata])[0]}
-
-
-def check_seal(tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> None:
-    """Files of earlier releases have no checksum, and pass."""
-    rest = {name: value for name, value in metadata.items() if name != _SEAL}
-    if _SEAL in metadata and sealed(tensors, rest) != metadata:
-        raise ValueError("its checksum does not match")
 
 
 def _absorb(digest: Any, value: Any) -> None:

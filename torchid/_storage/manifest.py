@@ -1,17 +1,20 @@
-"""The manifest of an embedding store. docs/large-pools.md describes the format."""
+"""An embedding store's manifest, and telling a stored matrix from a data file, without torch."""
 
 import json
 import math
+import os
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .._versions import too_new
 from .files import atomic_file
+from .formats import too_new
 
 MANIFEST = "manifest.json"
 _FORMAT, _VERSION = "torchid-embeddings", 1
 _REPAIR = "Restore it, or run the embedding call again with repair=True: other shards are kept."
+_SUFFIXES = (".npy", ".safetensors", ".npz")
+_OPENING = b'{\n "data_fingerprint"'
 
 
 @dataclass
@@ -79,3 +82,16 @@ class Manifest:
 
 def damaged(path: Path, damage: str) -> ValueError:
     return ValueError(f"The shard {path} {damage}. {_REPAIR}")
+
+
+def holds_matrix(source: Any) -> bool:
+    if not isinstance(source, str | os.PathLike):
+        return False
+    if not os.path.isdir(path := Path(source)):
+        return path.suffix.lower() in _SUFFIXES
+    if (manifest := path / "manifest.json").is_file():
+        content = manifest.read_bytes()
+        # A store's own may be cut off before its name.
+        if b"torchid" in content or _OPENING.startswith(content[: len(_OPENING)]):
+            return True
+    return any(file.suffix.lower() in _SUFFIXES[:2] for file in path.rglob("*.*[yYsS]"))

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from .._data.outputs import PICTURE_SUFFIXES, check_inputs, check_output, check_writable
 from .._storage.files import atomic_file, staged_directory
-from .._tables.outputs import PICTURE_SUFFIXES, check_inputs, check_output, check_writable
 from .options import Loading
 
 Rank = Annotated[int, Option(min=1, help="The adapter's rank.")]

@@ -26,8 +26,8 @@ from .options import (
     Seed,
     Skeleton,
     parse_share,
+    process_group,
 )
-from .processes import process_group
 
 
 def audit(

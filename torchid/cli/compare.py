@@ -20,8 +20,8 @@ from .options import (
     MaxLength,
     Reading,
     Seed,
+    process_group,
 )
-from .processes import process_group
 
 
 def compare(

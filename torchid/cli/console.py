@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .._notes import LOGGER, printable
+from .._messages import LOGGER, printable
 
 _OPTIONS = {
     "repair=True": "--repair",

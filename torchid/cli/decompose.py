@@ -1,21 +1,20 @@
 """``torchid decompose``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from . import console, matrices
+from .._data.tables import numeric
+from .._data.tables.compression import format_suffix
+from .._storage.files import write_bytes
+from .._storage.manifest import holds_matrix
+from . import console
+from . import decompose as matrices
 from .files import check_paths
-from .options import (
-    AsJson,
-    Delimiter,
-    Device,
-    Encoding,
-    Header,
-    Key,
-    Seed,
-)
+from .options import AsJson, Delimiter, Device, Encoding, Header, Key, Seed
+
+_FORMAT = {"format": "torchid-id", "version": "1"}
 
 
 def decompose(
@@ -59,3 +58,46 @@ def decompose(
     )
     summary = {"output": str(output), "shape": [count, width], "rank": result.rank, "error": error}
     console.show(text, summary | {"indices": result.indices.tolist()}, as_json)
+
+
+def parse(path: Path, *options: Any) -> Any:
+    """The numbers of a text file, or None for a file that can be read in chunks."""
+    if holds_matrix(path):
+        return None
+    if format_suffix(path) not in numeric.SUFFIXES:
+        raise ValueError(f"{path} has an unknown extension. Use .npy, .safetensors or .csv.")
+    return numeric.read_matrix(path, *options)
+
+
+def placed(
+    path: Path, X: Any, key: str | None, device: str, method: str, rtol: float | None, columns: bool
+) -> Any:
+    """The matrix on the device. It stays on disk where the method can stream it."""
+    import torch
+
+    from .. import StoredMatrix
+    from .._devices import resolve_device
+    from .._selectors import resolve_method
+
+    selector, place = resolve_method(method, rtol), resolve_device(device)
+    if X is None:
+        X = StoredMatrix(path, key=key)
+        X = X if selector.streams and not columns and place.type == "cpu" else X[:]
+    if place.type == "cpu":
+        return X
+    X = torch.as_tensor(X)
+    if place.type == "mps" and X.dtype in (torch.float64, torch.complex128):
+        raise ValueError(f"{path} is in double precision, which mps lacks. Use --device cpu.")
+    return X.to(place)
+
+
+def write(result: Any, path: Path) -> None:
+    import safetensors.torch
+    import torch
+
+    weights = result.interpolation.cpu().contiguous()
+    if weights.dtype == torch.complex128:
+        # safetensors has no complex128, and complex64 would lose digits.
+        weights = torch.view_as_real(weights)
+    tensors = {"indices": result.indices.cpu(), "interpolation": weights}
+    write_bytes(path, safetensors.torch.save(tensors, _FORMAT | {"dim": str(result.dim)}))

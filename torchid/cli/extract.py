@@ -7,15 +7,7 @@ from typer import Argument, Option
 
 from . import adapters, console
 from .files import read_data
-from .options import (
-    AsJson,
-    Batching,
-    Column,
-    Completion,
-    Loading,
-    Reading,
-    Seed,
-)
+from .options import AsJson, Batching, Column, Completion, Loading, Reading, Seed
 
 _FIGURES = ("divergence_before", "divergence_after", "agreement_before", "agreement_after")
 

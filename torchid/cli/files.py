@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .._records.reading import Records
-from .._records.usable import Examples, UsableRows, needs_without_model, open_rows, read_examples
-from .._storage.matrix_files import holds_matrix
-from .._tables import json_files, outputs, writing
-from .._tables.compression import format_suffix
+from .._data import outputs
+from .._data.corpus import Examples, UsableRows, needs_without_model, open_rows, read_examples
+from .._data.records.reading import Records
+from .._data.tables import json_files, writing
+from .._data.tables.compression import format_suffix
+from .._storage.manifest import holds_matrix
 from ..data_selection import DataFile
 from . import console
 

@@ -6,16 +6,7 @@ from typer import Option
 
 from . import console
 from .files import check_paths
-from .options import (
-    AsJson,
-    Column,
-    Completion,
-    Data,
-    Key,
-    MaxLength,
-    Reading,
-    Trust,
-)
+from .options import AsJson, Column, Completion, Data, Key, MaxLength, Reading, Trust
 
 
 def inspect(

@@ -1,8 +1,11 @@
 """Options that several commands share."""
 
 import inspect
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, is_dataclass
+from datetime import timedelta
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +14,7 @@ import typer
 from typer import Argument, Option
 
 from ..data_selection import DataFile
+from .console import LOGGER
 
 Data = Annotated[
     Path,
@@ -127,3 +131,26 @@ def parse_size(text: str) -> int | float:
     if not (size > 0 and (isinstance(size, int) or size <= 1)):
         raise typer.BadParameter("give a number of rows, or a share such as 0.1 or 10%.")
     return size
+
+
+@contextmanager
+def process_group(wanted: bool, loading: Loading) -> Iterator[dict[str, Any]]:
+    """The arguments that place a model: the group, if one is wanted, and this rank's device."""
+    device = loading.device
+    if not wanted:
+        yield vars(loading) | {"group": None}
+        return
+    if "LOCAL_RANK" not in os.environ:
+        raise ValueError("--distributed needs torchrun: torchrun --standalone -m torchid select …")
+    import torch
+    from torch import distributed
+
+    if device in ("auto", "cuda") and torch.cuda.is_available():
+        device = f"cuda:{os.environ['LOCAL_RANK']}"
+    # Embeddings are on the CPU. The first rank to finish waits this long for the last.
+    distributed.init_process_group("gloo", timeout=timedelta(hours=24))
+    LOGGER.disabled = distributed.get_rank() > 0
+    try:
+        yield vars(loading) | {"device": device, "group": distributed.group.WORLD}
+    finally:
+        distributed.destroy_process_group()

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .._tables.opening import DataFile as DataFile
+from .._data.tables.opening import DataFile as DataFile
 
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403

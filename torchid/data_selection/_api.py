@@ -1,20 +1,19 @@
 """The public names of data selection."""
 
-from .._tables.opening import DataFile
+from .._data.tables.opening import DataFile
+from ._audit.audit_examples import audit_examples
 from ._audit.embeddings import audit
-from ._audit.examples import audit_examples
 from ._audit.result import Audit
 from ._audit.review import write_flagged
-from ._batch import select_batch
-from ._deduplicate import deduplicate_examples
+from ._duplicates.deduplicate_examples import deduplicate_examples
 from ._duplicates.embeddings import deduplicate
 from ._duplicates.report import DuplicateReport
 from ._duplicates.review import write_dropped
-from ._embedders.feature_embeddings import feature_embeddings
-from ._embedders.gradients import gradient_embeddings
-from ._examples import select_examples
+from ._feature_embeddings import feature_embeddings
+from ._gradient_embeddings import gradient_embeddings
 from ._inspection import Inspection, inspect_data
-from ._select import select
+from ._select import select, select_batch
+from ._select_examples import select_examples
 from ._subset import Subset
 from ._writing import write_subset
 

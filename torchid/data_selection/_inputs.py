@@ -1,23 +1,13 @@
 """Data, a target and ready embeddings as callers give them, opened and read through."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
+from .._data.corpus import UsableRows, needs_without_model, open_rows, read_examples
+from .._data.records.reading import Records
 from .._modeling.source import ModelSource
 from .._modeling.view import ModelView
-from .._records.reading import Records
-from .._records.usable import UsableRows, needs_without_model, open_rows, read_examples
-from .._storage.matrix import StoredMatrix
-from .._storage.matrix_files import holds_matrix
-from ._pool.inputs import as_matrix
-
-
-def open_matrix(source: Any, name: str = "embeddings") -> Any:
-    if holds_matrix(source) and Path(source).suffix.lower() != ".npz":
-        is_open = isinstance(source, StoredMatrix)
-        return source if is_open else StoredMatrix(source, key=getattr(source, "key", None))
-    return as_matrix(source, name)
+from .._storage.manifest import holds_matrix
 
 
 def rows_beside(data: Any, matrix: Any, *columns: Any) -> UsableRows:

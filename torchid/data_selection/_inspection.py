@@ -7,18 +7,19 @@ from typing import Any, Literal
 
 from torch import nn
 
+from .._data.corpus import Examples
+from .._data.matrices import open_matrix
+from .._data.records.reading import Records
+from .._data.records.shapes import listed
 from .._devices import on_host
+from .._messages import printable
 from .._modeling.encoder import Encoder
 from .._modeling.source import ModelSource
 from .._modeling.survey import Survey
 from .._modeling.view import ModelView
-from .._notes import printable
-from .._records.reading import Records
-from .._records.shapes import listed
-from .._records.usable import Examples
 from .._storage.files import PathLike
-from .._storage.matrix_files import holds_matrix
-from ._inputs import examples_in, open_matrix
+from .._storage.manifest import holds_matrix
+from ._inputs import examples_in
 
 _FORMAT = {"format": "torchid-inspection", "version": 1}
 _OPEN, _CLOSE = "⟦", "⟧"

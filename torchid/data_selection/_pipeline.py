@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._data import columns
+from .._data.corpus import Examples, UsableRows
+from .._data.labels import as_labels
+from .._embeddings.embedder import Embedder
 from .._numerics.rows import TensorRows
 from .._ops.batch import Batch
-from .._records import columns
-from .._records.usable import Examples, UsableRows
+from .._selection.inputs import as_costs, as_factors, as_numbers
 from .._storage.distributed import Group, check_same, gather
 from .._storage.matrix import StoredMatrix
-from ._embedders.base import Embedder
-from ._pool.amounts import as_costs, as_factors, as_numbers
 from ._screening import Screening, is_answered, with_audit
 from ._select import SelectionOptions, check_request, select_rows
-from ._strategies.labels import as_labels
 from ._subset import Subset
 
 

@@ -5,15 +5,14 @@ from typing import Any
 
 import torch
 
-from .._notes import note
-from .._records.usable import Examples, UsableRows
-from .._warnings import warn
+from .._data.corpus import Examples, UsableRows
+from .._messages import note, warn
+from .._selection.strategies.precedence import Precedence
+from ._audit.audit_examples import among_all_rows, labels_of
 from ._audit.auditor import Auditor
-from ._audit.examples import among_all_rows, labels_of
-from ._audit.exchanges import has_answers, prompt_keys
 from ._audit.result import Audit
 from ._audit.scoring import LEAST_ROWS
-from ._strategies.precedence import Precedence
+from ._audit.sides import has_answers, prompt_keys
 from ._subset import Subset
 
 

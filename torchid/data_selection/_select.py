@@ -10,21 +10,25 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor
 
+from .._data.labels import as_labels
 from .._devices import on_host
-from .._eager import eager
+from .._embeddings.provenance import check_comparable, provenance_of
 from .._numerics.precision import full_precision
+from .._numerics.tracing import eager
+from .._ops import calls
+from .._ops.batch import Batch
 from .._ops.inputs import Indices, check_generator, check_stopping_rule
+from .._selection.inputs import as_costs, as_factors, as_numbers, as_pool, as_size, as_target
+from .._selection.pool import Pool
+from .._selection.strategies import Method, Strategy, SubsetRequest, constrained, resolve_strategy
+from .._selection.strategies.base import Constraints
+from .._selection.strategies.classes import Classes, check_room, group_by_class
+from .._selection.strategies.cover import Cover
+from .._selection.strategies.precedence import Precedence
+from .._selection.strategies.quotas import reserves_for
+from .._selectors import Selector
+from .._storage.arrays import Array
 from .._storage.distributed import Group, check_same, fail_on_all_ranks, gather
-from ._pool.amounts import as_costs, as_factors, as_numbers, as_size
-from ._pool.inputs import as_pool, as_target
-from ._pool.pool import Pool
-from ._provenance import check_comparable, provenance_of
-from ._strategies import Method, Strategy, SubsetRequest, constrained, resolve_strategy
-from ._strategies.constraints import Constraints
-from ._strategies.cover import Cover
-from ._strategies.labels import Classes, as_labels, check_room, group_by_class
-from ._strategies.precedence import Precedence
-from ._strategies.quotas import reserves_for
 from ._subset import Subset
 
 Quotas = Literal["proportional", "equal"]
@@ -259,3 +263,50 @@ def _classes(labels: Any, held: int, group: Group) -> Classes | None:
     own = fail_on_all_ranks(group, lambda: as_labels([] if labels is None else labels, held))
     parts = [own] if group is None else gather(group, own)
     return group_by_class([label for part in parts for label in part])
+
+
+def select_batch(
+    embeddings: Tensor,
+    size: int | float,
+    *,
+    method: str | Selector = "rbgp",
+    generator: torch.Generator | None = None,
+    initial: Indices | None = None,
+    mask: Array | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Choose rows whose weighted sum approximates the sum of all rows.
+
+    The sum is exact if the rank is at most ``size``.
+
+    Args:
+        embeddings: (..., n, d), on any device.
+        size: How many rows, or as a float, what share of n.
+        method: A selector, as for `torchid.interpolative`. The default draws nothing at random.
+        generator: The source of randomness for a method that draws.
+        initial: (j,) or (..., j), rows already chosen. They come first and count in the size.
+        mask: (..., n), True where a row is real. Other rows are neither chosen nor summed. If
+            too few are real, the spare places repeat the first index, with a weight of zero.
+
+    Returns:
+        Indices and weights, both (..., size). The weights are the least-squares ones, may be
+        negative, and are differentiable in ``embeddings`` with the indices held fixed.
+
+    Raises:
+        ValueError: If ``size`` exceeds n, or a real row holds NaN.
+
+    Example:
+        >>> import torch
+        >>> from torchid import data_selection
+        >>> rows = torch.tensor([[2.0, 0.0], [0.0, 1.0], [1.0, 0.0]])
+        >>> data_selection.select_batch(rows, 2)
+        (tensor([0, 1]), tensor([1.5000, 1.0000]))
+    """
+    if getattr(embeddings, "ndim", 0) < 2:
+        raise ValueError("embeddings must be a tensor of shape (..., n, d).")
+    batch = Batch.of(embeddings, -2, mask, size, "embeddings")
+    count = batch.X.shape[1]
+    rank = as_size(size, count)
+    if isinstance(rank, int) and (rank < 1 or (isinstance(count, int) and rank > count)):
+        raise ValueError(f"size is {rank}, but embeddings has {count} rows. Use 1 to {count}.")
+    fit = calls.decompose(batch, rank, None, method, generator, initial, "lstsq", with_error=False)
+    return batch.positions(fit.indices), batch.orient(fit.weights).sum(-2)

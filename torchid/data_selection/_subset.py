@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from .._plots import axes_or_new
+
 if TYPE_CHECKING:
     from ._audit.result import Audit
     from ._duplicates.report import DuplicateReport
@@ -102,11 +104,3 @@ class Subset(Sequence[int]):
         axes.set(title=repr(self)[7:-1], xlabel="first component", ylabel="second component")
         axes.legend()
         return axes
-
-
-def axes_or_new(axes: Any) -> Any:
-    if axes is not None:
-        return axes
-    from matplotlib import pyplot
-
-    return pyplot.subplots(layout="constrained")[1]

@@ -9,20 +9,20 @@ from typing import Any
 import safetensors.torch
 import torch
 
-from .._records.conversion import is_labelled_input
-from .._records.reading import Records
-from .._records.usable import Examples, UsableRows, needs_without_model, open_rows, read_examples
+from .._data.corpus import Examples, UsableRows, needs_without_model, open_rows, read_examples
+from .._data.matrices import open_matrix
+from .._data.outputs import MATRIX_SUFFIXES, check_inputs, check_output
+from .._data.records.conversion import is_labelled_input
+from .._data.records.reading import Records
+from .._data.tables.compression import format_suffix
+from .._data.tables.containers import Container
+from .._data.tables.table import Table
+from .._data.tables.writing import SUFFIXES, Writer
+from .._data.training_formats import Format, FormatWriter
 from .._storage.files import PathLike, write_bytes
-from .._storage.matrix_files import holds_matrix
+from .._storage.manifest import holds_matrix
 from .._storage.spill import write_npy
-from .._tables.compression import format_suffix
-from .._tables.containers import Container
-from .._tables.outputs import MATRIX_SUFFIXES, check_inputs, check_output
-from .._tables.table import Table
-from .._tables.writing import SUFFIXES, Writer
 from ._duplicates.leaves import as_columns
-from ._formats import Format, FormatWriter
-from ._inputs import open_matrix
 from ._subset import Subset
 
 _FORMAT = {"format": "torchid-subset", "version": "1"}

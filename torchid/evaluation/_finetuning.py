@@ -14,16 +14,16 @@ import torch
 from torch import Tensor
 
 from .. import __version__
+from .._embeddings.store.fingerprints import of_weights
 from .._modeling.encoder import Encoder
 from .._modeling.examples import Example
 from .._modeling.losses import check_targets, scored_count
-from .._modeling.tally import Tally
+from .._modeling.survey import Tally
 from .._modeling.trainable_copy import sharing_copy, trainable_copy
 from .._modeling.training import Training
 from .._modeling.view import ModelView
 from .._selectors.base import check_count
 from .._storage.checksums import fingerprint
-from ..data_selection._store.fingerprints import of_weights
 from ._rows import SplitRows
 from ._runs import Arm, Order, Run
 

@@ -13,11 +13,11 @@ from .._modeling.trainable_copy import trainable_copy
 from .._modeling.view import ModelView
 from .._storage.distributed import Group
 from .._storage.files import PathLike
-from ._concluding import conclude
 from ._finetuning import Finetuning, Settings
 from ._inputs import Inputs, check_plan
 from ._result import Comparison
 from ._runs import Arm, Preparation
+from ._statistics import conclude
 from ._trials import Trials
 
 _DEFAULT = "PEFT's default"

@@ -8,17 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._data.corpus import Examples, UsableRows
+from .._data.labels import Labels
+from .._data.outputs import check_writable
+from .._data.records.reading import Records
 from .._modeling.encoder import Encoder
 from .._modeling.loading import Loader
 from .._modeling.source import ModelSource
 from .._modeling.view import ModelView
-from .._records.reading import Records
-from .._records.usable import Examples, UsableRows
 from .._selectors.base import check_count
-from .._tables.outputs import check_writable
-from ..data_selection._audit.embeddings import Labels
-from ..data_selection._audit.examples import labels_of
-from ..data_selection._audit.exchanges import has_answers
+from ..data_selection._audit.audit_examples import labels_of
+from ..data_selection._audit.sides import has_answers
 from ..data_selection._inputs import examples_in
 from ._rows import SplitRows, keys_of_records
 from ._trials import LEAST_SEEDS

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..data_selection._subset import axes_or_new
+from .._plots import axes_or_new
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._records.answered import exchanges_of, prompt_key
-from .._records.forms import Record
-from .._records.shared_text import texts_of
-from .._records.usable import Examples, UsableRows
+from .._data.corpus import Examples, UsableRows
+from .._data.labels import Labels
+from .._data.records.exchanges import exchanges_of, prompt_key
+from .._data.records.forms import Record
+from .._data.records.shared_text import texts_of
+from .._data.tables.opening import DataFile
+from .._embeddings.store.fingerprints import of_records
 from .._storage.checksums import key_of
-from .._tables.opening import DataFile
-from ..data_selection._audit.embeddings import Labels
-from ..data_selection._audit.exchanges import are_tasks
-from ..data_selection._store.fingerprints import of_records
+from ..data_selection._audit.sides import are_tasks
 
 # At most this share of a pool is held out, and of those rows this share is for validation.
 _MOST_HELD, _VALIDATION = 0.3, 0.25

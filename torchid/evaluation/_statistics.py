@@ -1,12 +1,16 @@
-"""From paired runs to a gain with its interval."""
+"""From finished trials to a comparison: paired runs, their gain and its interval."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import asdict, replace
 
 import numpy as np
 from scipy import stats
 
+from .._messages import warn
+from ._result import Comparison
 from ._runs import Run
+from ._trials import Trials
 
 _LEVEL = 0.975
 
@@ -61,3 +65,43 @@ def worth_of(gain: float, usual: Sequence[Run], larger: Sequence[Run]) -> float 
     if drop <= 0:
         return None
     return float(rows[0] * (rows[1] / rows[0]) ** np.clip(gain / drop, -1, 1))
+
+
+def conclude(
+    trials: Trials,
+    groups: np.ndarray,
+    notes: list[str],
+    is_one_draw: bool,
+    larger: str | None = None,
+) -> Comparison:
+    """The first arm against each other one. ``larger`` names the arm with more random rows."""
+    (own, runs), *rivals = trials.results.items()
+    notes, labels = [*notes, *trials.notes], trials.learner.test_labels.numpy()
+    for name, each in trials.results.items():
+        if seeds := [str(run.seed) for run in each if run.diverged]:
+            notes.append(
+                f"With {name}, {len(seeds)} of {len(each)} run(s) diverged at the rate "
+                f"{each[0].rate:g}, under seed {', '.join(seeds)}. Those seeds are left out."
+            )
+            warn(notes[-1])
+    listed = [
+        {name: value for name, value in asdict(run).items() if name != "test_errors"}
+        | {"counts": counts}
+        for counts, each in [
+            *((True, each) for each in trials.results.values()),
+            (False, trials.tuning),
+        ]
+        for run in each
+    ]
+    found = {}
+    for name, theirs in rivals:
+        gain, half = gain_of(paired(runs, theirs), labels, groups, is_one_draw)
+        interval = (gain - half, gain + half) if half < np.inf else (-half, half)
+        found[name] = Comparison(
+            (own, name), trials.learner.measure, gain, interval, None, listed, {}, []
+        )
+    first = found.pop(rivals[0][0])
+    worth = None if larger is None else worth_of(first.gain, rivals[0][1], trials.results[larger])
+    if larger is not None and worth is None:
+        notes.append("More random rows did no better, so a worth in rows cannot be given.")
+    return replace(first, worth=worth, others=found, notes=notes)

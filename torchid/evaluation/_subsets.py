@@ -8,25 +8,26 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from .._data.corpus import Examples, UsableRows
+from .._data.labels import Labels
+from .._data.matrices import open_matrix
 from .._devices import on_host
+from .._embeddings import defaults
+from .._embeddings.embedder import Options
 from .._modeling.source import ModelSource
-from .._records.usable import Examples, UsableRows
+from .._selection.pool import keys_of, open_pool
 from .._storage.distributed import Group
 from .._storage.files import PathLike
-from .._storage.matrix_files import holds_matrix
-from ..data_selection._audit.embeddings import Labels, open_pool
-from ..data_selection._audit.examples import labels_of
-from ..data_selection._audit.scoring import keys_of
-from ..data_selection._embedders import defaults
-from ..data_selection._embedders.base import Options
-from ..data_selection._inputs import open_matrix, rows_beside
-from ._concluding import conclude
+from .._storage.manifest import holds_matrix
+from ..data_selection._audit.audit_examples import labels_of
+from ..data_selection._inputs import rows_beside
 from ._finetuning import Finetuning, Settings
 from ._inputs import Inputs, RowEmbedder, check_plan
 from ._probe import Probe
 from ._result import Comparison
 from ._rows import SplitRows, names_a_file, positions_in
 from ._runs import Arm, Learner
+from ._statistics import conclude
 from ._trials import Trials
 
 _RANDOM, _MULTIPLE, _LARGER_SEEDS = "random rows", 3, 3

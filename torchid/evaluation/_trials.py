@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from tqdm.auto import tqdm
 
-from .._notes import note
+from .._messages import note
 from .._storage.distributed import Group, fail_on_all_ranks, gather
 from .._storage.files import PathLike, write_bytes
 from ._runs import Arm, Learner, Order, Run

@@ -1,10 +1,10 @@
 """Extract and initialise LoRA adapters from skeletons, and save them for stock PEFT."""
 
-from ._checkpoints import load
-from ._extract import extract
-from ._factors import factors
-from ._initialize import initialize
+from ._extraction.extract import extract
+from ._initialization.factors import factors
+from ._initialization.initialize import initialize
 from ._report import LayerReport, Report
-from ._saving import save
+from ._saving.checkpoints import load
+from ._saving.export import save
 
 __all__ = ["LayerReport", "Report", "extract", "factors", "initialize", "load", "save"]

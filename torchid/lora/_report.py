@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ._ranks import pattern_keys
+from ._layers.hosts import pattern_keys
 
 _MOST_LABELS = 80
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from torch.nn.functional import cosine_similarity
 
 from tests.reference import seeded
+from torchid._selection.strategies import matching
 from torchid.data_selection import select
-from torchid.data_selection._strategies import matching
 
 
 def gradients(count=1500, width=200):

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 import torchid
 from tests.reference import METHODS, low_rank, seeded
+from torchid._selection.geometry import nearest
+from torchid._selection.strategies import cover as _cover
+from torchid._selection.strategies import kernel_pivots as _kernel_pivots
+from torchid._selection.strategies.kernel_pivots import kernel_pivots
+from torchid._selection.strategies.swaps import refine
 from torchid.data_selection import select
-from torchid.data_selection._pool.geometry import nearest
-from torchid.data_selection._strategies import cover as _cover
-from torchid.data_selection._strategies import kernel_pivots as _kernel_pivots
-from torchid.data_selection._strategies.kernel_pivots import kernel_pivots
-from torchid.data_selection._strategies.swaps import refine
 
 
 def blobs(counts, width=16, spread=0.05):

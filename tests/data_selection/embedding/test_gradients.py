@@ -9,7 +9,7 @@ from tests import models
 from tests.lora.helpers import adapt
 from tests.models import examples_for, output_and_loss
 from torchid import data_selection
-from torchid.data_selection._embedders.projection import Projection
+from torchid._embeddings.gradients.projection import Projection
 
 
 def embed(model, data, **options):

@@ -14,11 +14,11 @@ from tests.data_selection.embedding.test_store import contents
 from tests.processes import run_processes
 from tests.records.helpers import A, U
 from tests.reference import seeded
+from torchid._embeddings import defaults
+from torchid._embeddings.skeleton import bags, embedder, interpolation, sketch
 from torchid._modeling.runner import Runner
+from torchid._selection.strategies import cover
 from torchid.data_selection import deduplicate, feature_embeddings, select, select_examples
-from torchid.data_selection._embedders import defaults
-from torchid.data_selection._embedders.skeleton import bags, embedder, interpolation, sketch
-from torchid.data_selection._strategies import cover
 
 TOKENIZER = models.byte_tokenizer(models.CHATML)
 ALPHABETS = ["abcdef", "ghijkl", "mnopqr", "012345"]

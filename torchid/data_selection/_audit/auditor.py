@@ -8,21 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._data.corpus import Examples, UsableRows
+from ..._data.labels import Labels
+from ..._data.records.shared_text import texts_of
+from ..._embeddings import defaults
+from ..._embeddings.embedder import Options
+from ..._embeddings.store.store import AUDIT_FOLDER
+from ..._messages import note
 from ..._modeling.source import ModelSource
-from ..._notes import note
-from ..._records.shared_text import texts_of
-from ..._records.usable import Examples, UsableRows
+from ..._selection.pool import Pool, keys_of, open_pool
 from ..._storage.checksums import key_of
 from ..._storage.distributed import Group
 from ..._storage.spill import scratch
-from .._embedders import defaults
-from .._embedders.base import Options
-from .._pool.pool import Pool
-from .._store.store import AUDIT_FOLDER
-from .embeddings import Labels, audit_labels, open_pool, verdict
-from .exchanges import Exchanges, as_tensor
+from .embeddings import audit_labels, verdict
 from .result import Audit
-from .scoring import LEAST_ROWS, Scores, keys_of, score_rows
+from .scoring import LEAST_ROWS, Scores, score_rows
+from .sides import Exchanges, as_tensor
 
 # The weight of the answer before, beside what the user has said since.
 _CONTEXT = 0.5

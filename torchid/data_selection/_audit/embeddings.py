@@ -1,28 +1,23 @@
 """The audit of ready embeddings, and the verdict that scores come to."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._data.labels import Labels, as_labels
 from ..._devices import on_host
-from ..._eager import eager
-from ..._notes import note
+from ..._messages import note
+from ..._numerics.tracing import eager
 from ..._ops.inputs import check_generator
+from ..._selection.pool import Pool, keys_of, open_pool
 from ..._storage.distributed import Group, check_same, fail_on_all_ranks, gather
-from .._pool.inputs import as_pool
-from .._pool.pool import Pool
-from .._strategies.labels import as_labels
 from .result import Audit
-from .scoring import LEAST_ROWS, Scores, keys_of, score_rows
+from .scoring import LEAST_ROWS, Scores, score_rows
 
 _PLACEHOLDER = "Many unrelated rows have this same answer."
 _UNLIKE = "The answer is unlike the answers to similar prompts."
-# Numbers are classes if they are whole, and the usual one has this many rows.
-_ROWS_A_CLASS, _MOST_NUMBERED_CLASSES = 10, 1000
 
 
 @eager
@@ -81,10 +76,6 @@ def audit(
     return audit_labels(pool, keys_of(pool), Labels.of(labels), share)
 
 
-def open_pool(rows: Any, name: str, generator: torch.Generator | None, group: Group) -> Pool:
-    return Pool(as_pool(rows, name, group)[0].rows, generator or torch.Generator().manual_seed(0))
-
-
 def check_share(share: Any) -> None:
     if share is not None and not (isinstance(share, Real) and 0 <= float(share) <= 1):
         raise ValueError(f"share must be from 0 to 1, such as 0.05, got {share!r}.")
@@ -105,40 +96,6 @@ def _is_matrix(answers: Any) -> bool:
         or isinstance(answers, str)
         or len(getattr(answers, "shape", ())) == 2
     )
-
-
-@dataclass(frozen=True)
-class Labels:
-    values: Tensor  # Numbers of classes, or numbers in float64.
-    usable: Tensor  # The rows that have one.
-    names: Sequence[Any] | None  # Of the classes.
-
-    @classmethod
-    def of(cls, labels: Sequence[Any]) -> "Labels":
-        codes = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-        keys = torch.tensor([codes[label] for label in labels])
-        usable = (keys != codes.get(None, -1)).nonzero()[:, 0]
-        numbers = _as_numbers([label for label in codes if label is not None])
-        if numbers is not None:
-            is_whole = bool((numbers == numbers.round()).all())
-            are_few = len(numbers) <= min(len(usable) / _ROWS_A_CLASS, _MOST_NUMBERED_CLASSES)
-            # Classes are numbered without gaps, where years or prices are not.
-            are_dense = (
-                float(numbers.max() - numbers.min()) < 2 * len(numbers) and numbers.min() <= 1
-            )
-            if not (is_whole and (are_few or are_dense)) and len(numbers) > 2:
-                values = numbers.new_full((len(codes),), float(numbers.median()))
-                values[[number for label, number in codes.items() if label is not None]] = numbers
-                return cls(values[keys], usable, None)
-        return cls(keys, usable, list(codes))
-
-
-def _as_numbers(labels: list[Any]) -> Tensor | None:
-    try:
-        numbers = torch.tensor([float(label) for label in labels], dtype=torch.float64)
-    except (TypeError, ValueError, OverflowError):
-        return None
-    return numbers if labels and numbers.isfinite().all() else None
 
 
 def audit_labels(pool: Pool, keys: Tensor, labels: Labels, share: float | None) -> Audit:

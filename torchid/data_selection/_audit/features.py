@@ -9,7 +9,7 @@ from ..._numerics.panel import invert_lower, pivot_and_filter
 from ..._numerics.precision import squared_norms
 from ..._numerics.products import inner_products
 from ..._numerics.randomness import clocks_from
-from .._pool.geometry import kernel, median_squared_distance, squared_distances
+from ..._selection.geometry import kernel, median_squared_distance, squared_distances
 
 SKELETON, _BLOCK = 1024, 128
 # Keeps the skeleton's kernel definite in float32, and is far below any ridge.

@@ -8,11 +8,10 @@ from torch import Tensor
 from ..._numerics.precision import squared_norms
 from ..._numerics.products import multiply
 from ..._numerics.ridge import KernelRidge
-from .._pool.geometry import nearest
-from .answers import LEAST_SUPPORT, Answers, ClassAnswers, Vectors
+from ..._selection.geometry import k_means, nearest
 from .cut import NEARBY_WORTH, WORTH, Cut
 from .features import KernelFeatures
-from .tasks import task_centres
+from .targets import LEAST_SUPPORT, Answers, ClassAnswers, Vectors
 
 _RIDGES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 _DECOYS, _TUNING_COLUMNS = 8192, 96
@@ -29,6 +28,9 @@ _SHARED, _MOST_SHARED = 10, 64
 _RARE = 3
 # The second round fits without the first round's suspects.
 _ROUNDS = 2
+_LEAST_ROWS, _MOST_SPLITS = 100, 4
+# The squared distance between two parts' centres, over that of a row from its own centre.
+_APART = 0.6
 
 
 class Judge:
@@ -218,3 +220,18 @@ def _unknown_classes(keys: Tensor, margins: Tensor, answers: ClassAnswers) -> Te
     right = keys[margins > 0].bincount(minlength=len(counts))
     is_known = (counts >= LEAST_SUPPORT) & (right >= _KNOWN * counts) & (answers.columns >= 0)
     return (~is_known).nonzero()[:, 0]
+
+
+def task_centres(points: Tensor, generator: torch.Generator, splits: int = _MOST_SPLITS) -> Tensor:
+    """(tasks, d), by halving for as long as the halves lie apart."""
+    if splits and len(points) >= 2 * _LEAST_ROWS:
+        order = torch.randperm(len(points), generator=generator)[:2048].to(points.device)
+        centres = k_means(points[order], 2)
+        gaps, sides = (each[:, 0] for each in nearest(points, centres))
+        is_apart = (
+            len(centres) == 2 and squared_norms(centres[0] - centres[1]) > _APART * gaps.mean()
+        )
+        if is_apart and _LEAST_ROWS <= int(sides.sum()) <= len(points) - _LEAST_ROWS:
+            halves = (points[sides == side] for side in (0, 1))
+            return torch.cat([task_centres(half, generator, splits - 1) for half in halves])
+    return points.mean(0, keepdim=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._subset import axes_or_new
+from ..._plots import axes_or_new
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..._records.usable import UsableRows, open_rows
+from ..._data.corpus import UsableRows, open_rows
+from ..._data.outputs import check_output
+from ..._data.tables.containers import Container, RowSpool
+from ..._data.tables.writing import Writer
 from ..._storage.files import PathLike
-from ..._storage.matrix_files import holds_matrix
-from ..._tables.containers import Container, RowSpool
-from ..._tables.outputs import check_output
-from ..._tables.writing import Writer
+from ..._storage.manifest import holds_matrix
 from .._duplicates.leaves import as_columns
 from .._duplicates.review import REVIEW_SUFFIXES
 from .result import Audit

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..._numerics.precision import full_precision
-from .._pool.geometry import nearest
-from .._pool.pool import Pool
-from .answers import Answers, ClassAnswers, Numbers, Vectors
+from ..._selection.geometry import nearest
+from ..._selection.pool import Pool
 from .judge import Judge
+from .targets import Answers, ClassAnswers, Numbers, Vectors
 
 LEAST_ROWS = 30
 _SAMPLE, _CHUNK = 16_384, 8192
@@ -41,15 +41,6 @@ class Scores:
             likely,
             torch.full((count, _NEIGHBOURS), -1),
         )
-
-
-def keys_of(pool: Pool) -> Tensor:
-    """A number for each row, which only equal rows share."""
-    odd = torch.randint(2**62, (pool.rows.width,), generator=torch.Generator().manual_seed(0)) | 1
-    parts = [
-        (rows.cpu().contiguous().view(torch.int32) * odd).sum(1) for _, rows in pool.own_points()
-    ]
-    return pool.gathered(torch.cat([torch.arange(0), *parts]))
 
 
 def score_rows(

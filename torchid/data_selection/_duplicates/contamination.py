@@ -9,8 +9,8 @@ from functools import cached_property
 
 import regex
 
-from ..._records.shared_text import passages_in
-from ..._tables.table import Row, Table
+from ..._data.records.shared_text import passages_in
+from ..._data.tables.table import Row, Table
 from .fields import Fields
 from .leaves import column_of, path_of
 from .words import ALONE, SHORT, folded, grams, length_of

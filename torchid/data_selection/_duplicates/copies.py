@@ -8,7 +8,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from ..._notes import note
+from ..._messages import note
 from . import harmless
 from .candidates import EDGE, GRAM, CandidatePairs
 from .guards import numbers_differ

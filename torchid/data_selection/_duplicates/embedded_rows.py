@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from ..._data.corpus import Examples, UsableRows
+from ..._data.matrices import open_matrix
+from ..._data.records.shapes import VECTORS
+from ..._data.records.values import from_cell, is_numeric, media_kind, plain_name
+from ..._data.tables.table import Table
+from ..._embeddings import defaults
+from ..._embeddings.embedder import Options
+from ..._embeddings.features import Features
+from ..._embeddings.given import GivenColumn
 from ..._modeling.source import ModelSource
-from ..._records.shapes import VECTORS
-from ..._records.usable import Examples, UsableRows
-from ..._records.values import from_cell, is_numeric, media_kind, plain_name
-from ..._tables.table import Table
-from .._embedders import defaults
-from .._embedders.base import Options
-from .._embedders.features import Features
-from .._embedders.given import GivenColumn
-from .._inputs import examples_in, open_matrix, rows_beside
-from .._pool.pool import Pool
+from ..._selection.pool import Pool
+from .._inputs import examples_in, rows_beside
 from .embeddings import judging_pool
 from .leaves import as_columns
 from .row_file import RowFile

@@ -11,15 +11,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..._devices import on_host
-from ..._eager import eager
+from ..._embeddings.provenance import is_interpolated
 from ..._numerics.precision import full_precision
 from ..._numerics.products import inner_products
-from .._pool.amounts import as_numbers
-from .._pool.cells import by_cell, k_means
-from .._pool.geometry import nearest
-from .._pool.inputs import as_pool
-from .._pool.pool import Pool
-from .._provenance import is_interpolated
+from ..._numerics.tracing import eager
+from ..._selection.geometry import by_cell, k_means, nearest
+from ..._selection.inputs import as_numbers, as_pool
+from ..._selection.pool import Pool
 from .._subset import Subset
 
 _BLOCK = 4096

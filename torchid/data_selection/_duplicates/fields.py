@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from ..._records.forms import Needs
-from ..._records.shapes import CHATS, LONE_TEXTS, Names, known_layouts, listed
-from ..._records.values import media_kind, plain_name
-from ..._tables.folders import split_named_in
-from ..._tables.table import Row, Table
+from ..._data.records.forms import Needs
+from ..._data.records.shapes import CHATS, LONE_TEXTS, Names, known_layouts, listed
+from ..._data.records.values import media_kind, plain_name
+from ..._data.tables.folders import split_named_in
+from ..._data.tables.table import Row, Table
 from .leaves import Leaf, column_of, leaves_of, path_of
 from .words import is_short
 

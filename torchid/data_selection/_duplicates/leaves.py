@@ -7,8 +7,8 @@ from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import Any
 
-from ..._records.values import from_cell, is_missing, plain_name
-from ..._tables import jsontext
+from ..._data.records.values import from_cell, is_missing, plain_name
+from ..._data.tables import jsontext
 
 # A text stays a text. Any other value is bytes, which can only be equal or not.
 Leaf = tuple[str, str | bytes]

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._records.forms import Record, Text
-from ..._records.shared_text import SharedText
-from ..._records.values import as_text
+from ..._data.records.forms import Record, Text
+from ..._data.records.shared_text import SharedText
+from ..._data.records.values import as_text
 from . import harmless
 from .copies import differing
 from .embedded_rows import EmbeddedRows

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._notes import printable
-from ..._records.shapes import listed
+from ..._data.records.shapes import listed
+from ..._messages import printable
 from .contamination import TestSet
 from .leaves import Leaf, column_of
 from .row_file import RowFile

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..._records.shared_text import SharedText, passages_in
+from ..._data.records.shared_text import SharedText, passages_in
+from ..._data.tables.folders import MediaFiles, split_named_in
+from ..._data.tables.table import Row, Table
 from ..._storage.files import scratch_file
-from ..._tables.folders import MediaFiles, split_named_in
-from ..._tables.table import Row, Table
 from .fields import Fields
 from .leaves import Leaf, as_columns
 from .verdicts import firsts

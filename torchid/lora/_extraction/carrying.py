@@ -8,7 +8,7 @@ from peft.utils import ModulesToSaveWrapper
 from peft.utils.constants import EMBEDDING_LAYER_NAMES
 from torch import Tensor, nn
 
-from .._hosts import Host
+from .._layers.hosts import Host
 from .differences import Differences
 from .weights import Weights, is_within
 

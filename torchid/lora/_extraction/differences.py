@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..._modeling.view import stores_transposed
 from ..._numerics.precision import working_dtype
-from .._matrices import Dense, LowRank, SourceMatrix
+from .._layers.matrices import Dense, LowRank, SourceMatrix
 from .weights import Weights, are_equal, is_within
 
 # Settings that say how a model was saved, trained or is called, and not what it computes.

@@ -10,8 +10,8 @@ from ..._numerics.products import inner_products
 from ..._ops.decomposition import skeleton_indices
 from ..._selectors import Selector
 from ..._selectors.blockwise import RBRP
-from .._matrices import LowRank, SourceMatrix, product_svd
-from .._modes.base import orthonormal
+from .._layers.matrices import LowRank, SourceMatrix, product_svd
+from .._layers.modes.base import orthonormal
 
 _OVERSAMPLING, _LEAST_SKELETON = 4, 32
 _LARGE, _SPARE = 1 << 23, 8

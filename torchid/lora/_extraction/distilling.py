@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 
 from ..._modeling.examples import Example
 from ..._modeling.training import Training
-from .._parts import Factors
+from .._layers.modes.base import Factors
 from .closeness import summed_divergence
 from .fitting import AdapterFit
 

@@ -9,11 +9,11 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..._selectors import Selector
-from .._layers import Layer
-from .._matrices import LowRank, SourceMatrix, balanced
-from .._parts import Factors
-from .._planning import naming
-from .._sources import groups_within_memory
+from .._initialization.planning import naming
+from .._initialization.sources import groups_within_memory
+from .._layers.layer import Layer
+from .._layers.matrices import LowRank, SourceMatrix, balanced
+from .._layers.modes.base import Factors
 from .differences import layer_difference
 from .directions import Directions, leading_directions
 from .moments import Moments

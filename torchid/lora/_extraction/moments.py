@@ -14,8 +14,8 @@ from torch import Tensor, nn
 
 from ..._numerics.precision import full_precision, squared_norms, working_dtype
 from ..._numerics.products import inner_products
-from .._layers import Layer
-from .._matrices import Dense, SourceMatrix
+from .._layers.layer import Layer
+from .._layers.matrices import Dense, SourceMatrix
 
 # A few tokens have inputs far longer than the rest. They count as this many medians at most.
 _LONGEST = 3.0

@@ -19,12 +19,12 @@ from ..._modeling.trainable_copy import sharing_copy
 from ..._modeling.view import ModelView
 from ..._selectors import Selector
 from ..._storage.checksums import fingerprint
-from .._calibration import Sampling
-from .._hosts import Host
-from .._layers import Layer
-from .._modes import BASIS
-from .._planning import Plan
-from .._ranks import RankRule, parameter_count, share_budget
+from .._initialization.calibration import Sampling
+from .._initialization.planning import Plan
+from .._initialization.ranks import RankRule, parameter_count, share_budget
+from .._layers.hosts import Host
+from .._layers.layer import Layer
+from .._layers.modes import BASIS
 from .carrying import carry
 from .closeness import Closeness, measure, sensitivities
 from .differences import Differences, compare

@@ -20,8 +20,8 @@ from torch import Tensor, nn
 from ..._modeling.loading import Loader, is_adapter
 from ..._modeling.trainable_copy import sharing_copy
 from ..._modeling.view import ModelView
-from .._folders import check_layers_match, open_adapter, saved_names
-from .._portable import check_base_is_original
+from .._saving.folders import check_layers_match, open_adapter, saved_names
+from .._saving.portable import check_base_is_original
 from .weights import Weights, is_within
 
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..._modeling.placement import offloaded_values
 from ..._modeling.view import stores_transposed, unwrap
-from .._layers import Layer, is_quantised, matrix_of
+from .._layers.layer import Layer, is_quantised, matrix_of
 
 
 class Weights:

@@ -1,0 +1,194 @@
+"""Prompts with their answers: from texts or turns to a record, and from a record to plain text."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..tables import jsontext
+from ..tables.table import Place
+from .forms import Chat, Completion, Media, Pair, Record, Text, Turn
+from .turns import is_chat, read_tools, read_turns
+from .values import as_plain, as_text, from_cell, is_blank, media_source, plain_name
+
+PREFERENCE = "hold a preference, of which the prompt and 'chosen' are used, and not 'rejected'"
+Parts = Mapping[str, Any]
+
+
+def read_exchange(parts: Parts, columns: Mapping[str, Any], place: Place) -> Record:
+    """``parts`` holds the row's values, under the names that `shapes` gives them."""
+    name, context = plain_name(columns["main"]), as_text(parts.get("context"))
+    answer = parts.get("answer")
+    remarks: tuple[str, ...] = ()
+    if not is_blank(parts.get("chosen")):
+        answer, remarks = parts["chosen"], (PREFERENCE,)
+    elif plain_name(columns.get("answer")) == "answers" and not is_chat(answer):
+        answer = _first_answer(answer)
+    answered = bool(remarks) or "answer" in parts
+    in_a_chat = any(not is_blank(parts.get(part)) for part in ("system", "history", "tools"))
+    if is_chat(parts["main"]):
+        turns = read_turns(parts["main"])
+        if answer is None and turns[-1].role != "assistant":
+            answer = parts.get("reply")
+        return replace(_as_chat(turns, answer, parts, place), remarks=remarks)
+    prompt = as_text(parts["main"])
+    is_pictured = not is_blank(parts.get("image")) and name != "prompt"
+    if (answered and (name == "instruction" or is_pictured)) or in_a_chat or is_chat(answer):
+        asked = [Turn("user", (f"{prompt}\n{context}" if context else prompt,))]
+        chat = _as_chat(asked, answer, parts, place)
+        is_alone = not (in_a_chat or is_chat(answer))
+        return replace(chat, remarks=remarks, is_instruction=is_alone)
+    if context and name == "question":
+        return Pair(prompt, context, as_text(answer) if answered else None, remarks=remarks)
+    if not answered:
+        return Text(f"{prompt}\n{context}" if context else prompt)
+    # TRL's own columns are joined as it joins them; others would run into each other.
+    is_exact = name == "prompt" and (remarks or plain_name(columns["answer"]) == "completion")
+    found = (
+        Completion(prompt, as_text(answer)) if is_exact else on_two_lines(prompt, as_text(answer))
+    )
+    return replace(found, remarks=remarks)
+
+
+def on_two_lines(prompt: str, answer: str) -> Completion:
+    is_apart = prompt[-1:].isspace() or answer[:1].isspace()
+    return Completion(prompt if is_apart else f"{prompt}\n", answer)
+
+
+def read_implicit_preference(parts: Parts, place: Place) -> Record:
+    """With no prompt column, the prompt is what the two answers start with."""
+    chosen, rejected = parts["main"], parts["rejected"]
+    if is_chat(chosen):
+        chat = _as_chat([], chosen, parts, place)
+        return replace(chat, remarks=(PREFERENCE,))
+    chosen = as_text(chosen)
+    shared = os.path.commonprefix([chosen, as_text(rejected)])  # noqa: RUF071
+    # A transcript's answers may open alike, and the prompt still ends where the turn starts.
+    ends = [m.end() for m in re.finditer(r"\n\nAssistant:", shared)]
+    ends = ends or [m.start() for m in re.finditer(r"\s+", shared)] or [0]
+    return Completion(chosen[: ends[-1]], chosen[ends[-1] :], remarks=(PREFERENCE,))
+
+
+def _first_answer(value: Any) -> Any:
+    """Of SQuAD's {"text": [...]}, or a list of answers. Any other value is the answer itself."""
+    inner = as_plain(from_cell(value))
+    while not isinstance(inner, str):
+        if is_blank(inner):
+            return ""
+        if not (isinstance(inner, list) or (isinstance(inner, dict) and "text" in inner)):
+            return value
+        inner = inner[0] if isinstance(inner, list) else inner["text"]
+    return inner
+
+
+def _as_chat(turns: list[Turn], answer: Any, parts: Parts, place: Place) -> Chat:
+    if is_chat(answer):
+        turns = _with_replies(turns, read_turns(answer), parts.get("rejected"))
+    elif "answer" in parts or not is_blank(answer):
+        text = as_text(answer)
+        turns = [*_unscored(turns), Turn("assistant", (text,), scored=bool(text))]
+    opening = [turn for turn in turns[:1] if turn.role in ("system", "developer")]
+    turns = [*opening, *_history(parts.get("history")), *turns[len(opening) :]]
+    if not opening and not is_blank(parts.get("system")):
+        turns.insert(0, Turn("system", (as_text(parts["system"]),)))
+    for kind in ("image", "audio", "video"):
+        turns = _with_media(turns, kind, parts.get(kind), place)
+    options = {} if is_blank(parts.get("options")) else as_plain(from_cell(parts["options"]))
+    if not isinstance(options, dict):
+        raise ValueError("chat_template_kwargs is not an object. Write it as JSON.")
+    return Chat(tuple(turns), read_tools(parts.get("tools")), options)
+
+
+def _unscored(turns: list[Turn]) -> list[Turn]:
+    return [replace(turn, scored=False) for turn in turns]
+
+
+def _with_replies(prompt: list[Turn], replies: list[Turn], rejected: Any) -> list[Turn]:
+    """A preference's answers often repeat the prompt's turns."""
+    if is_chat(rejected) and replies[0].role != "assistant":
+        pairs = zip(replies[:-1], read_turns(rejected), strict=False)
+        shared = next((i for i, (a, b) in enumerate(pairs) if a != b), len(replies) - 1)
+        repeats = {turn.text for turn in prompt[-1:]} <= {turn.text for turn in replies}
+        prompt = replies[:shared] if repeats or len(prompt) == 1 else prompt + replies[:shared]
+        replies = replies[shared:]
+    return [*_unscored(prompt), *replies]
+
+
+def _history(value: Any) -> list[Turn]:
+    """Earlier exchanges are part of the chat, and their answers are scored."""
+    if is_chat(value):
+        return read_turns(value)
+    pairs = [] if is_blank(value) else as_plain(from_cell(value))
+    if not (isinstance(pairs, list) and all(isinstance(p, list) and len(p) == 2 for p in pairs)):
+        raise ValueError("'history' is not a list of [question, answer] pairs. Correct it.")
+    return [
+        Turn(role, (as_text(text),), scored=role == "assistant")
+        for pair in pairs
+        for role, text in zip(("user", "assistant"), pair, strict=True)
+    ]
+
+
+def _with_media(turns: list[Turn], kind: str, column: Any, place: Place) -> list[Turn]:
+    """The column's items fill the parts and <image> marks in order; the rest open the chat."""
+    column = [] if is_blank(column) else from_cell(column)
+    is_list = isinstance(column, list | tuple) or getattr(column, "dtype", None) == "O"
+    waiting = list(column) if is_list else [column]
+    if not (waiting or any(isinstance(part, Media) for turn in turns for part in turn.parts)):
+        return turns
+
+    def filled(part: str | Media) -> list[str | Media]:
+        if isinstance(part, Media):
+            if part.kind != kind:
+                return [part]
+            source = waiting.pop(0) if part.source is None and waiting else part.source
+            return [Media(kind, None if source is None else media_source(source, place))]
+        before, mark, after = part.partition(f"<{kind}>")
+        if not (mark and waiting):
+            return [part] if part else []
+        return [*filled(before), *filled(Media(kind)), *filled(after)]
+
+    turns = [replace(t, parts=tuple(p for part in t.parts for p in filled(part))) for t in turns]
+    first = next((i for i, turn in enumerate(turns) if turn.role == "user"), 0)
+    rest = tuple(Media(kind, media_source(source, place)) for source in waiting)
+    turns[first] = replace(turns[first], parts=rest + turns[first].parts)
+    return turns
+
+
+class Exchange(NamedTuple):
+    prompt: str
+    answer: str
+    turn: int = 0  # How many exchanges of the same row come before it.
+
+
+def exchanges_of(record: Record) -> list[Exchange]:
+    """A chat has one for each scored answer, whose prompt is what was said since the last."""
+    if isinstance(record, Completion):
+        return [Exchange(record.prompt.strip(), record.completion.strip())]
+    if isinstance(record, Pair) and record.answer:  # Without one, the question is unanswerable.
+        return [Exchange(f"{record.first}\n{record.second}", record.answer.strip())]
+    found: list[Exchange] = []
+    said: list[str] = []
+    for turn in record.turns if isinstance(record, Chat) else ():
+        text = _text_of(turn)
+        if turn.role != "assistant":
+            # A system turn is seldom about one row, so it comes last, where a cut falls.
+            said.insert(len(said) if turn.role in ("system", "developer") else 0, text)
+        elif turn.scored or (turn is record.turns[-1] and not text):  # type: ignore[attr-defined]
+            found.append(Exchange("\n".join(said), text, len(found)))
+            said = []
+    return found
+
+
+def prompt_key(record: Record) -> object | None:
+    """Equal for rows that differ at most in their last answer. None where there is no answer."""
+    if isinstance(record, Chat) and not record.media and record.turns[-1].role == "assistant":
+        return (*(_text_of(turn) for turn in record.turns[:-1]), repr(record.tools))
+    found = [] if isinstance(record, Chat) else exchanges_of(record)
+    return found[0].prompt if found else None
+
+
+def _text_of(turn: Turn) -> str:
+    calls = (f"{call.name} {jsontext.as_text(call.arguments)}" for call in turn.calls)
+    said = turn.text.rpartition("</think>")[2].strip() or turn.text
+    return " ".join([said, *calls]).strip()

@@ -1,0 +1,162 @@
+"""Text that many rows share, such as a system prompt. It would drown what tells them apart."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from statistics import median
+from typing import Any
+
+from ..tables import jsontext
+from .forms import Chat, Completion, Pair, Record, Text, Turn
+
+# In scripts without spaces, each character counts as a word.
+_WORD = re.compile(r"[\u0e00-\u0eff\u3040-\u9fff]|[^\s\u0e00-\u0eff\u3040-\u9fff]+")
+_SYSTEM = ("system", "developer")
+_GRAM, _LEAST_WORDS = 4, 10
+_SAMPLE, _MOST_WORDS = 300, 3000
+# A passage is shared if this part of the distinct rows holds it, and at least this many.
+_SHARE, _LEAST_ROWS = 0.1, 3
+# One that only some rows hold still marks their task, so its first words stay.
+_NEARLY_ALL, _KEPT_WORDS = 0.9, 6
+# With less than this left, the rows are near copies of one text and not a template's.
+_LEAST_LEFT = 3
+
+
+@dataclass(frozen=True)
+class SharedText:
+    passages: dict[str, str] = field(default_factory=dict)  # Each, and what takes its place.
+    system_turns: frozenset[str] = frozenset()
+    tools: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, sample: Sequence[Record]) -> "SharedText":
+        chats = list({repr(r.turns): r for r in sample if isinstance(r, Chat)}.values())
+        turns = Counter(
+            text for chat in chats for text in {t.text for t in chat.turns if t.role in _SYSTEM}
+        )
+        tools = Counter(jsontext.dumps(chat.tools) for chat in chats if chat.tools)
+        of_chats = cls(
+            {},
+            frozenset(text for text, count in turns.items() if count > 1 and text),
+            frozenset(text for text, count in tools.items() if count > 1),
+        )
+        spaced = sample[:: len(sample) // _SAMPLE + 1]
+        rows = list(dict.fromkeys(tuple(_prompts(of_chats.removed_from(r))) for r in spaced))
+        return replace(of_chats, passages=passages_in(rows, max(_SHARE * len(rows), _LEAST_ROWS)))
+
+    @classmethod
+    def from_setting(cls, setting: dict[str, Any] | None) -> "SharedText":
+        if not setting:
+            return cls()
+        turns, tools = (frozenset(setting[name]) for name in ("system_turns", "tools"))
+        return cls(setting["passages"], turns, tools)
+
+    def as_setting(self) -> dict[str, Any]:
+        turns, tools = sorted(self.system_turns), sorted(self.tools)
+        return {"passages": self.passages, "system_turns": turns, "tools": tools}
+
+    def __bool__(self) -> bool:
+        return bool(self.passages or self.system_turns or self.tools)
+
+    @property
+    def words(self) -> int:
+        """In the longest of the texts."""
+        texts = (*self.passages, *self.system_turns, *self.tools)
+        return max((len(_WORD.findall(text)) for text in texts), default=0)
+
+    def describe(self) -> str:
+        longest = max((*self.passages, *self.system_turns, *self.tools), key=len)
+        return f"text that many rows share, such as {longest[:40]!r}… ({self.words:,} words)"
+
+    def removed_from(self, record: Record) -> Record:
+        """A row that would be left empty stays whole."""
+        short: Record = record
+        if isinstance(record, Text):
+            short = replace(record, text=self.without(record.text))
+        elif isinstance(record, Pair):
+            first, second = self.without(record.first), self.without(record.second)
+            short = replace(record, first=first, second=second)
+        elif isinstance(record, Completion):
+            short = replace(record, prompt=self.without(record.prompt))
+        elif isinstance(record, Chat):
+            has_shared_tools = record.tools and jsontext.dumps(record.tools) in self.tools
+            turns = tuple(turn for each in record.turns if (turn := self._turn(each)))
+            short = replace(record, turns=turns, tools=() if has_shared_tools else record.tools)
+        return short if any(text.strip() for text in texts_of(short)) else record
+
+    def _turn(self, turn: Turn) -> Turn | None:
+        if turn.role in _SYSTEM and turn.text in self.system_turns:
+            return None
+        if turn.role == "assistant" or not self.passages:
+            return turn
+        parts = (self.without(part) if isinstance(part, str) else part for part in turn.parts)
+        return replace(turn, parts=tuple(parts))
+
+    def without(self, text: str) -> str:
+        short = text
+        for passage in sorted(self.passages, key=lambda each: (-len(each), each)):
+            short = short.replace(passage, self.passages[passage])
+        return text if short == text else short.lstrip()
+
+
+def texts_of(record: Record) -> Iterator[str]:
+    """In the order that a model reads them."""
+    if isinstance(record, Text):
+        yield record.text
+    elif isinstance(record, Pair):
+        yield from (record.first, record.second, record.answer or "")
+    elif isinstance(record, Completion):
+        yield from (record.prompt, record.completion)
+    elif isinstance(record, Chat):
+        yield from map(jsontext.dumps, record.tools)
+        for turn in record.turns:
+            yield turn.text
+            yield from (f"{call.name} {jsontext.as_text(call.arguments)}" for call in turn.calls)
+
+
+def _prompts(record: Record) -> Iterator[str]:
+    """An answer that many rows share is content, and is left alone."""
+    if isinstance(record, Chat):
+        return (turn.text for turn in record.turns if turn.role != "assistant")
+    if isinstance(record, Pair):
+        return iter((record.first, record.second))
+    return iter((record.prompt,)) if isinstance(record, Completion) else texts_of(record)
+
+
+def passages_in(rows: list[tuple[str, ...]], least: float) -> dict[str, str]:
+    """Those that at least so many of these distinct rows hold, and what takes each one's place."""
+    words = {text: _words(text) for row in rows for text in row}
+    grams = {
+        text: list(zip(*([word[0] for word in found[i:]] for i in range(_GRAM)), strict=False))
+        for text, found in words.items()
+    }
+    counts = Counter(gram for row in rows for gram in {g for text in row for g in grams[text]})
+    runs = Counter(
+        text[words[text][start].start() : words[text][stop + _GRAM - 2].end()]
+        for row in rows
+        for text in row
+        for start, stop in _runs([counts[gram] for gram in grams[text]], least)
+    )
+    passages = {}
+    for passage in (passage for passage, count in runs.items() if count >= least):
+        holders = [" ".join(row) for row in rows if any(passage in text for text in row)]
+        left = median(len(_words(text.replace(passage, " "))) for text in holders)
+        if len(holders) >= least and left >= _LEAST_LEFT:
+            opening = passage[: _words(passage)[_KEPT_WORDS - 1].end()]
+            passages[passage] = "" if len(holders) >= _NEARLY_ALL * len(rows) else opening
+    return passages
+
+
+def _words(text: str) -> list[re.Match[str]]:
+    return list(_WORD.finditer(text, 0, 8 * _MOST_WORDS))
+
+
+def _runs(counts: list[int], least: float) -> Iterator[tuple[int, int]]:
+    """Stretches of n-grams that about equally many rows hold: a passage ends where that changes."""
+    start = 0
+    for stop in range(1, len(counts) + 1):
+        if stop == len(counts) or abs(counts[stop] - counts[start]) > 0.1 * counts[start]:
+            if counts[start] >= least and stop - start + _GRAM - 1 >= _LEAST_WORDS:
+                yield start, stop
+            start = stop

@@ -1,0 +1,169 @@
+"""A chat's turns, tool schemas and calls, in the spellings of OpenAI, Anthropic and ShareGPT."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..tables import jsontext
+from .forms import Call, Media, Turn
+from .values import as_plain, from_cell, is_blank, looks_structured, plain_name, valid_text
+
+_SPELLINGS = {
+    "system": "system",
+    "developer": "developer",
+    "user": "user human prompter",
+    "assistant": "assistant gpt model bot ai chatgpt chatbot bard bing",
+    "tool": "tool function observation ipython function_response tool_response tool_result",
+    "call": "function_call tool_call",
+}
+_ROLES = {name: role for role, names in _SPELLINGS.items() for name in names.split()}
+_ROLE_KEYS = ("role", "from", "speaker")
+_CONTENT_KEYS = ("content", "value", "text", "parts", "message")
+_REASONING_KEYS = ("reasoning_content", "thinking", "reasoning")
+_WEIGHT_KEYS = ("weight", "train", "training", "loss")
+_CALL_KEYS = ("tool_calls", "function_call")
+_KNOWN = {*_ROLE_KEYS, *_CONTENT_KEYS, *_REASONING_KEYS, *_WEIGHT_KEYS, *_CALL_KEYS}
+_MEDIA = ("image", "audio", "video")
+
+
+def read_tools(value: Any) -> tuple[Any, ...]:
+    """Schemas as chat templates take them: each under "function"."""
+    tools = [] if is_blank(value) or str(value) in ("null", "None") else as_plain(from_cell(value))
+    schemas = []
+    for tool in map(from_cell, tools if isinstance(tools, list) else [tools]):
+        if not (isinstance(tool, Mapping) or callable(tool)):
+            raise ValueError(f"the tool {tool!r:.60} is not a schema. Give a list of JSON objects.")
+        if isinstance(tool, Mapping) and "name" in tool and "function" not in tool:
+            bare = {
+                "parameters" if key == "input_schema" else key: item
+                for key, item in tool.items()
+                if key != "type"
+            }
+            tool = {"type": "function", "function": bare}
+        schemas.append(tool)
+    return tuple(schemas)
+
+
+def read_calls(value: Any) -> list[Call]:
+    calls = [] if is_blank(value) else from_cell(value)
+    return [_read_call(from_cell(call)) for call in (calls if isinstance(calls, list) else [calls])]
+
+
+def _read_call(call: Any) -> Call:
+    function = call.get("function", call) if isinstance(call, Mapping) else None
+    if not (isinstance(function, Mapping) and isinstance(function.get("name"), str)):
+        raise ValueError(
+            f"the tool call {call!r:.60} names no function. Give it 'name' and 'arguments'."
+        )
+    keys = ("arguments", "parameters", "input", "args")
+    arguments: Any = next((function[key] for key in keys if not is_blank(function.get(key))), {})
+    return Call(function["name"], from_cell(arguments), call.get("call_id", call.get("id")))
+
+
+def is_chat(value: Any) -> bool:
+    """Whether it holds turns: a list of them, one alone, or either as a table's cell."""
+    if looks_structured(value):
+        value = from_cell(value)
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == "O":
+        value = value[0] if len(value) else None
+    return isinstance(value, Mapping) and any(plain_name(key) in _ROLE_KEYS for key in value)
+
+
+def read_turns(value: Any) -> list[Turn]:
+    value = as_plain(from_cell(value))
+    if isinstance(value, dict):
+        # `datasets` once stored a list of turns as a dict of lists.
+        by_column = all(isinstance(item, list) for item in value.values())
+        rows = zip(*value.values(), strict=True) if by_column else [value.values()]
+        value = [dict(zip(value, row, strict=True)) for row in rows]
+    if not isinstance(value, list):
+        raise ValueError(f"{value!r:.60} is not a list of turns. Write it as valid JSON.")
+    turns: list[Turn] = []
+    for number, raw in enumerate(value, 1):
+        try:
+            new, continues = _read_turn(from_cell(raw))
+        except ValueError as error:
+            raise ValueError(f"in turn {number}, {error}") from None
+        if continues and turns and turns[-1].role == "assistant":
+            new = [replace(turns[-1], calls=turns.pop().calls + new[0].calls)]
+        turns += new
+    return turns
+
+
+def _first(fields: Mapping[str, Any], keys: tuple[str, ...]) -> Any:
+    return next((fields[key] for key in keys if fields.get(key) is not None), None)
+
+
+def _read_turn(raw: Any) -> tuple[list[Turn], bool]:
+    """The turn, after any tool results inside it; and whether it is a call on its own."""
+    fields = {plain_name(key): item for key, item in raw.items()} if isinstance(raw, dict) else {}
+    if (spelled := _first(fields, _ROLE_KEYS)) is None:
+        raise ValueError(f"{raw!r:.60} has no 'role'. Give each turn a role and content.")
+    if (role := _ROLES.get(plain_name(str(spelled)))) is None:
+        raise ValueError(
+            f"the role {spelled!r:.40} is unknown. Use system, user, assistant or tool."
+        )
+    content, calls = _first(fields, _CONTENT_KEYS), read_calls(_first(fields, _CALL_KEYS))
+    reasoning = str(_first(fields, _REASONING_KEYS) or "")
+    details = {key: item for key, item in raw.items() if plain_name(key) not in _KNOWN}
+    if content is None and not (calls or reasoning) and details.keys() - {"name", "tool_call_id"}:
+        raise ValueError(f"there is no 'content' among {list(raw)}. Put the text there.")
+    if role == "call":
+        content, calls = None, calls + read_calls(content)
+    body = _Content(content, is_result=role == "tool")
+    is_assistant = role in ("assistant", "call")
+    weight = _first(fields, _WEIGHT_KEYS)
+    turn = Turn(
+        "assistant" if is_assistant else role,
+        tuple(body.parts),
+        tuple(calls + body.calls),
+        valid_text(reasoning + body.reasoning),
+        is_assistant and str(weight).lower() not in ("0", "0.0", "false"),
+        details,
+    )
+    return body.results + ([turn] if body.parts or not body.results else []), role == "call"
+
+
+class _Content:
+    def __init__(self, content: Any, is_result: bool) -> None:
+        self.parts: list[str | Media] = []
+        self.calls: list[Call] = []
+        self.results: list[Turn] = []
+        self.reasoning = ""
+        parts = content if isinstance(content, list) else [] if content is None else [content]
+        if is_result and not (isinstance(content, str) or all(map(_is_typed_part, parts))):
+            parts = [jsontext.dumps(content)]  # A tool may return any data.
+        for part in parts:
+            self._add(part)
+
+    def _add(self, part: Any) -> None:
+        if not isinstance(part, dict):
+            self._add_text(jsontext.as_text(part))
+            return
+        kind = str(part.get("type") or next(iter(part), "")).lower()
+        text = _first(part, ("text", "value", "content", "refusal"))
+        if medium := next((name for name in _MEDIA if name in kind), None):
+            self.parts.append(
+                Media(medium, _first(part, (kind, medium, "url", "path", "value", "source")))
+            )
+        elif kind in ("thinking", "reasoning"):
+            self.reasoning += str(part.get(kind, text) or "")
+        elif kind in ("tool_use", "tool_call", "function_call"):
+            self.calls += read_calls(part.get(kind, part))
+        elif kind == "tool_result":
+            details = {"tool_call_id": part["tool_use_id"]} if "tool_use_id" in part else {}
+            self.results.append(Turn("tool", tuple(_Content(text, True).parts), details=details))
+        elif kind.endswith(("text", "refusal")) and isinstance(text, str):
+            self._add_text(text)
+        else:
+            raise ValueError(
+                f"the content part {part!r:.60} is unknown. Use {{'type': 'text', 'text': ...}}."
+            )
+
+    def _add_text(self, text: str) -> None:
+        before = self.parts.pop() if self.parts and isinstance(self.parts[-1], str) else ""
+        self.parts.append(valid_text(f"{before}{text}"))
+
+
+def _is_typed_part(part: Any) -> bool:
+    return isinstance(part, dict) and part.get("type") in ("text", "image", "image_url")

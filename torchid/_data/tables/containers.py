@@ -1,0 +1,140 @@
+"""Whatever Python users hold their rows in, as a table. No container's library is imported."""
+
+import os
+import pickle
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..._storage.files import scratch_file
+from .compression import format_suffix
+from .opening import SUFFIXES, DataFile, open_table
+from .table import Place, ReadOptions, Row, Table, check_distinct
+
+_SLICE = 1024
+
+
+class Container(Table):
+    def __init__(self, name: str, values: Callable[[], Iterable[Any]], length: int | None) -> None:
+        self.name, self.format, self.values, self.length = name, "Python", values, length
+        self.repeatable = length is not None
+
+    def __iter__(self) -> Iterator[Row]:
+        for number, value in enumerate(self.values()):
+            yield Row(Place(None, self.name, number), value)
+
+
+def as_table(data: Any, options: ReadOptions, name: str = "data") -> Table:
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, DataFile):
+        return data.open(options.is_name)
+    if isinstance(data, os.PathLike) or (isinstance(data, str) and names_files(data)):
+        return open_table(Path(data), options)
+    if isinstance(data, Mapping) and type(data).__name__.endswith("DatasetDict"):
+        raise TypeError(f"{name} has the splits {list(data)}. Pass one, such as {name}['train'].")
+    indexable = hasattr(data, "__getitem__") and hasattr(data, "__len__")
+    known = indexable or isinstance(data, Iterable) or library_of(data) in ("polars", "pyarrow")
+    if isinstance(data, str | bytes | Mapping | set | frozenset) or not known:
+        raise TypeError(
+            f"{name} must be a sequence of examples, a data frame, a DataLoader or a file's path, "
+            f"got {type(data).__name__}. Pass a list, or one split of a dataset."
+        )
+    if any(kind.__name__ == "DataLoader" for kind in type(data).__mro__):
+        from .loaders import check_order, unbatched
+
+        check_order(data)
+        return Container(name, lambda: unbatched(data), length_of(data.dataset))
+    if library_of(data) == "polars" and hasattr(data, "collect"):
+        data = data.collect()
+    return Container(name, lambda: _values_in(data, name), length_of(data))
+
+
+def library_of(value: Any) -> str | None:
+    libraries = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
+    return next((name for name in libraries if name in ("pandas", "polars", "pyarrow")), None)
+
+
+def length_of(data: Any) -> int | None:
+    try:
+        return len(data)
+    except TypeError:
+        return None
+
+
+class RowSpool:
+    """Values that wait in an unnamed file of our own."""
+
+    def __init__(self) -> None:
+        self._file = scratch_file(self)
+        self._starts = array("q")
+
+    def add(self, value: Any) -> int:
+        self._starts.append(self._file.seek(0, os.SEEK_END))
+        pickle.dump(value, self._file)
+        return len(self) - 1
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def __getitem__(self, place: int) -> Any:
+        self._file.seek(self._starts[place])
+        return pickle.load(self._file)
+
+
+def spooled(table: Table) -> Table:
+    """A table that can be read twice."""
+    if table.repeatable:
+        return table
+    spool = RowSpool()
+    for row in table:
+        spool.add(row.value)
+    return Container(table.name, lambda: map(spool.__getitem__, range(len(spool))), len(spool))
+
+
+def names_files(text: str) -> bool:
+    return bool(text) and (os.path.exists(text) or format_suffix(Path(text)) in SUFFIXES)
+
+
+def _values_in(data: Any, name: str) -> Iterator[Any]:
+    library = library_of(data)
+    if library == "pandas" and hasattr(data, "iloc"):
+        for start in range(0, len(data), _SLICE):
+            part = data.iloc[start : start + _SLICE]
+            part = part.astype(object).where(part.notna(), None)
+            if part.ndim == 2:
+                check_distinct(list(part.columns), name)
+            yield from part.to_dict("records") if part.ndim == 2 else part
+    elif library == "polars":
+        for start in range(0, len(data), _SLICE):
+            part = data.slice(start, _SLICE)
+            yield from part.to_dicts() if hasattr(part, "to_dicts") else part.to_list()
+    elif library == "pyarrow":
+        yield from _arrow_values(data)
+    elif getattr(getattr(data, "dtype", None), "names", None):
+        yield from (dict(zip(data.dtype.names, row.tolist(), strict=True)) for row in data)
+    elif hasattr(data, "with_format") and hasattr(data, "features"):
+        yield from _dataset_values(data)
+    elif hasattr(data, "__iter__"):
+        yield from data
+    else:
+        yield from (data[row] for row in range(len(data)))
+
+
+def _dataset_values(data: Any) -> Iterator[Any]:
+    """A `datasets` set in a data frame's format would yield a frame for each row."""
+    for row in data:
+        yield from _values_in(row, "data") if library_of(row) else [row]
+
+
+def _arrow_values(data: Any) -> Iterator[Any]:
+    from .arrow import as_rows
+
+    if not hasattr(data, "schema"):
+        yield from (value.as_py() for value in data)
+        return
+    batches = [data] if hasattr(data, "num_rows") else data
+    for batch in data.to_batches() if hasattr(data, "to_batches") else batches:
+        for start in range(0, len(batch), _SLICE):
+            yield from as_rows(batch.slice(start, _SLICE))

@@ -1,0 +1,62 @@
+"""Chosen rows, fetched by a second pass, in the format that a file's extension names."""
+
+from collections import deque
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from ..._storage.files import atomic_file, explaining_full_disk
+from . import compression, delimited, json_files, plain_text, workbook
+from .opening import ARROW_SUFFIXES, TEXT_SUFFIXES
+from .table import Table, is_ascending, stamp
+
+SUFFIXES = (*TEXT_SUFFIXES, *ARROW_SUFFIXES, ".xlsx")
+
+
+class Writer:
+    """Raises when it is made, before the slow part, for whatever the format could not hold.
+
+    ``text_column`` is what a .txt file holds.
+    """
+
+    def __init__(
+        self, path: Path, table: Table, text_column: str | None, escape_formulas: bool
+    ) -> None:
+        self.path, self.table, self.text_column = path, table, text_column
+        self.escape_formulas, self.suffix = escape_formulas, compression.format_suffix(path)
+        self.stamp = stamp(table)
+        if self.suffix == ".txt":
+            deque((plain_text.as_line(path, row, text_column) for row in table), 0)
+        elif self.suffix == ".xlsx":
+            workbook.check_writable(path, table)
+        elif self.suffix in ARROW_SUFFIXES:
+            from . import arrow
+
+            self.schema = arrow.checked_schema(table)
+
+    def write(self, positions: Sequence[int]) -> None:
+        table = self.table
+        if stamp(table) != self.stamp:
+            raise ValueError(f"{table.name} changed while rows were being chosen. Run again.")
+        with explaining_full_disk(self.path), atomic_file(self.path) as temporary:
+            if self.suffix in ARROW_SUFFIXES:
+                from . import arrow
+
+                arrow.write(temporary, self.suffix, table, positions, self.schema)
+            elif self.suffix == ".xlsx":
+                workbook.write(temporary, table.take(positions), table.extent[1])
+            else:
+                with compression.create(temporary, self.path) as stream:
+                    for text in self._as_text(positions):
+                        # Half of a surrogate pair goes out as the JSON escape that it came in as.
+                        stream.write(text.encode("utf-8", "backslashreplace"))
+
+    def _as_text(self, positions: Sequence[int]) -> Iterable[str]:
+        lines = self.table.json_lines() if self.suffix in json_files.LINE_SUFFIXES else None
+        if lines is not None and is_ascending(positions):
+            return (f"{line}\n" for line in self.table.among(lines, positions))
+        path, rows = self.path, self.table.stream(positions)
+        if self.suffix in delimited.SUFFIXES:
+            return delimited.render(path, rows, self.table.extent[1], self.escape_formulas)
+        if self.suffix == ".txt":
+            return (plain_text.as_line(path, row, self.text_column) for row in rows)
+        return json_files.render(path, rows, self.table)

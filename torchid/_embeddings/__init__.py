@@ -1,0 +1,1 @@
+"""From a corpus to rows of embeddings: the embedders, and the store that keeps their rows."""

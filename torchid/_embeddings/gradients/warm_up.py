@@ -1,0 +1,158 @@
+"""An adapter at two points of a short training run, and gradients under both.
+
+A cold adapter's gradients mostly say what any row would teach. The early point tells how rows
+share the easy part of a task, and the late one what is left; either alone chooses worse.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import cycle, islice
+from pathlib import Path
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from ..._messages import warn
+from ..._modeling.encoder import Encoder
+from ..._modeling.examples import Example
+from ..._modeling.trainable_copy import trainable_copy
+from ..._modeling.training import Training
+from ..._modeling.view import ModelView, evaluating
+from ..._storage.formats import check_seal, sealed, too_new
+from ..embedder import Options
+from .backward import GradientPass
+
+BATCH = 4
+_FORMAT = {"format": "torchid-warm-up", "version": "1"}
+_EARLY_SHARE = 0.25
+_PROBE_ROWS = 16
+# For a model 768 wide whose adapter has a scaling of 1. Wider ones need less.
+_RATE, _WIDTH = 4e-3, 768
+_ATTEMPTS = 3
+
+
+@dataclass
+class WarmAdapter:
+    views: list[ModelView]  # One for each point. They share the frozen weights.
+    scales: Tensor  # Give each point's gradients the same typical length.
+
+    def embedding(self, encoder: Encoder, dim: int) -> "_Joined":
+        widths = (dim - dim // 2, dim // 2)
+        passes = [
+            GradientPass(view, encoder.tokenizer, None, False, width, 0, str, True)
+            for view, width in zip(self.views, widths, strict=True)
+        ]
+        return _Joined(passes, self.scales.tolist())
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {"scales": self.scales} | {
+            f"{point}.{name}": parameter
+            for point, view in enumerate(self.views)
+            for name, parameter in _trainable(view).items()
+        }
+
+    def as_bytes(self) -> bytes:
+        tensors = {name: t.detach().cpu().contiguous() for name, t in self.tensors().items()}
+        return bytes(safetensors.torch.save(tensors, sealed(tensors, _FORMAT)))
+
+    @classmethod
+    def read(cls, path: Path, original: ModelView) -> "WarmAdapter":
+        first = _copy_of(original)
+        adapter = cls([first, _copy_of(first)], torch.ones(2))
+        try:
+            with safe_open(path, "pt") as file:
+                metadata = file.metadata() or {}
+            stored = safetensors.torch.load_file(path)
+            check_seal(stored, metadata)
+        except (SafetensorError, OSError, ValueError) as error:
+            raise ValueError(f"{path} is damaged ({error}). Name a new output folder.") from None
+        if not _FORMAT.items() <= metadata.items():
+            raise too_new(path, metadata.get("version"), metadata)
+        wanted = adapter.tensors()
+        if {n: t.shape for n, t in stored.items()} != {n: t.shape for n, t in wanted.items()}:
+            raise ValueError(
+                f"{path.parent} was made with another model or adapter. Its shards are untouched: "
+                "repeat the original call, or name a new output folder."
+            )
+        for name, tensor in wanted.items():
+            tensor.detach().copy_(stored[name])
+        return adapter
+
+
+@dataclass
+class _Joined:
+    passes: list[GradientPass]
+    scales: list[float]
+
+    def __call__(self, examples: list[Example]) -> Tensor:
+        parts = []
+        for each, scale in zip(self.passes, self.scales, strict=True):
+            with evaluating(each.view.model):
+                parts.append(each(examples) * scale)
+        return torch.cat(parts, dim=1)
+
+
+def warm_up(encoder: Encoder, examples: list[Example], steps: int, options: Options) -> WarmAdapter:
+    """``examples`` are in random order. If their loss does not fall, a lower rate is tried."""
+    early, probe = math.ceil(_EARLY_SHARE * steps), examples[-_PROBE_ROWS:]
+    training = Training(encoder.tokenizer, min(options.batch_size or BATCH, BATCH))
+    for attempt in range(_ATTEMPTS):
+        view, stream = _copy_of(encoder.view), cycle(examples)
+        rate, views = _rate_for(view) / 4**attempt, []
+        before = _mean_loss(view, training, probe)
+        with tqdm(total=steps, desc="Warming up", unit="step", disable=not options.progress) as bar:
+            for count in (early, steps - early):
+                view = _copy_of(view)
+                training.run(
+                    view, [list(islice(stream, BATCH)) for _ in range(count)], rate, bar.update
+                )
+                views.append(view)
+        if not steps or _mean_loss(view, training, probe, strict=False) < before:
+            break
+    else:
+        warn(
+            "The warm-up's loss did not fall at any rate that was tried, so these gradients may "
+            "choose poorly. Check the answers, load the model in float32, or choose by features."
+        )
+    adapter = WarmAdapter(views, torch.ones(2))
+    embed = adapter.embedding(encoder, 512)
+
+    def embed_probe() -> Tensor:
+        parts = training.parts(encoder.view, probe)
+        return torch.cat([embed([probe[row] for row in part]) for part in parts]).cpu()
+
+    rows = training.limit.retrying(embed_probe)
+    adapter.scales = 1 / rows.view(len(rows), 2, -1).norm(dim=2).median(0).values
+    adapter.scales = adapter.scales.nan_to_num(1.0, 1.0)
+    return adapter
+
+
+def _copy_of(view: ModelView) -> ModelView:
+    return ModelView(trainable_copy(view))
+
+
+def _trainable(view: ModelView) -> dict[str, nn.Parameter]:
+    return {name: p for name, p in view.model.named_parameters() if p.requires_grad}
+
+
+def _rate_for(view: ModelView) -> float:
+    config = view.config and view.config.get_text_config()
+    width = getattr(config, "hidden_size", None) or _WIDTH
+    scalings = (getattr(module, "scaling", None) for module in view.model.modules())
+    scaling = max((max(s.values()) for s in scalings if isinstance(s, dict) and s), default=1.0)
+    return _RATE * min(1.0, _WIDTH / width) / max(scaling, 1.0)
+
+
+def _mean_loss(
+    view: ModelView, training: Training, examples: list[Example], strict: bool = True
+) -> float:
+    losses = training.losses(view, examples)
+    for row in (~losses.isfinite()).nonzero()[: int(strict), 0].tolist():
+        raise ValueError(
+            f"The loss of {examples[row].place} is NaN or infinite. Check that example, and try "
+            "the model in float32 or bfloat16."
+        )
+    return float(losses.mean())

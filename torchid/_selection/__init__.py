@@ -1,0 +1,1 @@
+"""From rows of embeddings to chosen positions: the pool, and the strategies that choose in it."""

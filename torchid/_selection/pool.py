@@ -1,0 +1,223 @@
+"""A pool of embeddings, wherever it lives: samples of it, and passes over it."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .._numerics.memory import to_host
+from .._numerics.precision import squared_norms
+from .._numerics.randomness import draw
+from .._numerics.rows import Rows, TensorRows
+from .._storage.distributed import Group, gather
+from ..data_selection._subset import Subset
+from .geometry import CellSearch, kernel, median_squared_distance, nearest, squared_distances
+from .inputs import as_pool
+
+_OVERVIEW_ROWS = 3000
+_CHUNK_ENTRIES = 1 << 22
+_MOST_LOADED = 1 << 27
+_COPY = 0.02
+# Past this many multiply-adds, and this many chosen rows, rows are assigned by cells.
+_EXACT_WORK, _EXACT_SIZE = 1 << 40, 8192
+_BLOCK, _MOST_COUNTED = 512, 4096
+
+
+class Pool:
+    """Points are float32 and centred: distances between large, close values would cancel."""
+
+    def __init__(self, rows: Rows, generator: torch.Generator | None) -> None:
+        self.rows = rows
+        self.group, self.offset = getattr(rows, "group", None), getattr(rows, "offset", 0)
+        _ = rows.norms  # Checks the entries and fixes the scale.
+        seed = draw(torch.rand, (2,), torch.float32, torch.device("cpu"), generator)
+        # One stream for every process and layout, so that all choose the same rows.
+        self.random = np.random.default_rng((rows.agree(seed) * 2**24).long().tolist())
+        self.generator = torch.Generator().manual_seed(int(self.random.integers(2**62)))
+        spaced = torch.linspace(
+            0, rows.count - 1, min(rows.count, _OVERVIEW_ROWS), dtype=torch.float64
+        )
+        overview = self.take(spaced.round().long())
+        self.centre = overview.mean(0)
+        self.overview = self.centred(overview)
+        self.bandwidth = median_squared_distance(self.overview)
+
+    def take(self, indices: Tensor) -> Tensor:
+        return self.rows.take(indices.to(self.rows.device)[None])[0]
+
+    def own(self, values: Tensor) -> Tensor:
+        """This process's part of a value for every row."""
+        return values[self.offset : self.offset + self.rows.held]
+
+    def gathered(self, own: Tensor) -> Tensor:
+        return own.cpu() if self.group is None else torch.cat(gather(self.group, own.cpu()))
+
+    def agreed(self, indices: Tensor) -> Tensor:
+        return indices if self.group is None else gather(self.group, indices)[0]
+
+    def per_row(self, measure: Callable[[Tensor], Tensor], width: int = 0) -> Tensor:
+        """One pass, for a number for every row of every process."""
+        values = torch.empty(self.rows.held, device=self.rows.device)
+        for span, chunk in self.rows.chunks(width):
+            values[span] = measure(chunk[0])
+        return self.gathered(values)
+
+    def check_fits(self, members: Tensor | None, request: str) -> None:
+        """Refuse to load much of a pool that is streamed or sharded."""
+        count = self.rows.count if members is None else len(members)
+        if not isinstance(self.rows, TensorRows) and count * self.rows.width > _MOST_LOADED:
+            raise ValueError(
+                f"select cannot stream {request}: it would load {count:,} rows at once. "
+                "Give size= alone, with the default method, or load the embeddings yourself."
+            )
+
+    def centred(self, rows: Tensor) -> Tensor:
+        return (rows - self.centre).float()
+
+    def prepared(self, others: Tensor) -> Tensor:
+        """Rows from elsewhere, on the pool's device and at its scale."""
+        return self.rows.prepare(others.to(self.rows.dtype).to(self.rows.device)[None])[0]
+
+    def own_points(self, indices: Tensor | None = None) -> Iterator[tuple[slice, Tensor]]:
+        """One pass over this process's rows, or over those of them that are named."""
+        if indices is None:
+            yield from ((span, self.centred(chunk[0])) for span, chunk in self.rows.chunks())
+            return
+        local, step = getattr(self.rows, "local", self.rows), _CHUNK_ENTRIES // self.rows.width + 1
+        for span in (slice(start, start + step) for start in range(0, len(indices), step)):
+            stored = local.fetch((indices[None, span] - self.offset).to(self.rows.device))
+            yield span, self.centred(self.rows.prepare(stored)[0])
+
+    def stretch(self, span: slice) -> Tensor:
+        """Points of this process's own rows."""
+        return self.centred(self.rows.prepare(getattr(self.rows, "local", self.rows).read(span))[0])
+
+    def points(self, indices: Tensor) -> Tensor:
+        return self.centred(self.take(indices))
+
+    def sample(self, members: Tensor | None, count: int | None) -> Tensor:
+        """``count`` of the members, by default of all rows, in ascending order."""
+        total = self.rows.count if members is None else len(members)
+        if count is None or count >= total:
+            return torch.arange(total) if members is None else members
+        drawn = torch.from_numpy(np.sort(self.random.choice(total, count, replace=False)))
+        return drawn if members is None else members[drawn]
+
+    def closest_to_each(self, points: Tensor, count: int, allowed: Tensor) -> Tensor:
+        """(m, count): each point's nearest rows, of those that are allowed if there are enough."""
+        gaps, rows = torch.empty(len(points), 0), torch.empty(len(points), 0, dtype=torch.int64)
+
+        def keep_best(gaps: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+            gaps, places = gaps.topk(min(count, gaps.shape[1]), largest=False)
+            return gaps, rows.gather(1, places)
+
+        for span, chunk in self.rows.chunks(len(points)):
+            found = squared_distances(points, self.centred(chunk[0])).cpu()
+            found.masked_fill_(~self.own(allowed)[span], torch.inf)
+            numbers = torch.arange(span.start, span.stop).add_(self.offset).expand_as(found)
+            gaps, rows = keep_best(torch.cat([gaps, found], 1), torch.cat([rows, numbers], 1))
+        return keep_best(self.gathered(gaps.T).T, self.gathered(rows.T).T)[1]
+
+    @cached_property
+    def copy_distance(self) -> float:
+        """The squared distance within which two rows are copies.
+
+        It is small beside the bandwidth, and beside the distance between neighbours too, or in
+        few dimensions distinct rows would count.
+        """
+        rounding = 1e-5 * float(squared_norms(self.overview).median())
+        sample = self.overview[:: len(self.overview) // 256 + 1]
+        gaps = squared_distances(sample, self.overview)
+        gaps = gaps.masked_fill_(gaps <= rounding, torch.inf).amin(1)
+        return max(min(_COPY * self.bandwidth, float(gaps.median()) / 5), rounding)
+
+    def summarise(self, indices: Tensor, assignments: Tensor | None = None) -> Subset:
+        """Each row is assigned to its nearest chosen one, unless ``assignments`` say otherwise."""
+        rows = self.rows
+        distances, owners = rows.new_per_row(), rows.new_per_row().long()
+        if assignments is None:
+            chosen = self.points(indices)
+            is_large = len(chosen) > _EXACT_SIZE and rows.count * chosen.numel() > _EXACT_WORK
+            search = (
+                CellSearch(chosen, self.generator) if is_large else partial(nearest, others=chosen)
+            )
+            del chosen
+            for span, chunk in self.own_points():
+                distances[0, span], owners[0, span] = (part[:, 0] for part in search(chunk))
+        else:
+            owners[0] = assignments
+            for span, chunk in self.own_points():
+                distances[0, span] = squared_norms(chunk - self.points(indices[assignments[span]]))
+        # A chosen row stands for itself, even beside a chosen copy.
+        placed = indices.to(rows.device)[None]
+        rows.put(owners, placed, torch.arange(len(indices), device=rows.device)[None])
+        rows.put(distances, placed, 0.0)
+        counts = torch.bincount(owners[0].cpu(), minlength=len(indices))
+        covered = to_host(kernel(distances, self.bandwidth)).sum()
+        sums = rows.total(torch.cat([counts.double(), covered[None]]))
+        coverage, axes = float(sums[-1]) / rows.count, _principal_axes(self.overview.cpu())
+
+        def flattened(points: Tensor) -> Tensor:
+            return functional.pad(points.cpu() @ axes, (0, 2 - axes.shape[1]))
+
+        view = torch.cat([flattened(self.points(part)) for part in indices.split(_OVERVIEW_ROWS)])
+        return Subset(
+            indices,
+            sums[:-1].float(),
+            coverage,
+            flattened(self.overview),
+            view,
+            assignments=owners[0].cpu(),
+            curve=None if assignments is not None else self._curve(indices, coverage),
+        )
+
+    def _curve(self, indices: Tensor, coverage: float) -> Tensor:
+        """Of every prefix, on the overview's rows, and scaled to end at the pool's coverage."""
+        best, parts = torch.zeros_like(self.overview[:, :1]), []
+        for part in indices.split(256):
+            near = kernel(squared_distances(self.overview, self.points(part)), self.bandwidth)
+            best = near.maximum(best[:, -1:]).cummax(1).values
+            parts.append(best.mean(0).cpu())
+        curve = torch.cat(parts)
+        return curve * (coverage / curve[-1].clamp_min(1e-30))
+
+
+def _principal_axes(points: Tensor) -> Tensor:
+    """By subspace iteration from a fixed start: a plot must not advance the user's generator."""
+    axes = torch.randn(points.shape[1], 2, generator=torch.Generator().manual_seed(0))
+    for _ in range(8):
+        axes = torch.linalg.qr(points.T @ (points @ axes.to(points))).Q
+    return axes
+
+
+def count_distinct(pool: Pool, members: Tensor, enough: int) -> int:
+    """Exact up to ``enough``, or a few thousand; past that, scaled up from the rows seen."""
+    order = members[torch.from_numpy(pool.random.permutation(len(members)))]
+    distinct, seen = pool.overview[:0], 0
+    for block in order.split(_BLOCK):
+        points, seen = pool.points(block), seen + len(block)
+        if len(distinct):
+            points = points[nearest(points, distinct)[0][:, 0] > pool.copy_distance]
+        if len(points):
+            repeats = (squared_distances(points, points) <= pool.copy_distance).tril(-1).any(1)
+            distinct = torch.cat([distinct, points[~repeats]])
+        if pool.agreed(torch.tensor(len(distinct))) >= min(enough, _MOST_COUNTED):
+            break
+    return round(int(pool.agreed(torch.tensor(len(distinct)))) * len(members) / seen)
+
+
+def keys_of(pool: Pool) -> Tensor:
+    """A number for each row, which only equal rows share."""
+    odd = torch.randint(2**62, (pool.rows.width,), generator=torch.Generator().manual_seed(0)) | 1
+    parts = [
+        (rows.cpu().contiguous().view(torch.int32) * odd).sum(1) for _, rows in pool.own_points()
+    ]
+    return pool.gathered(torch.cat([torch.arange(0), *parts]))
+
+
+def open_pool(rows: Any, name: str, generator: torch.Generator | None, group: Group) -> Pool:
+    return Pool(as_pool(rows, name, group)[0].rows, generator or torch.Generator().manual_seed(0))

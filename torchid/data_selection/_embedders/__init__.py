@@ -1,1 +1,0 @@
-"""From a model and records to rows: one module for each embedder."""

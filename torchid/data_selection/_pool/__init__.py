@@ -1,1 +1,0 @@
-"""Embeddings in any container as a pool: passes over it, samples of it, and distances."""

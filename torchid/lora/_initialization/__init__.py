@@ -1,0 +1,1 @@
+"""Starting an adapter from skeletons: the sources, their calibration, the ranks and the plan."""

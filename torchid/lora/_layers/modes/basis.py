@@ -1,0 +1,13 @@
+"""B A, where A spans the skeleton rows and B starts at zero."""
+
+from .base import Factors, Mode, SkeletonRequest, orthonormal
+
+
+class BasisMode(Mode):
+    name = "basis"
+
+    def factors(self, skeleton: SkeletonRequest) -> Factors:
+        rows, error = skeleton.find()
+        R = skeleton.source.rows(rows).to(skeleton.dtype)
+        B = R.new_zeros(len(skeleton.source.for_rows), skeleton.rank)
+        return Factors(B, orthonormal(R.mH).mH, rows, None, error)

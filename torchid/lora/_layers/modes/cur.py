@@ -1,0 +1,58 @@
+"""C U R, from skeleton columns and rows. Only the small matrix U trains."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ...._ops.decomposition import skeleton_indices
+from ..computed import Factor, ThroughColumns
+from .base import Computed, Factors, Mode, Parts, Shape, SkeletonRequest, orthonormal
+
+if TYPE_CHECKING:
+    from ..layer import Layer
+
+
+class CurMode(Mode):
+    name = "cur"
+    extra_parts = ("U",)
+    reshapes_parameters = True
+
+    def parameter_count(self, shape: Shape, rank: int) -> int:
+        return rank**2
+
+    def factors(self, skeleton: SkeletonRequest) -> Factors:
+        source, method, calibrated = skeleton.source, skeleton.method, skeleton.weight is not None
+        rows, error = skeleton.find()
+        R = source.rows(rows).to(skeleton.dtype)
+        # A weight's columns are drawn from its skeleton rows, which saves a pass over it
+        # (Voronin and Martinsson, 2017).
+        pool = R if method == "rbrp" and not calibrated else source.for_columns
+        columns = skeleton_indices(
+            pool, skeleton.rank, method=method, dim=-1, generator=skeleton.generator
+        )
+        C = source.columns(columns).to(skeleton.dtype)
+        if calibrated:
+            # The scale of a gradient or a covariance says nothing about the size of a good step.
+            C, R = orthonormal(C), orthonormal(R.mH).mH
+        return Factors(C, R, rows, columns, error)
+
+    def start(self, B: Tensor, A: Tensor, scaling: float) -> Parts:
+        return {"A": A, "B": B, "U": torch.zeros(len(A), len(A))}
+
+    def read(self, B: dict[str, Tensor], A: dict[str, Tensor], scaling: float) -> Parts:
+        return {"A": A["frozen"], "B": B["frozen"].flatten(1), "U": B["trained"]}
+
+    def computed(self, parts: Parts, scaling: float) -> dict[str, Computed]:
+        return {"A": (Factor, None, parts["A"]), "B": (ThroughColumns, parts["U"], parts["B"])}
+
+    def migrate(self, layer: "Layer", state: dict[str, Tensor]) -> None:
+        """Format 1 used torch's parametrisations."""
+        A, B = (".parametrizations.".join(layer.key(which).rsplit(".", 1)) for which in "AB")
+        if f"{A}.original" in state:
+            state[layer.key("A")] = state.pop(f"{A}.original")
+        if f"{B}.original" in state:
+            columns = state.pop(f"{B}.0.columns")
+            kernel = getattr(layer.place("B")[0], "kernel_size", ())
+            state[layer.inner_key("B", "frozen")] = columns.reshape(*columns.shape, *kernel)
+            state[layer.inner_key("B", "trained")] = state.pop(f"{B}.original")

@@ -1,0 +1,69 @@
+"""B A − B₀ A₀, where both products start as the weight's ID."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ...._modeling.view import stores_transposed
+from ...._ops.decomposition import interpolative
+from ..computed import StackedColumns, StackedRows
+from ..matrices import balanced
+from .base import REMOVED_A, REMOVED_B, Computed, Factors, Mode, Parts, SkeletonRequest
+
+if TYPE_CHECKING:
+    from ..layer import Layer
+
+
+class ResidualMode(Mode):
+    name = "residual"
+    extra_parts = (REMOVED_A, REMOVED_B)
+    rank_multiple = 2
+    needs_positive_scaling = True
+
+    def factors(self, skeleton: SkeletonRequest) -> Factors:
+        weight, method, rows, error = (
+            skeleton.source.for_rows,
+            skeleton.method,
+            skeleton.given,
+            None,
+        )
+        if skeleton.weight is not None:
+            weight, method, (rows, error) = skeleton.weight(), "rbrp", skeleton.find()
+        result = interpolative(
+            weight, skeleton.rank, method=method, generator=skeleton.generator, initial=rows
+        )
+        B, A = (x.to(weight.device) for x in balanced(result.interpolation, result.skeleton))
+        return Factors(B, A, result.indices, None, float(result.error) if error is None else error)
+
+    def start(self, B: Tensor, A: Tensor, scaling: float) -> Parts:
+        return self.restart(-B / math.sqrt(scaling), A / math.sqrt(scaling), scaling)
+
+    def restart(self, B: Tensor, A: Tensor, scaling: float) -> Parts:
+        return {"A": A, "B": -B, REMOVED_A: A, REMOVED_B: -scaling * B.cpu().double()}
+
+    def read(self, B: dict[str, Tensor], A: dict[str, Tensor], scaling: float) -> Parts:
+        # In float64, dividing by the scaling gives the same factor back.
+        removed = -scaling * B["frozen"].flatten(1).cpu().double()
+        return super().read(B, A, scaling) | {REMOVED_A: A["frozen"].flatten(1), REMOVED_B: removed}
+
+    def computed(self, parts: Parts, scaling: float) -> dict[str, Computed]:
+        A, B = parts["A"], parts["B"]
+        return {
+            "A": (StackedRows, A, parts[REMOVED_A].reshape(A.shape)),
+            "B": (StackedColumns, B, parts[REMOVED_B].reshape(B.shape) / -scaling),
+        }
+
+    def migrate(self, layer: "Layer", state: dict[str, Tensor]) -> None:
+        """Format 1 took B₀ A₀ off the base weight."""
+        if f"{layer.prefix}.{REMOVED_A}" not in state:
+            return
+        A, B = (state[layer.key(which)] for which in "AB")
+        removed_A, removed_B = (state.pop(f"{layer.prefix}.{name}") for name in self.extra_parts)
+        state[layer.key("A")] = torch.cat([A, removed_A.view_as(A).to(A)])
+        state[layer.key("B")] = torch.cat([B, (removed_B / -layer.scaling).view_as(B).to(B)], 1)
+        if (weight := state.get(key := f"{layer.prefix}.base_layer.weight")) is not None:
+            product = removed_B @ removed_A
+            product = product.T if stores_transposed(layer.base) else product
+            state[key] = (product.reshape(weight.shape) + weight).to(weight.dtype)

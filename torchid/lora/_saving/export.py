@@ -1,0 +1,184 @@
+"""Write adapters in the files that each stack's own loader reads."""
+
+import copy
+import json
+import tempfile
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from peft import get_peft_model_state_dict
+from safetensors.torch import load_file, save_file
+from torch import Tensor, distributed, nn
+
+from ..._devices import on_host
+from ..._messages import warn
+from ..._modeling.view import is_diffusers_model
+from ..._storage.files import PathLike, staged_directory
+from .._layers.computed import expecting_shards
+from .._layers.hosts import COMPILED, Host, without
+from .._layers.layer import Layer
+from .._layers.modes.base import Parts
+from .folders import PEFT_PREFIX
+from .portable import check_base_is_original, is_portable, portable, server_limits
+from .state_file import ADAPTER_FILE, STATE_FILE, own_copies, write_state
+
+_DIFFUSERS_FILE = "pytorch_lora_weights.safetensors"
+
+
+@on_host()
+def save(model: nn.Module, directory: PathLike) -> None:
+    """Write every adapter in a form that stock PEFT and inference servers all read alike.
+
+    All layers get one rank and one scale: smaller factors are padded with zeros, and any other
+    scale is folded into B. Where that hides the true shapes, a second file keeps them for `load`.
+    A diffusers model also gets the file that ``load_lora_weights`` reads.
+
+    Args:
+        model: A model with LoRA adapters. It is not changed. Under FSDP2 every rank calls this.
+        directory: The folder to write. An interrupted call leaves the earlier adapter whole.
+
+    Raises:
+        TypeError: If the model has no adapter.
+        ValueError: If PEFT's own initialisation, such as PiSSA, changed the base weights.
+
+    Example:
+        >>> import os, peft, torch
+        >>> from torchid import lora
+        >>> base = torch.nn.Sequential(torch.nn.Linear(16, 16))
+        >>> model = peft.get_peft_model(base, peft.LoraConfig(r=4, target_modules=["0"]))
+        >>> lora.save(model, "saved")
+        >>> "adapter_model.safetensors" in os.listdir("saved")
+        True
+    """
+    host = Host.of(model)
+    for name, config in host.configs.items():
+        check_base_is_original(name, config)
+    state = state_of(host)
+    sharded = any(hasattr(values, "device_mesh") for values in state.values())
+    writes = not sharded or distributed.get_rank() == 0
+    try:
+        with staging_for(directory, writes) as staging:
+            parts = read_parts(
+                host, state, also=[a for a, c in host.configs.items() if not is_portable(c)]
+            )
+            with portable(host, state):
+                export(host, staging, state, directory)
+            stateful = write_states(host, staging, parts, host.configs, with_config=True)
+        remove_stale_states(directory, host.configs.keys() - stateful if writes else ())
+    finally:
+        if sharded:
+            distributed.barrier()
+    for config in host.configs.values():
+        if limits := server_limits(config):
+            warn(limits)
+
+
+def write_states(
+    host: Host, staging: Path, parts: dict[Layer, Parts], adapters: Iterable[str], with_config: bool
+) -> set[str]:
+    """For the adapters that their plain files do not describe in full, which are returned."""
+    written = set()
+    for adapter in adapters:
+        own, config = (
+            {x: p for x, p in parts.items() if x.adapter == adapter},
+            host.configs[adapter],
+        )
+        has_frozen_parts = any(layer.has_frozen_parts for layer in own)
+        if own and (has_frozen_parts or not is_portable(config)):
+            is_rewritten = with_config and not is_portable(config)
+            path = adapter_folder(staging, adapter) / STATE_FILE
+            write_state(path, own, config if is_rewritten else None)
+            written.add(adapter)
+    return written
+
+
+def remove_stale_states(directory: PathLike, adapters: Iterable[str]) -> None:
+    """One from an earlier save to the same folder would no longer match."""
+    for adapter in adapters:
+        (adapter_folder(directory, adapter) / STATE_FILE).unlink(missing_ok=True)
+
+
+def adapter_folder(directory: PathLike, adapter: str) -> Path:
+    return Path(directory) if adapter == "default" else Path(directory, adapter)
+
+
+@contextmanager
+def staging_for(directory: PathLike, writes: bool) -> Iterator[Path]:
+    """A rank that does not write still takes part in gathering, so it gets a folder to discard."""
+    with staged_directory(directory) if writes else tempfile.TemporaryDirectory() as folder:
+        yield Path(folder)
+
+
+def state_of(host: Host) -> dict[str, Tensor]:
+    with expecting_shards():
+        return host.module.state_dict()
+
+
+@torch.no_grad()
+def read_parts(
+    host: Host, state: dict[str, Tensor], also: Collection[str] = ()
+) -> dict[Layer, Parts]:
+    """Of each initialised adapter, with its skipped layers. ``state`` is left as plain LoRA."""
+    layers = (
+        layer
+        for adapter in host.configs
+        for layer in (
+            host.layers(adapter) if adapter in also else initialised_layers(host, adapter)
+        )
+    )
+    return {
+        layer: layer.read(state, layer.adapter in also)
+        for layer in layers
+        if layer.mode or layer.key("A") in state
+    }
+
+
+def initialised_layers(host: Host, adapter: str) -> list[Layer]:
+    layers = host.layers(adapter) if adapter in host.configs else []
+    return layers if any(layer.mode for layer in layers) else []
+
+
+def export(
+    host: Host, staging: Path, state: dict[str, Tensor], destination: PathLike, **options: Any
+) -> None:
+    if host.is_peft_model:
+        if (card := Path(destination, "README.md")).is_file():
+            # PEFT updates a model card that it finds, and keeps its text.
+            (staging / card.name).write_bytes(card.read_bytes())
+        stock: Any = getattr(type(host.module), "_stock_class", type(host.module))
+        stock.save_pretrained(host.module, str(staging), state_dict=state, **options)
+    else:
+        for adapter in host.configs:
+            _write_injected(host, adapter, state, adapter_folder(staging, adapter))
+    for adapter, config in host.configs.items():
+        if not (path := adapter_folder(staging, adapter) / ADAPTER_FILE).is_file():
+            continue
+        if any(COMPILED in key for key in state):
+            # Copies, because Windows cannot replace a file that is mapped.
+            _write(own_copies({without(k, COMPILED): v for k, v in load_file(path).items()}), path)
+        if is_diffusers_model(host.base):
+            _write_for_diffusers(host.base, config, path)
+
+
+def _write_injected(host: Host, adapter: str, state: dict[str, Tensor], folder: Path) -> None:
+    tensors = get_peft_model_state_dict(host.module, state, adapter)
+    config = copy.deepcopy(host.configs[adapter])
+    config.inference_mode = True
+    config.save_pretrained(str(folder))
+    _write({PEFT_PREFIX + key: values for key, values in tensors.items()}, folder / ADAPTER_FILE)
+
+
+def _write_for_diffusers(model: nn.Module, config: Any, source: Path) -> None:
+    """Without the metadata, diffusers takes each alpha to equal its rank."""
+    part = "unet" if "UNet" in type(model).__name__ else "transformer"
+    tensors = {f"{part}.{k.removeprefix(PEFT_PREFIX)}": v for k, v in load_file(source).items()}
+    settings = {f"{part}.{name}": value for name, value in config.to_dict().items()}
+    metadata = json.dumps(settings, default=sorted)
+    _write(tensors, source.with_name(_DIFFUSERS_FILE), lora_adapter_metadata=metadata)
+
+
+def _write(tensors: dict[str, Tensor], path: Path, **metadata: str) -> None:
+    save_file(own_copies(tensors), path, {"format": "pt", **metadata})

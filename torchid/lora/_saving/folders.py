@@ -1,0 +1,80 @@
+"""Check an adapter's folder before PEFT reads it, since PEFT's own errors name other causes."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from peft import PeftConfig
+from peft.tuners.tuners_utils import check_target_module_exists
+from safetensors import SafetensorError, safe_open
+from torch import nn
+
+from ..._messages import note
+from ..._modeling.loading import find_file
+from ..._storage.files import PathLike, restore_directory
+from .._layers.hosts import without
+from .state_file import ADAPTER_FILE
+
+PEFT_PREFIX = "base_model.model."
+_CONFIG_FILE = "adapter_config.json"
+_FACTOR = re.compile(r"(.+)\.lora_(?:embedding_)?A(?:\.weight)?")
+
+
+def open_adapter(directory: PathLike) -> Any:
+    """The config of a whole adapter, in a folder or on the hub."""
+    name, folder = str(directory), Path(directory)
+    is_hub_name = isinstance(directory, str) and re.fullmatch(r"\w[\w.-]*/[\w.-]+", name)
+    may_be_on_hub = is_hub_name and not folder.parent.exists()
+    if not (folder.is_dir() or (may_be_on_hub and find_file(name, _CONFIG_FILE))):
+        raise ValueError(f"There is no folder {name}. Name one that an adapter was saved to.")
+    if restore_directory(folder):
+        note(f"A save to {name} was cut short, so its earlier files were put back.")
+    for file in (_CONFIG_FILE, ADAPTER_FILE):
+        if find_file(name, file) is None:
+            raise ValueError(
+                f"{name} has no {file}, and pickles are never loaded. "
+                "Name a folder that lora.save or save_pretrained wrote."
+            )
+    try:
+        saved_names(directory)
+        config = PeftConfig.from_pretrained(name)
+        if config.peft_type is None:
+            raise KeyError("peft_type")
+        return config
+    except (SafetensorError, ValueError, TypeError, KeyError) as error:
+        raise ValueError(
+            f"The adapter in {name} is damaged or cut off ({type(error).__name__}: {error}). "
+            "Copy or save it again."
+        ) from error
+
+
+def saved_names(directory: PathLike) -> list[str]:
+    """Of the adapter's tensors, as in the base model."""
+    with safe_open(find_file(str(directory), ADAPTER_FILE) or "", "pt") as file:
+        return [without(key.removeprefix(PEFT_PREFIX), "base_layer") for key in file.keys()]  # noqa: SIM118
+
+
+def check_layers_match(model: nn.Module, directory: PathLike, config: Any) -> None:
+    """PEFT skips a saved layer that the model lacks, and leaves a further one at random."""
+    saved = {match[1] for match in map(_FACTOR.fullmatch, saved_names(directory)) if match}
+    modules = dict(model.named_modules())
+    # By block, because PEFT renames the layers inside some older checkpoints' blocks.
+    found, blocks = {_block(name) for name in saved}, {_block(name) for name in modules}
+    targeted = {
+        _block(name)
+        for name, module in modules.items()
+        if saved and hasattr(module, "weight") and check_target_module_exists(config, name) is True
+    }
+    if not found & blocks and targeted:
+        return  # Renamed throughout.
+    if absent := sorted(found - blocks):
+        raise ValueError(
+            f"{directory} is for a model with a layer {absent[0]}. Use that run's model."
+        )
+    if further := sorted(name for name in targeted - found if name[-1].isdigit()):
+        raise ValueError(f"{directory} has no adapter for {further[0]}. Use that run's model.")
+
+
+def _block(name: str) -> str:
+    """Up to the first number in a name."""
+    return match[0] if (match := re.match(r"(.*?\.)??\d+(?=\.|$)", name)) else name

@@ -1,0 +1,96 @@
+"""The form of an adapter that every server reads alike: one rank and one scale.
+
+PEFT applies each layer's own rank and alpha. Servers read one ``r`` and one ``lora_alpha``, and
+either divide by each tensor's own rank or stack the layers.
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor
+from torch.nn import functional
+
+from .._layers.computed import gathered
+from .._layers.hosts import Host
+
+# The ranks that vLLM accepts as its limit.
+_SERVED_RANKS = (8, 16, 32, 64, 128, 256)
+# PEFT's initialisations that leave the base weights alone.
+_KEEP_THE_BASE = (True, False, "gaussian", "eva", "orthogonal", "mica", "nora")
+_BEYOND_FACTORS = ("lora_bias", "trainable_token_indices", "modules_to_save", "bias", "use_dora")
+_UNSET: tuple[Any, ...] = (None, False, "none", [], {})
+
+
+def check_base_is_original(adapter: str, config: Any) -> None:
+    start = getattr(config, "init_lora_weights", True) if config.peft_type == "LORA" else True
+    if (start.lower() if isinstance(start, str) else start) not in _KEEP_THE_BASE:
+        raise ValueError(
+            f"Adapter {adapter!r} has init_lora_weights={start!r}, which changes the base weights, "
+            "so its factors are wrong on the original base. Convert it with PEFT's save_pretrained("
+            "..., path_initial_model_for_weight_conversion=...), or merge it and call lora.extract."
+        )
+
+
+def server_limits(config: Any) -> str | None:
+    """What the adapter holds beside A and B, which not every server applies."""
+    used = [name for name in _BEYOND_FACTORS if getattr(config, name, None) not in _UNSET]
+    if config.peft_type != "LORA" or not used:
+        return None
+    return (
+        f"This adapter uses {' and '.join(used)}, which PEFT applies and llama.cpp does not. "
+        "Other servers may refuse or ignore that part. Merge the adapter to serve it there."
+    )
+
+
+def is_portable(config: Any) -> bool:
+    if config.peft_type != "LORA":
+        return True
+    is_plain = not (config.rank_pattern or config.alpha_pattern or config.use_rslora)
+    return is_plain and float(config.lora_alpha).is_integer()
+
+
+@contextmanager
+def portable(host: Host, state: dict[str, Tensor]) -> Iterator[None]:
+    """Rewrites ``state``, which is plain LoRA. The host has matching configs for the duration."""
+    own = dict(host.configs)
+    try:
+        for adapter, config in own.items():
+            if config.peft_type == "LORA":
+                host.configs[adapter] = _rewrite(host, adapter, state)
+        yield
+    finally:
+        host.configs.update(own)
+
+
+def _rewrite(host: Host, adapter: str, state: dict[str, Tensor]) -> Any:
+    config, layers = copy.deepcopy(host.configs[adapter]), host.layers(adapter)
+    if is_portable(config):
+        config.lora_alpha = int(config.lora_alpha)
+        return config
+    scale = config.lora_alpha / (math.sqrt(config.r) if config.use_rslora else config.r)
+    if (largest := max(layer.module.r[adapter] for layer in layers)) > config.r:
+        config.r = next((rank for rank in _SERVED_RANKS if rank >= largest), largest)
+    config.lora_alpha = max(round(scale * config.r), 1)
+    config.rank_pattern, config.alpha_pattern, config.use_rslora = {}, {}, False
+    for layer in layers:
+        factor = layer.scaling * config.r / config.lora_alpha
+        # Fused experts have their factors side by side, each of the layer's rank.
+        rank, names = layer.module.r[adapter], [layer.key(which) for which in "AB"]
+        if not all(name in state for name in names):
+            continue
+        A, B = (gathered(state[name]) for name in names)
+        experts, missing = len(A) // rank, config.r - rank
+        state[names[0]] = _padded(A.unflatten(0, (experts, rank)), 1, missing).flatten(0, 1)
+        B = _padded(B.unflatten(1, (rank, -1)), 1, missing).flatten(1, 2)
+        state[names[1]] = B * factor
+        if (bias := names[1].removesuffix("weight") + "bias") in state:
+            state[bias] = gathered(state[bias]) * factor
+    return config
+
+
+def _padded(values: Tensor, dim: int, count: int) -> Tensor:
+    """Zero rows of A and zero columns of B change no output, and get no gradient."""
+    return functional.pad(values, (0, 0) * (values.ndim - 1 - dim) + (0, count))
