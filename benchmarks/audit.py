@@ -17,7 +17,6 @@ import torch
 import transformers
 from torch import Tensor
 
-from torchid._modeling.fast_products import fast_products
 from torchid.data_selection import audit, audit_examples, select_examples
 
 from . import dirty, pools, text_pools
@@ -111,16 +110,15 @@ def losses(rows: dirty.Rows, with_prompt: bool) -> Tensor:
     answers = tokenizer([row["output"] + tokenizer.eos_token for row in rows])["input_ids"]
     tokens = [torch.tensor(p + a) for p, a in zip(prompts, answers, strict=True)]
     found = torch.empty(len(rows))
-    with fast_products(model):
-        for part in torch.tensor(list(map(len, tokens))).argsort().split(24):
-            batch = torch.nn.utils.rnn.pad_sequence([tokens[row] for row in part], True)
-            states = model.model(batch, use_cache=False).last_hidden_state
-            own = [states[n, len(prompts[r]) - 1 : len(tokens[r]) - 1] for n, r in enumerate(part)]
-            wanted = torch.tensor([token for row in part for token in answers[row]])
-            each = torch.nn.functional.cross_entropy(
-                model.lm_head(torch.cat(own)), wanted, reduction="none"
-            )
-            found[part] = torch.stack([x.mean() for x in each.split(list(map(len, own)))])
+    for part in torch.tensor(list(map(len, tokens))).argsort().split(24):
+        batch = torch.nn.utils.rnn.pad_sequence([tokens[row] for row in part], True)
+        states = model.model(batch, use_cache=False).last_hidden_state
+        own = [states[n, len(prompts[r]) - 1 : len(tokens[r]) - 1] for n, r in enumerate(part)]
+        wanted = torch.tensor([token for row in part for token in answers[row]])
+        each = torch.nn.functional.cross_entropy(
+            model.lm_head(torch.cat(own)), wanted, reduction="none"
+        )
+        found[part] = torch.stack([x.mean() for x in each.split(list(map(len, own)))])
     return found
 
 

@@ -20,7 +20,6 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchid import lora
-from torchid._modeling.fast_products import fast_products
 from torchid._modeling.loading import Loader, add_lora, find_file
 
 from . import tasks
@@ -109,8 +108,7 @@ class Job:
     @torch.no_grad()
     def wanted(self) -> list[list[tuple[tasks.Example, Tensor]]]:
         batches = (tasks.by_length(rows, 8) for rows in self.tests())
-        with fast_products(self.teacher):
-            return [[(b, log_probabilities(self.teacher, b)) for b in each] for each in batches]
+        return [[(b, log_probabilities(self.teacher, b)) for b in each] for each in batches]
 
     @torch.no_grad()
     def distances(self, model: nn.Module) -> list[float]:
@@ -120,8 +118,7 @@ class Job:
             model = peft.PeftModel.from_pretrained(self.load_base(), folder).eval()
         found = []
         for batches in self.wanted:
-            with fast_products(nn.Module()):
-                own = torch.cat([log_probabilities(model, batch) for batch, _ in batches])
+            own = torch.cat([log_probabilities(model, batch) for batch, _ in batches])
             wanted = torch.cat([values for _, values in batches])
             found.append(float((wanted.exp() * (wanted - own)).sum(1).mean()))
             found.append(100 * float((own.argmax(1) != wanted.argmax(1)).float().mean()))
@@ -170,8 +167,7 @@ def by_svd(job: Job, model: nn.Module, seed: int, weighted: bool = False) -> flo
     theirs = {name: job.teacher.get_submodule(name) for name in layers}
     hooks = [layer.register_forward_pre_hook(partial(add, name)) for name, layer in theirs.items()]
     for batch in tasks.by_length(job.rows(seed), 16) if weighted else ():
-        with fast_products(nn.Module()):
-            job.teacher.base_model(batch["input_ids"], attention_mask=batch["attention_mask"])
+        job.teacher.base_model(batch["input_ids"], attention_mask=batch["attention_mask"])
     for hook in hooks:
         hook.remove()
     for name, layer in layers.items():

@@ -22,7 +22,6 @@ import transformers
 from torch import nn
 
 from torchid import evaluation, lora
-from torchid._modeling import fast_products
 from torchid._modeling.loading import Loader
 from torchid.data_selection import select, select_examples
 
@@ -285,7 +284,6 @@ def prepare() -> None:
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     warnings.simplefilter("ignore")
-    fast_products._PACKED_BYTES = 1 << 32  # There is room for every weight, which is quicker.
 
 
 if __name__ == "__main__":

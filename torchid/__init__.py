@@ -1,10 +1,15 @@
 """Interpolative decomposition for PyTorch: a matrix as combinations of a few of its own rows."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+from ._moved import MovedModules
+
+__version__ = "0.3.0.dev0"
 _SUBMODULES = ("data_selection", "evaluation", "lora", "scipy_compat")
+
+sys.meta_path.append(MovedModules())
 
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403

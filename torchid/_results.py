@@ -1,15 +1,15 @@
 """What the decompositions return."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
 from ._numerics.derivatives import product
 from ._numerics.precision import working_dtype
 from ._numerics.tracing import on_cpu
+from ._torch_internals import register_result
 
 
 def exact_product(*factors: Tensor) -> Tensor:
@@ -136,27 +136,6 @@ class PivotedQR(NamedTuple):
     permutation: Tensor
 
 
-def _register(kind: type, constants: tuple[str, ...] = ()) -> None:
-    """So that a result can leave ``vmap``, or an exported program."""
-
-    def with_keys(result: Any) -> tuple[list[tuple[Any, Any]], Any]:
-        fixed = {n: v for n, v in vars(result).items() if n in constants or v is None}
-        names = [name for name in vars(result) if name not in fixed]
-        return [(_pytree.GetAttrKey(name), getattr(result, name)) for name in names], [names, fixed]
-
-    def flatten(result: Any) -> tuple[list[Any], Any]:
-        pairs, context = with_keys(result)
-        return [value for _, value in pairs], context
-
-    _pytree.register_pytree_node(
-        kind,
-        flatten,
-        lambda values, context: kind(**dict(zip(context[0], values, strict=True)), **context[1]),
-        serialized_type_name=f"torchid.{kind.__name__}",
-        flatten_with_keys_fn=with_keys,
-    )
-
-
-_register(InterpolativeDecomposition, ("dim",))
-_register(CURDecomposition)
-_pytree._register_namedtuple(PivotedQR, serialized_type_name="torchid.PivotedQR")
+register_result(InterpolativeDecomposition, ("dim",))
+register_result(CURDecomposition)
+register_result(PivotedQR)

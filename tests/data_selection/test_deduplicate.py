@@ -135,7 +135,6 @@ HARMLESS = {
     "title": ["a well-known song of the sea", "A Well-Known Song Of The Sea"],
     "unicode": ["café au lait", unicodedata.normalize("NFD", "café au lait")],
     "russian": ["Где моя карта?", "ГДЕ МОЯ\u00a0КАРТА?"],
-    "typo": [changed(LONG, 50, word=word) for word in ("receive", "recieve")],
     "turn": [[U(text), A("Yes")] for text in (LONG, LONG.upper())],
     "code": [CODE.format("    "), CODE.format("    ").replace("\n", " \r\n")],
     "keys": [{"a": "x y", "b": 1, "c": None}, {"b": 1.0, "a": "x y"}],
@@ -153,6 +152,9 @@ HARMLESS = {
 }
 SOLUTION = f"{prose(7, 40)}\nx = 3 + 4 = 7\ny = x * (2 + 1) = 21\n{prose(8, 20)}"
 NEAR = {
+    "typo": [changed(LONG, 50, word=word) for word in ("receive", "recieve")],
+    "causal": [changed(prose(3, 32), 9, word=word) for word in ("causal", "casual")],
+    "patient": [changed(prose(3, 32), 9, word=word) for word in ("patient", "patent")],
     "word": [LONG, changed(LONG, 50)],
     "footer": [LONG, f"{LONG}\n\nNone of this is true."],
     "many footers": [f"{LONG}\n\n{prose(n, 6)}" for n in range(10, 40)],
@@ -207,12 +209,20 @@ def test_a_text_in_lower_case_stands_for_only_one_spelling():
     assert kept(["it gives 5 mw", "It gives 5 mW", "It gives 5 MW"]) == [0, 2]
 
 
-def test_a_typo_is_a_word_that_the_pool_has_nowhere_else():
-    pair = [f"Where can I see the new {word} today?" for word in ("card", "cart")]
-    cards = [f"card {n}" for n in range(3)]
-    assert kept(pair) == [0, 1]
-    assert kept(pair + cards) == [0, 2, 3, 4]
-    assert kept([*pair, *cards, "a cart"]) == list(range(6))
+@pytest.mark.parametrize(
+    ("text", "word", "other"),
+    [
+        ("Where can I see the new {} today?", "card", "cart"),
+        ("What is the capital city of {} called?", "Iran", "Iraq"),
+        ("Write code that starts with import {} and then sorts", "Filter", "Filer"),
+    ],
+)
+def test_what_looks_like_a_typo_is_listed_and_kept(text, word, other):
+    rows = [text.format(word), text.format(other), *(f"{word} {n}" for n in range(3))]
+    subset = deduplicate_examples(rows)
+    assert list(subset) == [0, 1, 2, 3, 4]
+    assert [pair[:2] for pair in subset.report.near_copies] == [(1, 0)]
+    assert kept(rows, match="near") == [0, 2, 3, 4]
 
 
 @pytest.mark.parametrize(

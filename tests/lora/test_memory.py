@@ -111,8 +111,7 @@ def test_batches(form, options, largest):
 
 
 @pytest.mark.parametrize("options", [{}, {"source": "gradient", "mode": "cur"}, {"budget": "same"}])
-def test_no_full_size_matrix_is_formed(options, monkeypatch):
-    monkeypatch.setattr("torchid._modeling.fast_products.has_fast_linear", lambda: False)
+def test_no_full_size_matrix_is_formed(options):
     model = adapt(nn.Sequential(nn.Linear(900, 800)), target_modules=["0"])
     data = [{"input": x, "labels": 0} for x in torch.randn(8, 900)]
     with Allocations() as allocations:

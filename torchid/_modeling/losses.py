@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .._torch_internals import has_forward_hooks
 from .examples import IGNORED, Batch, Example
 from .view import ModelView
 
@@ -106,7 +107,7 @@ def _next_token_losses(view: ModelView, batch: Batch, summed: bool) -> Tensor:
 
     head = view.core.get_output_embeddings()
     # A hook on the head, such as one that takes each example's gradient, expects the whole batch.
-    is_watched = head is None or any(module._forward_hooks for module in head.modules())
+    is_watched = head is None or any(map(has_forward_hooks, head.modules()))
     with nullcontext() if is_watched else head.register_forward_pre_hook(keep_scored):
         logits = view.run(batch)["logits"]
     count = int(scored.sum())

@@ -8,6 +8,8 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
+from .._torch_internals import parameter_slots
+
 
 def offloaded_to(model: nn.Module) -> dict[Tensor, torch.device]:
     """The parameters that accelerate keeps elsewhere between calls, and where it runs them."""
@@ -50,7 +52,7 @@ def seeming_loaded(model: nn.Module) -> Iterator[None]:
     """PEFT puts an adapter where its layer's weight is, and on the meta device it has no values."""
     offloaded = offloaded_to(model)
     with ExitStack() as stack:
-        for owned in (module._parameters for module in model.modules()):
+        for owned in map(parameter_slots, model.modules()):
             for name, p in [(name, p) for name, p in owned.items() if p in offloaded]:
                 assert p is not None
                 stack.callback(owned.__setitem__, name, p)

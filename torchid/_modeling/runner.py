@@ -17,7 +17,6 @@ from .._storage.checksums import fingerprint
 from .batches import Batching
 from .encoder import Encoder
 from .examples import Example
-from .fast_products import fast_products
 from .memory import BatchLimit
 from .survey import Tally
 from .view import evaluating
@@ -105,11 +104,9 @@ class Runner:
             self.check(example)  # type: ignore[misc]
         order, parts, view = [], [], self.view
         with evaluating(view.model):
-            routed = fast_products(view.model)
             for positions in self.batching.groups(examples, view):
-                with routed:
-                    batch = [examples[position] for position in positions]
-                    part = self.limit.retrying(partial(self._embed_in_parts, batch))
+                batch = [examples[position] for position in positions]
+                part = self.limit.retrying(partial(self._embed_in_parts, batch))
                 for bad in (~part.isfinite().all(1)).nonzero()[:1]:
                     raise ValueError(
                         f"The embedding of {examples[positions[int(bad)]].place} is NaN or "

@@ -34,7 +34,7 @@ def sharing_copy(model: nn.Module, trained: set[Tensor]) -> tuple[nn.Module, dic
     """A copy that is frozen but for ``trained``, and each original tensor's twin, by its id."""
     shared: dict[int, Any] = {}
     for module in model.modules():
-        for value in (*module._buffers.values(), *vars(module).values()):
+        for value in (*module.buffers(recurse=False), *vars(module).values()):
             if isinstance(value, Tensor):
                 shared[id(value)] = value
         # bitsandbytes moves a weight's scales here when the layer first runs.

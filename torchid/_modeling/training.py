@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from .batches import BACKWARD_TOKENS, collate, group_by_length
 from .examples import Batch, Example
-from .fast_products import fast_products
 from .gradient_hooks import differentiable
 from .losses import compute_losses, scored_count
 from .memory import BatchLimit, keeping_checkpoints
@@ -48,10 +47,7 @@ class Training:
                 found[part] = self._of_part(view, examples, part).float().cpu()
             return found
 
-        with (
-            evaluating(view.model),
-            fast_products(view.model, repeated=len(examples) > 4 * self.rows),
-        ):
+        with evaluating(view.model):
             return self.limit.retrying(each)
 
     def run(
@@ -72,14 +68,12 @@ class Training:
             optimizer.zero_grad()
             labels, total = sum(scored_count(view, example) for example in examples) or 1, 0.0
             for part in self.parts(view, examples):
-                with routed:
-                    loss = self._of_part(view, examples, part).sum() / labels
+                loss = self._of_part(view, examples, part).sum() / labels
                 loss.backward(inputs=parameters)
                 total += float(loss.detach())
             return total
 
         with differentiable(), evaluating(view.model), keeping_checkpoints(view.model):
-            routed = fast_products(view.model, repeated=True)
             for step, examples in enumerate(steps):
                 curve.append(self.limit.retrying(partial(accumulate, examples)))
                 rising = (step + 1) / (_WARM_UP_SHARE * len(steps))

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from .._data.records.forms import Needs
 from .._devices import users_code_on
+from .._torch_internals import without_compilation
 from .placement import input_device, placed
 
 # Tokenizers with no limit report a huge number in its place.
@@ -43,8 +44,8 @@ def unwrap(model: nn.Module) -> Any:
     while True:
         if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
             model = model.module
-        elif "_orig_mod" in model._modules:
-            model = model.get_submodule("_orig_mod")
+        elif without_compilation(model) is not model:
+            model = without_compilation(model)
         else:
             return model
 

@@ -10,7 +10,6 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from .tracing import allowing_draws, eager, is_traced
 
@@ -85,6 +84,16 @@ def _over_members(
     elif given.get("seed") is not None and size > 1 and draws(*joined.values()):
         # Under randomness="same", each member gets just the draws that it would get alone.
         calls = (given | {name: value[i] for name, value in stacked.items()} for i in range(size))
-        return tree_map(lambda *parts: torch.stack(parts), *(op(*c.values()) for c in calls))
+        return _stacked([op(*call.values()) for call in calls])
     members = next(iter(stacked.values())).shape[:2]
-    return tree_map(lambda result: result.unflatten(0, members), op(*joined.values()))
+    results = op(*joined.values())
+    if isinstance(results, Tensor):
+        return results.unflatten(0, members)
+    return tuple(result.unflatten(0, members) for result in results)
+
+
+def _stacked(results: list[Any]) -> Any:
+    """Each member's result is a tensor, or several."""
+    if isinstance(results[0], Tensor):
+        return torch.stack(results)
+    return tuple(torch.stack(parts) for parts in zip(*results, strict=True))

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._torch_internals import cpu_has_bfloat16_products
+
 _BACKENDS: Any = torch.backends
 _PRODUCTS = frozenset(
     ("matmul", "__matmul__", "mm", "bmm", "addmm", "addmm_", "baddbmm", "linalg_pinv")
@@ -92,7 +94,7 @@ def _cpu_lowers(precision: str) -> bool:
     """Only a processor that has the narrower products uses them."""
     if precision in ("none", "ieee") or not _BACKENDS.mkldnn.is_available():
         return False
-    return bool(torch.ops.mkldnn._is_mkldnn_bf16_supported())
+    return cpu_has_bfloat16_products()
 
 
 class _Widened(TorchFunctionMode):

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._torch_internals import linear_by_onednn, pack_for_onednn
 from .memory import allocate
 
 # Below this many multiply-adds a route's set-up costs more than it saves.
@@ -22,7 +23,7 @@ _ONE_THREAD = 1 << 18
 _LARGE_BATCH = 64
 _LARGE_RESULT = 1 << 23
 _STRETCH = 2048
-# A convolution first lays its weights out afresh, which few rows do not repay.
+# The rows in a chunk that a packed basis is laid out for, and the rows that repay packing it.
 _MANY_ROWS, _WORTH_PACKING = 256, 16384
 _TUNED_PROCESSOR = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
 # Without it, NumPy has no kernels for small matrices, and oneDNN's lead repays no transposing.
@@ -49,12 +50,16 @@ def inner_products(rows: Tensor, basis: Tensor) -> Tensor:
 def inner_products_with(basis: Tensor, count: int) -> Callable[[Tensor], Tensor]:
     """`inner_products` for the chunks of ``count`` rows, with the basis laid out only once."""
     is_plain = basis.is_cpu and basis.dtype == torch.float32 and len(basis) == 1
-    if not (is_plain and count >= _WORTH_PACKING and has_fast_linear()):
+    if not (is_plain and count >= _WORTH_PACKING and _has_exact_onednn()):
         return lambda rows: inner_products(rows, basis)
-    packed = pack(basis[0])
-    return lambda rows: (
-        linear_packed(rows, packed, None) if rows.is_contiguous() else inner_products(rows, basis)
-    )
+    packed = pack_for_onednn(basis[0], _MANY_ROWS)
+
+    def with_packed_basis(rows: Tensor) -> Tensor:
+        if rows.is_contiguous():
+            return linear_by_onednn(rows, packed)
+        return inner_products(rows, basis)
+
+    return with_packed_basis
 
 
 def plain_inner_products(rows: Tensor, basis: Tensor) -> Tensor:
@@ -67,42 +72,11 @@ def multiply(left: Tensor, right: Tensor) -> Tensor:
     return inner_products(left, right.mH)
 
 
-def has_fast_linear() -> bool:
+def _has_exact_onednn() -> bool:
     """Not where the user lets oneDNN round float32 operands to fewer bits."""
     backend: Any = torch.backends.mkldnn
     is_exact = {backend.conv.fp32_precision, backend.matmul.fp32_precision} <= {"none", "ieee"}
     return _TUNED_PROCESSOR and _has_convolutions() and is_exact
-
-
-def suits_linear(
-    inputs: Tensor, weight: Tensor, bias: Tensor | None, is_packed: bool = False
-) -> bool:
-    if weight.ndim != 2 or inputs.is_nested or inputs.shape[-1:] != weight.shape[1:]:
-        return False
-    is_large = inputs.numel() >= max(
-        _SMALL_PRODUCT / max(len(weight), 1), (1 if is_packed else _MANY_ROWS) * weight.shape[1]
-    )
-    is_plain = all(
-        x.is_cpu and x.dtype == torch.float32 and x.layout == torch.strided
-        for x in (inputs, weight)
-    )
-    return is_large and is_plain and (bias is None or bias.shape == weight.shape[:1])
-
-
-def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    """``functional.linear`` by the float32 route."""
-    result = _by_convolution(inputs.reshape(-1, inputs.shape[-1]).contiguous(), weight, bias)
-    return result.contiguous().view(*inputs.shape[:-1], len(weight))
-
-
-def pack(weight: Tensor) -> Tensor:
-    """A copy in the layout that oneDNN's kernels read."""
-    return torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), _MANY_ROWS)
-
-
-def linear_packed(inputs: Tensor, packed: Tensor, bias: Tensor | None) -> Tensor:
-    bias = None if bias is None else bias.contiguous()
-    return torch.ops.mkldnn._linear_pointwise(inputs.contiguous(), packed, bias, "none", [], "")
 
 
 def _tuned(rows: Tensor, basis: Tensor) -> Tensor:
@@ -123,12 +97,12 @@ def _has_convolutions() -> bool:
     return bool(torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled)
 
 
-def _by_convolution(rows: Tensor, basis: Tensor, bias: Tensor | None = None) -> Tensor:
+def _by_convolution(rows: Tensor, basis: Tensor) -> Tensor:
     """A 1×1 convolution runs on oneDNN, whose kernels can be several times faster than BLAS's."""
     image = rows[None, None].permute(0, 3, 1, 2)
     if rows.stride(0) != 1:
         image = image.contiguous(memory_format=torch.channels_last)
-    return functional.conv2d(image, basis.contiguous()[:, :, None, None], bias)[0, :, 0].T
+    return functional.conv2d(image, basis.contiguous()[:, :, None, None])[0, :, 0].T
 
 
 def _by_stretches(rows: Tensor, basis: Tensor) -> Tensor:

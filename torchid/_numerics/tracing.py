@@ -8,9 +8,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
 
-_C: Any = torch._C
+from .. import _torch_internals as internals
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -19,9 +19,9 @@ def is_traced(*tensors: Tensor) -> bool:
     """If so, no code may read a value, and only ordinary operators may compute."""
     if torch.compiler.is_compiling() or _is_recorded():
         return True
-    if _C._are_functorch_transforms_active() or _has_tangents():
+    if internals.is_under_transform() or internals.has_tangents():
         return True
-    return any(has_no_values(t) or _C._functorch.is_legacy_batchedtensor(t) for t in tensors)
+    return any(has_no_values(t) or internals.is_vectorised_by_autograd(t) for t in tensors)
 
 
 def has_no_values(tensor: Tensor) -> bool:
@@ -33,17 +33,15 @@ def needs_derivative(tensor: Tensor) -> bool:
     """It errs towards yes where the answer is hidden, as in a program that runs later."""
     if not (tensor.is_floating_point() or tensor.is_complex()):
         return False
-    if _has_tangents():
+    if internals.has_tangents():
         return True
     if not torch.is_grad_enabled():
         return False
     if tensor.requires_grad or torch.compiler.is_exporting():
         return True
     if torch.compiler.is_compiling():
-        return bool(_C._are_functorch_transforms_active())
-    while _C._functorch.is_functorch_wrapped_tensor(tensor) and not tensor.requires_grad:
-        tensor = _C._functorch.get_unwrapped(tensor)
-    return tensor.requires_grad or _is_recorded()
+        return internals.is_under_transform()
+    return internals.requires_grad_inside(tensor) or _is_recorded()
 
 
 def on_cpu(tensor: Tensor) -> Tensor:
@@ -53,19 +51,13 @@ def on_cpu(tensor: Tensor) -> Tensor:
 
 def allowing_draws() -> AbstractContextManager[Any]:
     """Autograd vectorises over tangents in a mode that forbids any draw, even one for X alone."""
-    if torch.compiler.is_compiling() or not _has_tangents():
+    if torch.compiler.is_compiling() or not internals.has_tangents():
         return nullcontext()
-    return _C._ExcludeDispatchKeyGuard(_C.DispatchKeySet(_C._parse_dispatch_key("VmapMode")))
-
-
-def _has_tangents() -> bool:
-    return forward_ad._current_level >= 0
+    return internals.outside_autograds_vmap()
 
 
 def _is_recorded() -> bool:
-    return (
-        torch.jit.is_tracing() or _C._get_dispatch_mode(_C._TorchDispatchModeKey.PROXY) is not None
-    )
+    return torch.jit.is_tracing() or internals.is_under_make_fx()
 
 
 def eager(function: Callable[P, R]) -> Callable[P, R]:

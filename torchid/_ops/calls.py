@@ -9,6 +9,7 @@ from .._numerics.derivatives import product, track_error, track_weights
 from .._numerics.operators import NEEDS_RANK
 from .._numerics.tracing import needs_derivative
 from .._selectors import Selector, as_text, resolve_method
+from .._torch_internals import break_graph
 from . import kernels
 from .batch import Batch
 from .fitting import OSID, resolve_construction
@@ -103,7 +104,7 @@ def leave_graph(rtol: float | None) -> bool:
         return rtol is not None
     if torch.compiler.is_exporting():
         raise ValueError(NEEDS_RANK)
-    torch._dynamo.graph_break(msg=NEEDS_RANK)
+    break_graph(NEEDS_RANK)
     return True
 
 

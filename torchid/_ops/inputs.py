@@ -14,6 +14,7 @@ from .._numerics.precision import result_dtype
 from .._selectors.base import check_count
 from .._storage.arrays import Array, as_tensor
 from .._storage.files import PathLike
+from .._torch_internals import ragged_dimension
 
 # In memory or on disk; None is a rank without rows.
 Matrix = Array | PathLike | None
@@ -130,7 +131,7 @@ def unpadded(X: Any, name: str, least_rows: int) -> tuple[Tensor, Tensor | None,
 
 
 def _from_nested(X: Any, name: str, least_rows: int) -> tuple[Tensor, Tensor]:
-    if X.ndim != 3 or (X.layout == torch.jagged and X._ragged_idx != 1):
+    if X.ndim != 3 or (X.layout == torch.jagged and ragged_dimension(X) != 1):
         raise ValueError(f"A nested {name} must have shape (batch, n, d), where only n varies.")
     members = X.unbind()
     lengths = torch.tensor([len(member) for member in members], device=X.device)

@@ -3,7 +3,6 @@
 An ordinary draw lets ``vmap``, compilers and checkpointing treat the call as they do dropout.
 """
 
-import inspect
 from collections.abc import Iterator
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -11,10 +10,10 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from .. import _torch_internals as internals
 from .._numerics.operators import LIBRARY
 from .._numerics.tracing import allowing_draws, eager
 
-_C: Any = torch._C
 # The seeds that each checkpoint drew, and those that each recomputation has still to use.
 _SEEDS: WeakKeyDictionary[Any, list[Tensor]] = WeakKeyDictionary()
 _RECOMPUTING: WeakKeyDictionary[Any, Iterator[Tensor]] = WeakKeyDictionary()
@@ -27,7 +26,7 @@ def draw_seed(X: Tensor | None, generator: torch.Generator | None) -> Tensor:
     if torch.compiler.is_exporting():
         raise ValueError("An exported program cannot hold generator=. Use torch.manual_seed.")
     if torch.compiler.is_compiling():
-        torch._dynamo.graph_break(msg="generator= cannot be compiled. Use torch.manual_seed.")
+        internals.break_graph("generator= cannot be compiled. Use torch.manual_seed.")
     return _replayed(X, generator)
 
 
@@ -42,19 +41,13 @@ def generator_for(
 
 
 def _draw(X: Tensor | None, generator: torch.Generator | None) -> Tensor:
-    if X is not None and not torch.compiler.is_compiling() and _some_vmap_forbids_draws():
+    if X is not None and not torch.compiler.is_compiling() and internals.some_vmap_forbids_draws():
         return torch.ops.torchid.seed(X.detach(), generator)
     if generator is None:
         with allowing_draws():
             return torch.randint(2**62, (), device="cpu")
     with allowing_draws():
         return torch.randint(2**62, (), device=generator.device, generator=generator)
-
-
-def _some_vmap_forbids_draws() -> bool:
-    levels = _C._functorch.get_interpreter_stack() or ()
-    maps = (_C._functorch.CVmapInterpreterPtr(x) for x in levels if x.key().name == "Vmap")
-    return any(each.randomness().name == "Error" for each in maps)
 
 
 def _seed_for_members(info: Any, dims: Any, X: Tensor, generator: Any) -> tuple[Tensor, int | None]:
@@ -77,25 +70,23 @@ torch.library.register_vmap("torchid::seed", _seed_for_members, lib=LIBRARY)
 
 @eager
 def _replayed(X: Tensor | None, generator: torch.Generator) -> Tensor:
-    """A checkpoint does not restore the caller's generator. What is not on record is refused."""
-    hooks = _C._autograd._top_saved_tensors_default_hooks(True)
-    pack = inspect.unwrap(hooks[0]) if hooks else None
-    is_torchs = getattr(pack, "__module__", "") == "torch.utils.checkpoint"
-    known = inspect.getclosurevars(pack).nonlocals if pack and is_torchs else {}
-    if "target_frame_ref" in known:
-        waiting = _RECOMPUTING.setdefault(pack, iter(_SEEDS.get(known["target_frame_ref"](), ())))
-        if (seed := next(waiting, None)) is not None:
+    """A checkpoint does not restore the caller's generator, so its seeds are recorded."""
+    recomputed = internals.checkpoint_in_recomputation()
+    if recomputed is not None:
+        checkpoint, recomputation = recomputed
+        waiting = _RECOMPUTING.setdefault(recomputation, iter(_SEEDS.get(checkpoint, ())))
+        seed = next(waiting, None)
+        if seed is not None:
             return seed
-    node = _C._current_autograd_node()
-    is_recomputing = node is not None and (hooks is not None or "Checkpoint" in node.name())
-    if is_recomputing and not _is_new(generator):
+    if internals.may_be_recomputing() and not _is_new(generator):
         raise RuntimeError(
             "This checkpoint does not restore generator=, and would recompute with other pivots. "
             "Draw a seed outside, and pass torch.Generator().manual_seed(seed) inside."
         )
     seed = _draw(X, generator)
-    if "frame" in known:
-        _SEEDS.setdefault(known["frame"], []).append(seed)
+    checkpoint = internals.checkpoint_in_forward()
+    if checkpoint is not None:
+        _SEEDS.setdefault(checkpoint, []).append(seed)
     return seed
 
 

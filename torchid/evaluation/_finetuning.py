@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import __version__
 from .._embeddings.store.fingerprints import of_weights
 from .._modeling.encoder import Encoder
 from .._modeling.examples import Example
@@ -33,6 +32,8 @@ _RATE, _WIDTH = 2e-3, 768
 _DIVERGED = 2.0
 # This many steps' rows are sorted by length together, which saves most of the padding.
 _SORTED_STEPS = 16
+# Part of a saved run's key. Change it whenever the same run would come out differently.
+_TRAINING_VERSION = "0.2.0"
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ class Finetuning:
     def _shared_key(self) -> str:
         held = [[example.tensors for example in each] for each in self.held_out.values()]
         weights = of_weights(self.view, {"kind": "gradients"})
-        return fingerprint([__version__, weights, held, self.settings.rank, self.seed])[0]
+        return fingerprint([_TRAINING_VERSION, weights, held, self.settings.rank, self.seed])[0]
 
     def _loss(self, view: ModelView, part: str) -> tuple[float, Tensor]:
         errors = self.training.losses(view, self.held_out[part])

@@ -2,12 +2,9 @@
 
 import pytest
 import torch
-from torch.nn import functional
 
 from tests import models
 from tests.lora.helpers import adapt
-from torchid._modeling import fast_products
-from torchid._numerics import products
 from torchid.data_selection import feature_embeddings, gradient_embeddings
 
 BOTH = pytest.mark.parametrize("embed", [feature_embeddings, gradient_embeddings])
@@ -55,37 +52,3 @@ def test_rows_that_differ_only_in_their_label_are_not_identical():
     first, second, third = gradient_embeddings(model, rows)
     assert torch.equal(first, third)
     assert first @ second < 0.9
-
-
-@BOTH
-@pytest.mark.skipif(not products.has_fast_linear(), reason="needs oneDNN on x86")
-@pytest.mark.parametrize("checkpointed", [False, True])
-@pytest.mark.parametrize("build", [models.gpt2, models.llama, models.bert])
-def test_the_route_for_linear_layers_changes_no_result(embed, build, checkpointed, monkeypatch):
-    base = build()
-    examples, model = models.examples_for(base), adapt(base, init_lora_weights=False)
-    if checkpointed:
-        model.gradient_checkpointing_enable()
-    expected, calls = embed(model, examples), set()
-    monkeypatch.setattr(products, "_MANY_ROWS", 1)
-    monkeypatch.setattr(products, "_SMALL_PRODUCT", 1)
-    monkeypatch.setattr(fast_products, "_PACKED_BYTES", 20_000)
-    for route in (products.linear, products.linear_packed):
-        monkeypatch.setattr(
-            fast_products, route.__name__, lambda *a, f=route: calls.add(f) or f(*a)
-        )
-    torch.testing.assert_close(embed(model, examples, batch_size=3), expected, atol=1e-5, rtol=0)
-    # A checkpointed layer must run as it will in the backward pass, by neither route.
-    assert len(calls) == 2 or (checkpointed and calls)
-    calls.clear()
-    models.output_and_loss(model, examples[0])
-    assert not calls
-
-
-def test_a_weight_that_changes_is_packed_again():
-    layer, inputs = torch.nn.Linear(256, 256).requires_grad_(False), torch.randn(512, 256)
-    with fast_products.fast_products(layer):
-        layer(inputs)
-        layer.weight.mul_(2)
-        routed = layer(inputs)
-    torch.testing.assert_close(routed, functional.linear(inputs, layer.weight, layer.bias))

@@ -1,13 +1,10 @@
 """A file's bytes, unpacked as they are read, within a limit."""
 
-import bz2
-import gzip
 import io
 import lzma
 import os
 import re
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -16,18 +13,12 @@ _ALWAYS_ALLOWED = 1 << 29
 _MOST_GROWTH = 200
 
 
-def _open_zstd(path: Path, mode: str) -> Any:
-    import pyarrow
-
-    stream = pyarrow.input_stream if mode == "rb" else pyarrow.output_stream
-    return stream(str(path), compression="zstd")
-
-
-_CODECS: dict[str, tuple[bytes, Callable[[Path, str], Any]]] = {
-    ".gz": (rb"\x1f\x8b", gzip.open),
-    ".bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
-    ".xz": (rb"\xfd7zXZ\x00", lzma.open),
-    ".zst": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _open_zstd),
+# For each extension, the codec and how its content starts.
+_CODECS = {
+    ".gz": ("gzip", rb"\x1f\x8b"),
+    ".bz2": ("bz2", rb"BZh[1-9](1AY&SY|\x17rE8P)"),
+    ".xz": ("xz", rb"\xfd7zXZ\x00"),
+    ".zst": ("zstd", rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),
 }
 SUFFIXES = (*_CODECS, ".zstd", ".gzip")
 
@@ -61,7 +52,7 @@ class _Unpacking(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         try:
             count = int(self.stream.readinto(buffer))
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        except (OSError, EOFError, lzma.LZMAError) as error:
             raise ValueError(
                 f"{self.path} is damaged or cut short ({error}). Copy or compress it again."
             ) from None
@@ -75,17 +66,27 @@ def open_bytes(path: Path) -> Iterator[BinaryIO]:
     """The content decides, not the name: browsers unpack a download and keep its .gz."""
     with path.open("rb") as file:
         head = file.peek(10)
-        opener = next((o for magic, o in _CODECS.values() if re.match(magic, head)), None)
-        if opener is None:
+        codecs = [codec for codec, start in _CODECS.values() if re.match(start, head)]
+        if not codecs:
             yield file
             return
-    with opener(path, "rb") as stream:
+    with _open_packed(path, codecs[0], "rb") as stream:
         yield io.BufferedReader(_Unpacking(path, stream), 1 << 18)
 
 
 def create(temporary: Path, final: Path) -> Any:
     """A binary stream to ``temporary``, compressed as the name ``final`` says."""
-    for suffix, (_, opener) in _CODECS.items():
+    for suffix, (codec, _) in _CODECS.items():
         if is_packed(final) and final.suffix.lower().startswith(suffix):
-            return opener(temporary, "wb")
+            return _open_packed(temporary, codec, "wb")
     return temporary.open("wb")
+
+
+def _open_packed(path: Path, codec: str, mode: str) -> Any:
+    import pyarrow
+
+    if codec == "xz":  # Arrow lacks it.
+        return lzma.open(path, mode)
+    if mode == "rb":
+        return pyarrow.input_stream(str(path), compression=codec)
+    return pyarrow.output_stream(str(path), compression=codec)

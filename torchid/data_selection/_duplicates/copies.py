@@ -38,21 +38,19 @@ class Copies:
         self._recased: dict[int, list[int]] = defaultdict(list)
 
     def drop_harmless(self, verdicts: Verdicts) -> list[tuple[int, int, float]]:
-        """Returns the near copies that are left, each with its kept row and their overlap."""
+        """Returns the near copies that are left, each with its kept row and their likeness."""
         self._drop(verdicts, self._is_harmless)
         near = Verdicts(verdicts.owners.copy(), verdicts.similarities.copy())
-        self._drop(near, lambda row, kept: self._overlap(self.rows[row], self.rows[kept]))
-        rows = np.flatnonzero(near.owners != verdicts.owners)
-        found = (each.tolist() for each in (rows, near.owners[rows], near.similarities[rows]))
-        return list(zip(*found, strict=True))
+        self._drop(near, self._nearness)
+        rows = np.flatnonzero(near.owners != verdicts.owners).tolist()
+        return [(row, int(near.owners[row]), float(near.similarities[row])) for row in rows]
 
     def drop_near(self, verdicts: Verdicts) -> None:
-        def either(row: int, kept: int) -> float:
-            return self._overlap(self.rows[row], self.rows[kept]) or self._is_harmless(row, kept)
-
         if self.shared:
             note(f"The overlap leaves out {self.shared.describe()}.")
-        self._drop(verdicts, either)
+        self._drop(
+            verdicts, lambda row, kept: self._nearness(row, kept) or self._is_harmless(row, kept)
+        )
         found = verdicts.similarities[verdicts.copies()]
         chances = self._candidates.chance_of_finding(found)
         verdicts.recall = len(found) / float((1 / chances).sum()) if len(found) else 1.0
@@ -70,22 +68,39 @@ class Copies:
                     break
                 verdicts.overlap[row] = kept
 
-    def _is_harmless(self, row: int, kept: int) -> float:
+    def _is_harmless(self, row: int, kept: int) -> bool:
         """A text in lower case must not stand for both "5 mW" and "5 MW"."""
         leaves = self.rows[row]
-        if (found := self._similarity(leaves, self.rows[kept])) == 1:
-            if not all(self._similarity(leaves, self.rows[n]) for n in self._recased[kept]):
-                return 0
-            self._recased[kept] = [*self._recased[kept][1 - _WITNESSES :], row]
-        return found
+        for other in (kept, *self._recased.get(kept, ())):
+            if not self._differ_harmlessly(leaves, self.rows[other]):
+                return False
+        self._recased[kept] = [*self._recased[kept][1 - _WITNESSES :], row]
+        return True
 
-    def _similarity(self, ours: list[Leaf], theirs: list[Leaf]) -> float:
-        found = 1.0
+    def _differ_harmlessly(self, ours: list[Leaf], theirs: list[Leaf]) -> bool:
+        for name, first, second in differing(ours, theirs):
+            if name is None or not self.fields[name].is_input:
+                return False
+            if not harmless.differ_harmlessly(first, second):
+                return False
+        return True
+
+    def _nearness(self, row: int, kept: int) -> float:
+        ours = self.rows[row]
+        theirs = self.rows[kept]
+        return self._overlap(ours, theirs) or self._share_without_slips(ours, theirs)
+
+    def _share_without_slips(self, ours: list[Leaf], theirs: list[Leaf]) -> float:
+        """In a short text, one mistyped word changes too many 3-grams for the overlap."""
+        share = 1.0
         for name, first, second in differing(ours, theirs):
             if name is None or not self.fields[name].is_input:
                 return 0
-            found = min(found, harmless.similarity(first, second, self._candidates.holders))
-        return found
+            found = harmless.share_without_slips(first, second, self._candidates.holders)
+            share = min(share, found)
+        if share == 1:
+            return 0  # No slip: whether they are copies is for `_is_harmless` to say.
+        return share
 
     def _overlap(self, ours: list[Leaf], theirs: list[Leaf]) -> float:
         """The share of the rows' own 3-grams that both hold, or 0 if they are no near copies."""
@@ -95,7 +110,7 @@ class Copies:
                 return 0
             if self.fields.is_fixed(name, first) or self.fields.is_fixed(name, second):
                 unwrapped = (re.sub(r"\n(?=\S)", " ", text) for text in (first, second))
-                if not (self.fields[name].is_input and harmless.similarity(*unwrapped)):  # type: ignore[arg-type]
+                if not (self.fields[name].is_input and harmless.differ_harmlessly(*unwrapped)):
                     return 0
                 continue
             words, others = ((EDGE + folded(text) + EDGE).split() for text in (first, second))

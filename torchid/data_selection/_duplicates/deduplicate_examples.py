@@ -73,8 +73,8 @@ def deduplicate_examples(
     Args:
         data: A path, a `DataFile` or rows in memory.
         match: ``"exact"`` wants equal fields. ``"words"``, the default, allows a short list of
-            harmless differences in the inputs: Unicode form, spacing, the case of prose and typos.
-            ``"near"`` allows changed words, footers and rewrapped lines, and is lossy.
+            harmless differences in the inputs: Unicode form, spacing and the case of prose.
+            ``"near"`` allows typos, changed words, footers and rewrapped lines, and is lossy.
             ``"meaning"`` allows paraphrases, needs a model, and is lossy too. It is the default for
             images, sounds and embeddings, and where an argument that belongs to it is given.
         against: Test examples, in any form. A row that contains one's question is dropped.

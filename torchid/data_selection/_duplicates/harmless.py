@@ -1,4 +1,4 @@
-"""The short list of differences that change nothing. Any other one keeps both rows."""
+"""The short list of differences that change nothing, and the slips that only look harmless."""
 
 import re
 import unicodedata
@@ -29,8 +29,19 @@ def composed(text: str) -> str:
     return unicodedata.normalize("NFC", text).replace("\r\n", "\n")
 
 
-def similarity(first: str, second: str, holders: Holders | None = None) -> float:
-    """The share of words without a typo, or 0 if any difference is not on the list."""
+def differ_harmlessly(first: str, second: str) -> bool:
+    return _similarity(first, second, holders=None) == 1
+
+
+def share_without_slips(first: str, second: str, holders: Holders) -> float:
+    """The share of words that agree, if the others look mistyped. Otherwise it is 0.
+
+    This makes only a near copy, since no rule can tell "Iran" from a slip of "Iraq".
+    """
+    return _similarity(first, second, holders)
+
+
+def _similarity(first: str, second: str, holders: Holders | None) -> float:
     if len(folded(first).split()) != len(folded(second).split()):
         return 0
     # Most pairs need no respacing, which is the slowest step.

@@ -101,7 +101,7 @@ class Meaning:
         for name, ours, theirs in differing(kept, other):
             if name is None:
                 return None
-            if fields[name].is_input and harmless.similarity(ours, theirs):
+            if fields[name].is_input and harmless.differ_harmlessly(ours, theirs):
                 continue
             is_short = name != fields.main and min(length_of(ours), length_of(theirs)) < _SHORT
             if fields[name].is_fixed or is_short or mislead_a_model(ours, theirs):

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from ..._numerics.precision import full_precision, squared_norms, working_dtype
 from ..._numerics.products import inner_products
+from ..._torch_internals import convolve
 from .._layers.layer import Layer
 from .._layers.matrices import Dense, SourceMatrix
 
@@ -110,7 +111,7 @@ class Moments:
         if not hasattr(self.base, "kernel_size"):
             return inputs
         identity = torch.eye(len(self.gram), **self.like).view(-1, *self.base.weight.shape[1:])
-        return self.base._conv_forward(inputs.to(**self.like), identity, None)
+        return convolve(self.base, inputs.to(**self.like), identity)
 
     def _real(self, inputs: Tensor, mask: Tensor | None) -> Tensor:
         """For each token, whether it is no padding. Some models flatten a batch's rows."""

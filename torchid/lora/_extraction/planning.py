@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from ..._modeling.batches import collate
 from ..._modeling.encoder import Encoder
 from ..._modeling.examples import Example
-from ..._modeling.fast_products import fast_products
 from ..._modeling.trainable_copy import sharing_copy
 from ..._modeling.view import ModelView
 from ..._selectors import Selector
@@ -76,8 +75,7 @@ class Extractor:
             blocks = [block for stack in stacks for block in stack]
             self.reference.keep_outside(blocks, self._in_memory(untouched, found))
         reference = Walk(self.reference.weights, stacks, self.reference.load_block)
-        # An empty module has no weights to pack, which would be a second copy of them.
-        with reference.installed(), fast_products(nn.Module()):
+        with reference.installed():
             with self._walking(found, stacks) as before:
                 stages = self._stages(before, batches, layers, found)
                 prices = self._prices(before, batches, layers)

@@ -60,7 +60,9 @@ class Reference:
     def _put(self, name: str, values: Tensor) -> None:
         module, own = self.weights.places[name]
         owner = self.weights.owners[module]
-        setattr(owner, own, nn.Parameter(values, False) if own in owner._parameters else values)
+        if isinstance(getattr(owner, own), nn.Parameter):
+            values = nn.Parameter(values, requires_grad=False)
+        setattr(owner, own, values)
 
 
 @contextmanager
@@ -116,9 +118,9 @@ def _checkpoint(name: str, base: Any, folder: str) -> Reference:
     reference = Reference(Weights(model), name, device=view.device)
     remove_hook_from_module(model, recurse=True)
     for module in model.modules():
-        for own, buffer in module._buffers.items():
+        for own, buffer in list(module.named_buffers(recurse=False, remove_duplicate=False)):
             if buffer is not None and not buffer.is_meta:
-                module._buffers[own] = buffer.to(view.device)
+                setattr(module, own, buffer.to(view.device))
     if unused := sorted(found["unexpected_keys"]):
         reference.notes += [
             f"{name} has {len(unused):,} tensor(s) that a {type(base).__name__} does not use, "

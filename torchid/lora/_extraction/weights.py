@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ..._modeling.placement import offloaded_values
 from ..._modeling.view import stores_transposed, unwrap
+from ..._torch_internals import children_of, saved_tensors_of
 from .._layers.layer import Layer, is_quantised, matrix_of
 
 
@@ -25,8 +26,7 @@ class Weights:
         self.places = {
             f"{name}.{own}".removeprefix("."): (name, own)
             for name, owner in self.owners.items()
-            for own, tensor in (owner._parameters | owner._buffers).items()
-            if tensor is not None and own not in owner._non_persistent_buffers_set
+            for own in saved_tensors_of(owner)
         }
         paths = {module: path for path, module in model.named_modules()}
         offloaded = offloaded_values(model)
@@ -88,7 +88,7 @@ class Weights:
         lists = [n for n, module in self.called.items() if isinstance(module, nn.ModuleList)]
         holding = (next((n for n in lists if is_within(name, n)), None) for name in adapted)
         found = set(holding)
-        return [[f"{n}.{i}" for i in self.called[n]._modules] for n in lists if n in found]
+        return [[f"{n}.{i}" for i in children_of(self.called[n])] for n in lists if n in found]
 
 
 def is_within(name: str, module: str) -> bool:
@@ -111,7 +111,7 @@ def _modules(module: Any, name: str) -> Iterator[tuple[str, Any]]:
     module = unwrap(module)
     module = module.get_base_model() if isinstance(module, PeftModel) else module
     yield name, module
-    for own, child in _owner(module)._modules.items():
+    for own, child in children_of(_owner(module)).items():
         if child is not None:
             yield from _modules(child, f"{name}.{own}".removeprefix("."))
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._numerics.precision import full_precision
+from ..._torch_internals import convolve
 from .._layers.layer import Layer
 from .._layers.matrices import Dense, LowRank, SourceMatrix
 from .calibration import Calibration
@@ -161,7 +162,7 @@ class _Sums:
             elif channels == 1:
                 with torch.enable_grad():
                     weight = products.new_zeros(len(products), *base.weight.shape[1:])
-                    response = base._conv_forward(inputs.float(), weight.requires_grad_(), None)
+                    response = convolve(base, inputs.float(), weight.requires_grad_())
                 (full,) = torch.autograd.grad(response, weight, y.movedim(-1, 1))
                 products += _product(full.flatten(1), self.right)
             else:

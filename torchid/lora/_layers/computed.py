@@ -13,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..._torch_internals import children_of
+
 _SHARDED_WARNING = "A sharded 'cur' or 'residual' adapter"
 # A weight is in the span of the frozen columns if it misses by at most this many roundings.
 _ROUNDINGS = 8
@@ -91,7 +93,7 @@ class _Owner(nn.Module):
     """Holds factors as submodules, and stores each under the key of the weight it stands for."""
 
     def _factors(self, prefix: str) -> Iterator[tuple[Factor, str, str]]:
-        for name, child in self._modules.items():
+        for name, child in children_of(self).items():
             if isinstance(child, Factor):
                 plain = name if isinstance(self, nn.ParameterDict) else "weight"
                 yield child, f"{prefix}{name}.", prefix + plain
@@ -149,7 +151,7 @@ class ComputedEntries(_Owner, nn.ParameterDict):
 
     def __setitem__(self, key: str, value: Any) -> None:
         # PEFT casts an entry by assigning it.
-        if isinstance(entry := self._modules.get(key), Factor):
+        if isinstance(entry := children_of(self).get(key), Factor):
             entry.to(value.device, value.dtype)
         else:
             super().__setitem__(key, value)

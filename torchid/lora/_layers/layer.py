@@ -9,6 +9,7 @@ from peft.utils.integrations import dequantize_bnb_weight, dequantize_module_wei
 from torch import Tensor, nn
 
 from ..._modeling.view import stores_transposed
+from ..._torch_internals import children_of
 from .computed import Factor, StackedRows, gathered, install, laid_out_as
 from .modes import BASIS, MODES, Mode, mode_with
 from .modes.base import BIAS, Parts, Shape
@@ -135,7 +136,7 @@ class Layer:
 
     def _computed(self, which: str) -> Factor | None:
         owner, name = self.place(which)
-        return owner._modules.get(name if self._is_embedding else "factor")
+        return children_of(owner).get(name if self._is_embedding else "factor")
 
     def _stored(self, which: str) -> Tensor:
         """A tensor with the shape of the trained factor, found without computing anything."""

@@ -14,7 +14,6 @@ import torch
 from peft import PeftModel, get_peft_model, set_peft_model_state_dict
 from peft.utils import load_peft_weights
 from torch import nn
-from torch.nn.modules.module import _IncompatibleKeys
 
 from ..._devices import on_host
 from ..._messages import warn
@@ -78,7 +77,7 @@ class _Resumable(PeftModel):
     ) -> Any:
         if is_unfinished(Path(model_id)):
             # The Trainer takes every folder in a checkpoint for an adapter.
-            return _IncompatibleKeys([], [])
+            return nn.Module().load_state_dict({})  # Torch's own outcome for no keys.
         host, path = Host(self), Path(model_id, STATE_FILE)
         layers = initialised_layers(host, adapter_name)
         state = read_state(path) if layers else None

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._modeling.view import stores_transposed
 from .._layers.computed import is_sharded
 from .._layers.hosts import Host
 from .._layers.layer import Layer
-from .._layers.modes import BASIS
+from .._layers.modes import BASIS, MODES
 from .._layers.modes.base import REMOVED_A, REMOVED_B
 
 
@@ -45,5 +46,39 @@ def accept_old_state(layer: Layer) -> None:
 
 
 def _migrate(module: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    for layer in (Layer("", prefix[:-1], module, adapter) for adapter in module.r):
-        (layer.mode or BASIS).migrate(layer, state)
+    for adapter in module.r:
+        layer = Layer("", prefix[:-1], module, adapter)
+        if layer.mode is MODES["cur"]:
+            _migrate_cur(layer, state)
+        elif layer.mode is MODES["residual"]:
+            _migrate_residual(layer, state)
+
+
+def _migrate_cur(layer: Layer, state: dict[str, Tensor]) -> None:
+    """Format 1 used torch's parametrisations."""
+    A, B = (".parametrizations.".join(layer.key(which).rsplit(".", 1)) for which in "AB")
+    if f"{A}.original" in state:
+        state[layer.key("A")] = state.pop(f"{A}.original")
+    if f"{B}.original" in state:
+        columns = state.pop(f"{B}.0.columns")
+        kernel = getattr(layer.place("B")[0], "kernel_size", ())
+        state[layer.inner_key("B", "frozen")] = columns.reshape(*columns.shape, *kernel)
+        state[layer.inner_key("B", "trained")] = state.pop(f"{B}.original")
+
+
+def _migrate_residual(layer: Layer, state: dict[str, Tensor]) -> None:
+    """Format 1 took B₀ A₀ off the base weight."""
+    if f"{layer.prefix}.{REMOVED_A}" not in state:
+        return
+    A = state[layer.key("A")]
+    B = state[layer.key("B")]
+    removed_A = state.pop(f"{layer.prefix}.{REMOVED_A}")
+    removed_B = state.pop(f"{layer.prefix}.{REMOVED_B}")
+    state[layer.key("A")] = torch.cat([A, removed_A.view_as(A).to(A)])
+    state[layer.key("B")] = torch.cat([B, (removed_B / -layer.scaling).view_as(B).to(B)], 1)
+    key = f"{layer.prefix}.base_layer.weight"
+    if key in state:
+        product = removed_B @ removed_A
+        if stores_transposed(layer.base):
+            product = product.T
+        state[key] = (product.reshape(state[key].shape) + state[key]).to(state[key].dtype)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -20,8 +20,6 @@ Parts = dict[str, Tensor]
 REMOVED_B, REMOVED_A = "torchid_removed_B", "torchid_removed_A"
 BIAS = "bias"  # Of B, which shares its scale.
 Shape = tuple[int, int]  # Outputs and inputs.
-if TYPE_CHECKING:
-    from ..layer import Layer
 
 # A computed factor: its kind, the part that trains, and the frozen part.
 Computed = tuple[type[Factor], Tensor | None, Tensor]
@@ -93,9 +91,6 @@ class Mode(ABC):
     def computed(self, parts: Parts, scaling: float) -> dict[str, Computed]:
         """Those of "A" and "B" that are no plain parameter."""
         return {}
-
-    def migrate(self, layer: "Layer", state: dict[str, Tensor]) -> None:  # noqa: B027
-        """Rewrite the layer's entries of a state dict of format 1."""
 
 
 def orthonormal(columns: Tensor) -> Tensor:

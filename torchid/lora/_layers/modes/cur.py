@@ -1,16 +1,11 @@
 """C U R, from skeleton columns and rows. Only the small matrix U trains."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from ...._ops.decomposition import skeleton_indices
 from ..computed import Factor, ThroughColumns
 from .base import Computed, Factors, Mode, Parts, Shape, SkeletonRequest, orthonormal
-
-if TYPE_CHECKING:
-    from ..layer import Layer
 
 
 class CurMode(Mode):
@@ -45,14 +40,3 @@ class CurMode(Mode):
 
     def computed(self, parts: Parts, scaling: float) -> dict[str, Computed]:
         return {"A": (Factor, None, parts["A"]), "B": (ThroughColumns, parts["U"], parts["B"])}
-
-    def migrate(self, layer: "Layer", state: dict[str, Tensor]) -> None:
-        """Format 1 used torch's parametrisations."""
-        A, B = (".parametrizations.".join(layer.key(which).rsplit(".", 1)) for which in "AB")
-        if f"{A}.original" in state:
-            state[layer.key("A")] = state.pop(f"{A}.original")
-        if f"{B}.original" in state:
-            columns = state.pop(f"{B}.0.columns")
-            kernel = getattr(layer.place("B")[0], "kernel_size", ())
-            state[layer.inner_key("B", "frozen")] = columns.reshape(*columns.shape, *kernel)
-            state[layer.inner_key("B", "trained")] = state.pop(f"{B}.original")

@@ -1,19 +1,13 @@
 """B A − B₀ A₀, where both products start as the weight's ID."""
 
 import math
-from typing import TYPE_CHECKING
 
-import torch
 from torch import Tensor
 
-from ...._modeling.view import stores_transposed
 from ...._ops.decomposition import interpolative
 from ..computed import StackedColumns, StackedRows
 from ..matrices import balanced
 from .base import REMOVED_A, REMOVED_B, Computed, Factors, Mode, Parts, SkeletonRequest
-
-if TYPE_CHECKING:
-    from ..layer import Layer
 
 
 class ResidualMode(Mode):
@@ -54,16 +48,3 @@ class ResidualMode(Mode):
             "A": (StackedRows, A, parts[REMOVED_A].reshape(A.shape)),
             "B": (StackedColumns, B, parts[REMOVED_B].reshape(B.shape) / -scaling),
         }
-
-    def migrate(self, layer: "Layer", state: dict[str, Tensor]) -> None:
-        """Format 1 took B₀ A₀ off the base weight."""
-        if f"{layer.prefix}.{REMOVED_A}" not in state:
-            return
-        A, B = (state[layer.key(which)] for which in "AB")
-        removed_A, removed_B = (state.pop(f"{layer.prefix}.{name}") for name in self.extra_parts)
-        state[layer.key("A")] = torch.cat([A, removed_A.view_as(A).to(A)])
-        state[layer.key("B")] = torch.cat([B, (removed_B / -layer.scaling).view_as(B).to(B)], 1)
-        if (weight := state.get(key := f"{layer.prefix}.base_layer.weight")) is not None:
-            product = removed_B @ removed_A
-            product = product.T if stores_transposed(layer.base) else product
-            state[key] = (product.reshape(weight.shape) + weight).to(weight.dtype)
