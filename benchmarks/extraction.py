@@ -20,7 +20,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchid import lora
-from torchid._modeling.loading import Loader, add_lora, find_file
+from torchid._modeling.hub import find_file
+from torchid._modeling.loading import Loader, add_lora
 
 from . import tasks
 from .pools import SMOLLM, read_rows

@@ -79,7 +79,7 @@ def chosen(
     **how: Any,
 ) -> Choice:
     """Each seed chooses from its own four fifths of the pool, as many rows as fill the budget."""
-    encoder, counts = cache(lambda: Loader("cpu").for_features(MINILM)[0]), lengths(rows)
+    encoder, counts = cache(lambda: Loader("cpu").sentence_model(MINILM)), lengths(rows)
 
     def choose(seed: int) -> list[int]:
         everything = list(allowed or range(len(rows)))
@@ -208,7 +208,9 @@ def gradients(count: int = 400) -> None:
         return list(subset), time.perf_counter() - start
 
     subset, seconds = saved(
-        "finetuning", ("gradients", count), partial(timed, model, rows[:count], tokenizer=tokenizer)
+        "finetuning",
+        ("gradients", count),
+        partial(timed, model, rows[:count], by="gradients", tokenizer=tokenizer),
     )
     other = saved("finetuning", ("features",), partial(timed, MINILM, rows, by="features"))[1]
     rivals = {"features": chosen(f"dirty-{source}", source, rows)}

@@ -43,7 +43,7 @@ def main(
     tokenizer = AutoTokenizer.from_pretrained(name)
     base = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
 
-    subset = data_selection.select_examples(None, chats["train"], size, by="features")
+    subset = data_selection.select_examples(None, chats["train"], size)
     chosen = chats["train"].select(subset)
     print(f"Selected {len(chosen)} of {len(chats['train'])} chats.")
 

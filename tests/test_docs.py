@@ -24,7 +24,6 @@ import torchid
 from tests import models
 from tests.test_recipes import save_chat_model
 from torchid import data_selection, evaluation, lora, scipy_compat
-from torchid._modeling import source
 from torchid.cli.app import app
 
 ROOT = Path(__file__).parents[1]
@@ -96,11 +95,7 @@ def test_a_pages_links(page):
 @pytest.mark.usefixtures("user_files")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.slow
-def test_a_pages_code(page, shared_file, monkeypatch, capsys):
-    if page.name == "command-line.md":  # The commands' own tests run the real default.
-        models.byte_gpt2().save_pretrained("tiny")
-        models.byte_tokenizer().save_pretrained("tiny")
-        monkeypatch.setitem(source._FOR_GRADIENTS, "text", "tiny")
+def test_a_pages_code(page, shared_file, capsys):
     text = page.read_text("utf-8")
     if page.name == "clean-a-data-set.md" and not WHOLE:
         save_chat_model(models.byte_gpt2(), "tiny")
@@ -130,7 +125,7 @@ def test_a_public_name_is_documented_and_its_example_runs(name):
     assert f"::: {name}\n" in (ROOT / f"docs/api/{module.rpartition('.')[2]}.md").read_text("utf-8")
     text = inspect.getdoc(value)
     arguments = (each for each in inspect.signature(value).parameters if each[0] != "_")
-    assert [each for each in arguments if f"\n    {each}: " not in text] == []
+    assert [each for each in arguments if not re.search(rf"\n    \**{each}: ", text)] == []
     assert (
         inspect.isclass(value)
         or "Returns:" in text

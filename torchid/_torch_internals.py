@@ -129,6 +129,15 @@ def register_result(kind: type, constants: tuple[str, ...] = ()) -> None:
         return
 
 
+def map_tensors(function: Callable[[Tensor], Tensor], nested: Any) -> Any:
+    """Through any container that torch knows, such as the outputs of transformers' models."""
+    return import_module("torch.utils._pytree").tree_map_only(Tensor, function, nested)
+
+
+def nested_leaves(nested: Any) -> list[Any]:
+    return list(import_module("torch.utils._pytree").tree_leaves(nested))
+
+
 def pack_for_onednn(weight: Tensor, rows: int) -> Tensor:
     """A copy in the layout that oneDNN's kernels read, for products with about so many rows."""
     return torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), rows)

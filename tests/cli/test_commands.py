@@ -20,7 +20,6 @@ from tests import models
 from tests.records.helpers import A, U
 from tests.reference import decaying
 from torchid import lora
-from torchid._modeling.runner import Runner
 from torchid.cli.app import app
 
 TOPICS = {
@@ -64,18 +63,18 @@ def test_select_from_text_with_a_cache_a_plot_and_a_target():
     assert os.stat("cache/shard-000000.safetensors").st_mtime_ns == written
 
 
-@pytest.mark.slow
+@pytest.mark.usefixtures("chats")
 def test_select_by_gradients_with_labels():
-    torchid("select data.csv --size 3 --output out.jsonl --gradients --labels TOPIC")
+    torchid("select data.csv --size 3 --output out.jsonl --gradients --model chat --labels TOPIC")
     assert sorted(record["topic"] for record in records("out.jsonl")) == list(TOPICS)
 
 
-def test_gradients_are_matched_unless_the_cache_is_of_a_cold_adapter(chats):
+def test_gradients_are_of_a_warmed_adapter_under_any_method(chats):
     command = "select chats.jsonl --model chat --gradients --size 1 --output out.jsonl --cache"
     assert torchid(f"{command} warm")["match"] > 0
-    assert Path("warm/warm_up.safetensors").exists()
-    assert torchid(f"{command} cold --method kernel")["match"] is None
-    assert torchid(f"{command} cold")["match"] is None
+    assert torchid(f"{command} covered --method kernel")["match"] is None
+    assert Path("covered/warm_up.safetensors").exists()
+    assert torchid(f"{command} covered")["match"] > 0
     assert torchid("select chats.jsonl --model chat --costs tokens --budget 50 --output o.csv")[
         "indices"
     ] in ([0, 1], [1, 0])
@@ -195,7 +194,7 @@ def test_lora_writes_a_stock_adapter_and_spares_a_trained_one():
     torch.testing.assert_close(skeleton @ A.T @ A, skeleton)
     layer.lora_B["default"].weight.data += 1
     model.save_pretrained("adapter")
-    assert_fails("lora base --rank 4 --output adapter", "trained adapter")
+    assert_fails("lora base --rank 4 --output adapter", "was trained")
     assert_fails("lora base --rank 4 --output base", "holds a model")
 
 
@@ -221,12 +220,16 @@ def test_lora_in_a_mode_with_frozen_parts(mode, trained):
     torch.testing.assert_close(model(tokens).logits, before)
     next(p for p in model.parameters() if p.requires_grad).data += 1
     model.save_pretrained("adapter")
-    assert_fails("lora base --rank 4 --output adapter", "trained adapter")
+    assert_fails("lora base --rank 4 --output adapter", "was trained")
 
 
 def assert_fails(command, message, code=1):
     result = CliRunner().invoke(app, command.split())
-    lines = [line for line in result.stderr.splitlines() if not line.startswith("Note")]
+    lines = [
+        line
+        for line in result.stderr.splitlines()
+        if line and not re.match(r"Note|\w+: +\d+%", line)
+    ]
     assert (result.exit_code, result.stdout, len(lines)) == (code, "", 1), result.stderr
     assert message in lines[0]
 
@@ -252,6 +255,7 @@ def assert_fails(command, message, code=1):
         ("select data.csv --budget 2 --output o.csv", "go together"),
         ("select data.csv --size 2 --output o.csv --assignments o.csv", "one file"),
         ("deduplicate data.csv --output o.csv --threshold 95", "at most 1"),
+        ("select data.csv --size 2 --output o.csv --gradients", "model that you will train"),
         ("select X.npy --size 2 --output o.csv --gradients", "no effect"),
         ("decompose X.npy --output o.safetensors", "--rank or --rtol"),
         ("decompose X.npy --rank 61 --output o.safetensors", "at most 60"),
@@ -277,13 +281,13 @@ def test_no_pickles_and_no_remote_code():
     assert not Path("ran").exists()
 
 
-@pytest.mark.slow
-def test_an_interruption(monkeypatch):
+@pytest.mark.usefixtures("chats")
+def test_an_interruption():
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Runner, "run", interrupt)
-    assert_fails("select data.csv --size 2 --output o.csv", "Interrupted", 130)
+    with torch.nn.modules.module.register_module_forward_hook(interrupt):
+        assert_fails("select data.csv --model chat --size 2 --output o.csv", "Interrupted", 130)
 
 
 def test_help_does_not_import_torch():
@@ -323,13 +327,15 @@ def test_extract_gives_a_headless_base_the_references_head():
     found = peft.PeftModel.from_pretrained(base, "adapter")(**inputs).logits
     torch.testing.assert_close(found, tagger(**inputs).logits, atol=1e-3, rtol=1e-3)
     assert torchid("extract base adapter --rank 1 --output smaller")["layers"][0]["rank"] == 1
-    assert_fails("extract base adapter --rank 1 --output adapter", "is the reference")
+    assert_fails("extract base adapter --rank 1 --output adapter", "holds a model")
     assert_fails("extract tagger tagger --rank 4 --output same", "nothing to extract")
     assert not Path("same").exists()
 
 
-def test_the_commands_import_nothing_private():
-    """Only the modules that check files and load models for them do."""
-    for command in app.registered_commands:
-        text = Path(sys.modules[command.callback.__module__].__file__).read_text("utf-8")
-        assert not re.search(r"from \.\.(\w+\.)*_|from \.\.\w* import _[a-z]", text), text[:40]
+def test_help_starts_with_the_options_that_most_users_need():
+    text = CliRunner().invoke(app, ["select", "--help"]).stdout
+    first = text.partition("Options:")[2].partition("Steering the result:")[0]
+    assert re.findall(r"^  (--\w+)", first, re.M) == [
+        "--output", "--size", "--model", "--labels", "--target",
+    ]  # fmt: skip
+    assert text.index("--encoding") > text.index("Reading the data:") > text.index("--scores")

@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 from tests import models
 from tests.processes import run_processes
 from tests.test_recipes import save_chat_model
-from torchid import data_selection
+from torchid import StoredMatrix, data_selection
 from torchid._modeling import source
 from torchid._modeling.runner import Runner
 from torchid._numerics.ridge import KernelRidge
@@ -281,7 +281,7 @@ def test_gradients_are_audited_by_the_default_encoder(monkeypatch):
     subset = choose(models.byte_gpt2(), rows, 40, **options)
     assert len(subset.audit.flagged) > 16
     assert not torch.isin(subset.indices, subset.audit.flagged).any()
-    monkeypatch.setitem(source._FOR_FEATURES, "text", "/no/such/model")
+    monkeypatch.setitem(source._DEFAULT_ENCODERS, "text", "/no/such/model")
     with pytest.warns(UserWarning, match="were not audited"):
         assert len(choose(models.byte_gpt2(), rows[:32], 4, **options)) == 4
 
@@ -314,7 +314,7 @@ def test_a_cache_embeds_only_new_rows(minilm, skeleton, tmp_path, monkeypatch):
     edited = [{"instruction": "A new question", "output": "A new answer"}, *rows[3:]]
     assert len(choose(minilm, edited, 5, **options).assignments) == 118
     assert sum(counts) == 3 if skeleton == "all" else sum(counts) <= 9
-    stored = data_selection._inputs.open_matrix(tmp_path)[:]
+    stored = StoredMatrix(tmp_path)[:]
     true = data_selection.feature_embeddings(minilm, edited, progress=False)
     is_exact = (stored - true).norm(dim=1) < 1e-4
     assert int(is_exact.sum()) == (118 if skeleton == "all" else 40)

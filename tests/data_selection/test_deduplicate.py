@@ -334,7 +334,7 @@ def test_planted_pools(shared_file):
     shared_file("wikitext/paragraphs.csv")
     for kind, group, (rows, pairs) in planted.copies(100, seed=1):
         if kind == "chats":
-            survivors = set(kept(rows, match="near" if group == "near" else None))
+            survivors = set(kept(rows, match=None if group == "harmless" else "near"))
             assert np.mean(list(map(survivors.issuperset, pairs))) < 0.1, group
     for name, rows in planted.non_copies(seed=1).items():
         assert len(kept(rows)) == len(rows), name

@@ -11,7 +11,6 @@ from tests.lora.helpers import adapt
 from tests.reference import seeded
 from torchid._embeddings.gradients import embedder as warm_gradients
 from torchid._embeddings.gradients import warm_up
-from torchid._modeling import source
 from torchid.data_selection import gradient_embeddings, select_examples
 
 TOKENIZER = models.byte_tokenizer()
@@ -21,6 +20,7 @@ WORDS = [{"prompt": "w:", "completion": "abcdefghij"[n % 5 :][: 3 + n // 5]} for
 
 def choose(model, data=DIGITS + WORDS, size=6, **options):
     defaults = {"tokenizer": TOKENIZER, "progress": False, "dim": 256, "generator": seeded()}
+    defaults["by"] = "gradients"
     return select_examples(model, data, size, **defaults | options)
 
 
@@ -150,11 +150,12 @@ def test_a_warm_up_that_does_not_help_is_a_warning(monkeypatch):
         choose(models.byte_gpt2(), warmup_steps=2, audit=False)
 
 
-def test_gradients_of_the_default_model_are_a_warning(tmp_path, monkeypatch):
-    models.byte_gpt2().save_pretrained(tmp_path)
-    monkeypatch.setitem(source._FOR_GRADIENTS, "text", str(tmp_path))
-    with pytest.warns(UserWarning, match="Name the model that you will train"):
-        choose(None, warmup_steps=2, audit=False)
+def test_features_are_the_default_and_gradients_need_a_model():
+    model = models.byte_gpt2()
+    usual = select_examples(model, WORDS, 3, tokenizer=TOKENIZER, generator=seeded())
+    assert list(usual) == list(choose(model, WORDS, 3, by="features"))
+    with pytest.raises(ValueError, match="the model that you will train"):
+        choose(None)
 
 
 def test_a_warm_up_with_zeroed_bytes_is_refused(tmp_path):

@@ -14,10 +14,9 @@ from tests import models
 from tests.records.helpers import A, U
 from tests.reference import seeded
 from torchid import data_selection
-from torchid._selection import pool
 from torchid._selection.strategies import Strategy, cover
 from torchid._selection.strategies.base import Choice
-from torchid.data_selection import select, select_examples, write_subset
+from torchid.data_selection import _summary, select, select_examples, write_subset
 
 QUERIES = pandas.read_csv(Path(__file__).parents[2] / "queries.csv")
 TOKENIZER = models.byte_tokenizer(models.CHATML)
@@ -27,6 +26,7 @@ PROMPT = " ".join(f"Rule {n}: be kind to the customer, and answer briefly." for 
 
 def choose(data, size=None, model=None, **options):
     usual = {"tokenizer": TOKENIZER, "progress": False, "dim": 128, "generator": seeded()}
+    usual["by"] = "gradients"
     return select_examples(model or models.byte_gpt2(), data, size, **usual | options)
 
 
@@ -164,8 +164,8 @@ def test_a_large_subset_is_chosen_region_by_region(monkeypatch):
     for module, name, value in [
         (cover, "_REGION", 400),
         (cover, "_MOST_HELD", 0),
-        (pool, "_EXACT_WORK", 0),
-        (pool, "_EXACT_SIZE", 0),
+        (_summary, "_EXACT_WORK", 0),
+        (_summary, "_EXACT_SIZE", 0),
     ]:
         monkeypatch.setattr(module, name, value)
     subset = select(rows, 400)

@@ -35,7 +35,7 @@ def every_tool(model, examples):
         data_selection.select(features, 3, generator=seeded()).indices,
         data_selection.deduplicate(features).indices,
         data_selection.select_batch(features, 3, generator=seeded())[0],
-        data_selection.select_examples(model, examples, 3, **options).indices,
+        data_selection.select_examples(model, examples, 3, by="gradients", **options).indices,
     ]
 
 
@@ -83,7 +83,9 @@ def test_selecting_with_an_offloaded_model(tmp_path):
     base = models.llama()
     model, examples = offloaded(base, tmp_path), models.examples_for(base, 12)
     subsets = [
-        data_selection.select_examples(m, examples, 4, generator=seeded(), warmup_steps=2)
+        data_selection.select_examples(
+            m, examples, 4, by="gradients", generator=seeded(), warmup_steps=2
+        )
         for m in (model, base)
     ]
     assert subsets[0].indices.tolist() == subsets[1].indices.tolist()

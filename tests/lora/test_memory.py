@@ -38,7 +38,7 @@ def embed(model, data, **options):
 
 def choose(model, data, **options):
     options |= {"dim": 64, "warmup_steps": 2, "progress": False, "generator": seeded()}
-    return data_selection.select_examples(model, data, 2, **options).match
+    return data_selection.select_examples(model, data, 2, by="gradients", **options).match
 
 
 @pytest.mark.parametrize("checkpointing", [None, "reentrant", "plain"])

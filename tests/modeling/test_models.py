@@ -106,6 +106,26 @@ def test_a_router_cuts_as_its_own_route_does_and_is_not_changed(max_length):
     assert [route[0].max_seq_length for route in routes] == [64, 6]
 
 
+@pytest.mark.parametrize("is_routed", [False, True])
+@pytest.mark.slow
+def test_a_pool_is_read_as_documents_and_a_target_as_queries(is_routed):
+    routes = [[modules.Transformer(MINILM), modules.Pooling(384, mode)] for mode in ("cls", "mean")]
+    if is_routed:
+        router = modules.Router.for_query_document(
+            *routes, default_route=None, allow_empty_key=False
+        )
+        model = sentence_transformers.SentenceTransformer(modules=[router])
+    else:
+        prompts = {"query": "Find soup like this: ", "document": "A passage: "}
+        model = sentence_transformers.SentenceTransformer(modules=routes[0], prompts=prompts)
+    assert_same(features(model, TEXTS), model.encode_document(TEXTS))
+    assert_same(features(model, TEXTS, as_queries=True), model.encode_query(TEXTS))
+    seen = []
+    routes[0][1].register_forward_hook(lambda *call: seen.append(call[2]["sentence_embedding"]))
+    data_selection.select_examples(model, TEXTS, 1, target=["A cold day"], progress=False)
+    assert_same(normalize(seen[0]), model.encode_query(["A cold day"]))
+
+
 def test_every_spelling_of_an_image(tmp_path):
     processor = transformers.ViTImageProcessorPil(size={"height": 16, "width": 16})
     model, images = models.vit(), [Image.fromarray(pixels) for pixels in PIXELS]

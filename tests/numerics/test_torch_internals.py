@@ -89,6 +89,11 @@ def test_a_checkpoint_is_known_again_in_its_recomputation():
     assert (again[1][0], again[2]) == (first[0], True)
 
 
+def test_nested_tensors_are_found_and_mapped():
+    mapped = internals.map_tensors(torch.sum, {"a": [X, "text"], "b": (X[0],)})
+    assert internals.nested_leaves(mapped) == [6, "text", 3]
+
+
 def test_results_leave_vmap():
     batch = torch.randn(2, 6, 4)
     for call, field in (torchid.interpolative, "skeleton"), (torchid.pivoted_qr, "R"):

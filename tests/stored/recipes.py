@@ -40,7 +40,8 @@ MANY = [f"{a} and {b.lower()}, {n}" for n in range(4) for a in TEXTS for b in TE
 
 
 def chosen(data_selection, data, size=2, **options):
-    options = {"dim": 32, "progress": False, "generator": torch.Generator()} | options
+    usual = {"by": "gradients", "dim": 32, "progress": False, "generator": torch.Generator()}
+    options = usual | options
     tokenizer = models.byte_tokenizer(models.CHATML)
     model = models.with_fixed_weights(models.byte_gpt2())
     return data_selection.select_examples(model, data, size, tokenizer=tokenizer, **options)

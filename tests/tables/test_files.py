@@ -13,13 +13,13 @@ import pyarrow
 import pytest
 from pyarrow import parquet
 
+from torchid._data.corpus import Corpus
 from torchid._data.records.forms import Array, Chat, Completion, Text, Turn
 from torchid._data.tables import json_files
 from torchid._data.tables.numeric import read_matrix
 from torchid._data.tables.table import MAX_RECORD
 from torchid._data.tables.writing import Writer
-from torchid.cli.files import read_data
-from torchid.data_selection import DataFile
+from torchid.data_selection import DataFile, write_subset
 
 CLEAN = 'id,text\n007,"Café, für zwei"\nNA,"two\nlines, ""quoted"""\n1.50,plain; €5\n'
 ROWS = [["007", "Café, für zwei"], ["NA", 'two\nlines, "quoted"'], ["1.50", "plain; €5"]]
@@ -33,7 +33,7 @@ def read(folder, content, name="data.csv", **options):
 
 def opened(path, **options):
     named = {name: options.pop(name) for name in ("column", "completion") if name in options}
-    return read_data(DataFile(path, **options), **named)
+    return Corpus.open(DataFile(path, **options), **named).read(skip_empty=True)
 
 
 def cells(data):
@@ -45,7 +45,7 @@ def texts(data):
 
 
 def write(data, path, escape=True):
-    Writer(path, data.table, data.columns[0], escape).write(data.positions())
+    write_subset(data, data.positions(), path, escape_formulas=escape)
     return path
 
 
@@ -253,7 +253,7 @@ def test_a_file_that_changes_between_the_passes_is_not_written_from(tmp_path):
     writer = Writer(tmp_path / "out.csv", data.table, "text", True)
     data.table.path.write_text("id,text\n1,other\n")
     with pytest.raises(ValueError, match="changed"):
-        writer.write([0])
+        writer.write(tmp_path / "out.csv", [0])
     assert not writer.path.exists()
 
 
@@ -297,3 +297,59 @@ def test_variants_of_one_matrix(content, tmp_path):
 def test_a_bad_matrix_is_explained(content, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         matrix_in(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    "text", ["Où est ma carte ? À bientôt", "mañana, ¿qué tal?", "não há ação", "It’s “fine” – £5…"]
+)
+def test_western_text_from_windows_is_read(text, tmp_path, caplog):
+    assert texts(read(tmp_path, f"{text}\n".encode("cp1252"), "a.txt")) == [text]
+    assert "read as cp1252" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Где моя карта".encode("cp1251"),
+        "Zgubiłem kartę".encode("cp1250"),
+        "kartımı kaybettim".encode("cp1254"),
+        "Café".encode() + b" caf\xe9",
+    ],
+)
+def test_other_text_is_never_read_as_western(content, tmp_path):
+    with pytest.raises(ValueError, match=r"line 301.*--encoding"):
+        read(tmp_path, b"Where is my card\n" * 300 + content, "a.txt")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "lost it,card\nstolen,card\nsoup,food\n",
+        "Where is my card now,lost\nHow do I pay,pay\n",
+        "1,too slow\n2,very nice\n",
+        "Lost?\nHello there\n",
+    ],
+)
+def test_a_first_row_of_data_is_not_taken_for_a_header(content, tmp_path):
+    with pytest.raises(ValueError, match=r"line 1.*--no-header"):
+        read(tmp_path, content)
+    (tmp_path / "a.csv").write_text(content)
+    assert Corpus.open(DataFile(tmp_path / "a.csv", header=False)).total == content.count("\n")
+
+
+def test_a_surveys_questions_are_a_header(tmp_path):
+    content = "Timestamp,What did you think of us?\n2024-01-02 10:00,It was very good\n"
+    assert texts(read(tmp_path, content)) == ["It was very good"]
+
+
+def test_with_no_header_a_row_with_a_blank_label_is_no_title(tmp_path):
+    content = "Where is my card,\nIt is lost again,\nHow do I pay,pay\nWhat is the fee,fee\n"
+    assert len(texts(read(tmp_path, content, header=False))) == 4
+
+
+def test_prose_around_a_code_fence_is_skipped_and_a_row_is_not(tmp_path):
+    fence = "```csv\ntext,label\nHi there,a\n```\n"
+    assert texts(read(tmp_path, f"Sure, here it is:\n{fence}Anything else?\n")) == ["Hi there"]
+    for content, line in (f"{fence}Good day,b\n", 5), (f"text,label\nGood day,b\n{fence}", 1):
+        with pytest.raises(ValueError, match=f"line {line}: this may be a row"):
+            read(tmp_path, content)

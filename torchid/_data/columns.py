@@ -1,18 +1,17 @@
-"""Labels, scores and costs from a table's columns, one for each of its rows."""
+"""Labels, scores, costs and embeddings from a table's columns, one for each of its rows."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .records.conversion import cell
 from .records.shapes import Names, listed
 from .records.values import as_text, from_cell
 from .tables.table import Place, Table
-
-
-def has_column(table: Table, wanted: str) -> bool:
-    return Names(table.extent[1]).path(wanted) is not None
 
 
 def _cells(table: Table, wanted: str, option: str) -> Iterator[tuple[Place, Any]]:
@@ -42,18 +41,57 @@ def read_labels(table: Table, wanted: str) -> np.ndarray:
     return labels
 
 
-def read_numbers(table: Table, wanted: str, option: str, left_out: Collection[int]) -> np.ndarray:
-    numbers, least = np.zeros(table.extent[0]), 0 if option == "costs" else -np.inf
-    for position, (place, value) in enumerate(_cells(table, wanted, option)):
+def read_vectors(table: Table, wanted: str) -> np.ndarray:
+    vectors = np.empty((0, 0), np.float32)
+    for position, (place, value) in enumerate(_cells(table, wanted, "embeddings")):
         try:
-            number = 0 if position in left_out else float(value)
+            vector = np.asarray(from_cell(value), np.float32)
+        except (TypeError, ValueError):
+            vector = np.empty((), np.float32)
+        if position == 0 and vector.ndim == 1:
+            vectors = np.empty((table.extent[0], len(vector)), np.float32)
+        if vector.shape != vectors.shape[1:]:
+            raise ValueError(
+                f"{place}: {wanted!r} is {value!r:.40}, but each row needs a list of as many "
+                "numbers. Correct or remove it."
+            )
+        vectors[position] = vector
+    return vectors
+
+
+def read_numbers(table: Table, wanted: str, option: str, left_out: Collection[int]) -> np.ndarray:
+    numbers = np.zeros(table.extent[0])
+    for position, (place, value) in enumerate(_cells(table, wanted, option)):
+        if position in left_out:
+            continue
+        try:
+            number = float(value)
         except (TypeError, ValueError, OverflowError):
-            number = np.nan
-        if not (abs(number) < np.inf and number >= least):
-            sign = " that is not negative" * (least == 0)
+            number = math.nan
+        if not math.isfinite(number) or (option == "costs" and number < 0):
+            sign = " that is not negative" if option == "costs" else ""
             raise ValueError(
                 f"{place}: {wanted!r} is {value!r:.40}, but {option} need a finite number{sign}, "
                 "with a point for decimals. Correct or remove it."
             )
         numbers[position] = number
     return numbers
+
+
+def as_numbers(values: Any, name: str, count: int) -> Tensor:
+    """One finite number for each row, in float64 on the CPU."""
+    try:
+        if isinstance(values, Tensor):
+            amounts = values.detach().cpu().double()
+        else:
+            plain = values if hasattr(values, "__array__") else list(values)
+            amounts = torch.from_numpy(np.array(plain, dtype=np.float64))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold one number for each row ({error}).") from None
+    if amounts.shape != (count,):
+        raise ValueError(
+            f"{name} has shape {tuple(amounts.shape)} for {count} rows. Give one for each."
+        )
+    for row in (~amounts.isfinite()).nonzero()[:1, 0].tolist():
+        raise ValueError(f"{name}[{row}] is {float(amounts[row])}. Make each a finite number.")
+    return amounts

@@ -1,85 +1,328 @@
-"""Data that has been read through once, before any model runs: which rows can be used."""
+"""The user's data, opened once. Every tool takes a `Corpus`."""
 
+import os
 import random
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .._messages import note
-from .records.forms import Array, Needs, Picture, Record, Sound
+from .._storage.checksums import fingerprint
+from .._storage.distributed import Group, own_span
+from .._storage.files import file_checksum
+from .._storage.manifest import holds_matrix
+from . import columns, keys
+from .labels import as_labels
+from .matrices import open_matrix
+from .records.conversion import as_columns
+from .records.exchanges import exchanges_of
+from .records.forms import Array, Chat, Needs, Picture, Record, Sound
 from .records.reading import EmptyRow, Records
-from .records.shapes import listed, name_test
-from .tables.containers import as_table, spooled
+from .records.shapes import Names, listed, name_test
+from .records.turns import is_chat
+from .tables.containers import RowSpool, as_table, spooled
 from .tables.folders import MediaFiles
+from .tables.opening import DataFile
 from .tables.table import Place, ReadOptions, Row, Table
 
-# A decoded image or sound is large.
-_SAMPLE, _MEDIA_SAMPLE = 2000, 16
+_SAMPLE = 2000
+_MEDIA_SAMPLE = 16  # A decoded image or sound is large.
 _KINDS: dict[type, str] = {Array: "vector", Picture: "image", Sound: "audio"}
 
 
-@dataclass
-class UsableRows:
-    table: Table | None  # None for a bare matrix.
-    total: int
-    left_out: set[int]
+@dataclass(frozen=True)
+class Contents:
+    """What one pass over the records found."""
+
+    records: Records
+    kind: str  # text, image, audio or vector
+    shapes: dict[str, int]
+    sample: list[Row] = field(repr=False)  # From all over the data, in its order.
+    has_media: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Corpus:
+    """A table, a matrix of ready embeddings, or both. `read` finds the table's usable rows.
+
+    A method that returns a value for each row returns those of the usable rows.
+    """
+
+    table: Table | None
+    matrix: Any = None
+    column: str | None = None
+    completion: str | None = None
+    left_out: frozenset[int] = frozenset()
+    contents: Contents | None = None
+    origin: Any = None  # The path or `DataFile`; or the corpus that this one was derived from.
+    _known: dict[Any, Any] = field(default_factory=dict, repr=False)  # Spares further passes.
+
+    @classmethod
+    def open(
+        cls,
+        data: Any,
+        *,
+        column: str | None = None,
+        completion: str | None = None,
+        named: Iterable[Any] = (),
+        embeddings: Any = None,
+        name: str = "data",
+    ) -> "Corpus":
+        """``named`` are further columns that the caller gave, which help to find a header."""
+        if isinstance(data, Corpus):
+            return data
+        if holds_matrix(data) or (data is embeddings and data is not None):
+            corpus = cls(None, open_matrix(data), origin=data)
+        else:
+            names = [each for each in (column, completion, *named) if isinstance(each, str)]
+            table = spooled(as_table(data, ReadOptions(is_name=name_test(*names)), name))
+            origin = data if isinstance(data, str | os.PathLike) else None
+            corpus = cls(table, None, column, completion, origin=origin)
+        if embeddings is None or embeddings is data:
+            return corpus
+        return corpus._with_embeddings(embeddings)
+
+    @classmethod
+    def of_matrix(cls, matrix: Any, name: str) -> "Corpus":
+        return cls(None, open_matrix(matrix, name))
+
+    def _with_embeddings(self, embeddings: Any) -> "Corpus":
+        names_a_column = isinstance(embeddings, str) and not os.path.exists(embeddings)
+        if names_a_column and self.has_column(embeddings):
+            matrix = columns.read_vectors(self.rows, embeddings)
+        else:
+            matrix = open_matrix(embeddings)
+        if matrix.shape[0] != self.total:
+            raise ValueError(
+                f"The embeddings have {matrix.shape[0]} rows, but the data has {self.total}. "
+                "Give one embedding for each row."
+            )
+        return replace(self, matrix=matrix)
+
+    def read(
+        self, *, skip_empty: bool, needs: Needs | None = None, for_a_model: bool = False
+    ) -> "Corpus":
+        """One pass, which finds every fault before a model runs. No model need be loaded for it.
+
+        Without ``for_a_model``, a column of vectors is taken for ready embeddings.
+        """
+        if self.contents is not None:
+            return self
+        if needs is None and isinstance(self.table, MediaFiles):
+            needs = Needs((self.table.column,), extras=False)
+        elif needs is None:
+            takes_vectors = not for_a_model or self.column is not None
+            needs = Needs(vectors=takes_vectors, extras=for_a_model and not skip_empty)
+        records = Records(self.rows, needs, self.column, self.completion)
+        contents, empty = _read_through(records, skip_empty)
+        return replace(self, contents=contents, left_out=frozenset(empty))
+
+    def without(self, positions: Iterable[int]) -> "Corpus":
+        """Positions count all rows."""
+        left_out = self.left_out.union(positions)
+        records = self.records.without(left_out, self.total - len(left_out))
+        return replace(self, left_out=left_out, contents=replace(self._read, records=records))
+
+    def shared_among(self, group: Group) -> "Corpus":
+        """Its records are this process's stretch. Its counts and sample stay those of all rows."""
+        if self.contents is None:
+            return self
+        records = self.records.part(own_span(group, self.count))
+        return replace(self, contents=replace(self.contents, records=records))
+
+    @property
+    def rows(self) -> Table:
+        if self.table is None:
+            raise ValueError("A matrix has no columns or text. Pass the data, and embeddings=.")
+        return self.table
+
+    @property
+    def inputs(self) -> list[Any]:
+        """The files, folders and globs that no output may replace or join."""
+        files = [] if self.table is None else self.table.files
+        paths = [self.origin, self.matrix, *files]
+        return [path for path in paths if isinstance(path, str | os.PathLike)]
+
+    @property
+    def total(self) -> int:
+        if self.table is None:
+            return int(self.matrix.shape[0])
+        if self.table.length is not None:
+            return self.table.length
+        return self.table.extent[0]
 
     @property
     def count(self) -> int:
+        """Of the usable rows."""
         return self.total - len(self.left_out)
 
     def positions(self) -> np.ndarray:
         """Of the usable rows, among all."""
         return np.delete(np.arange(self.total), list(self.left_out))
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the rows are as a file holds them, and so can be read without the model."""
+        if self.rows.format != "Python":
+            return True
+        first = next((row.value for row in self.rows), None)
+        if isinstance(first, Mapping):
+            plain = str | int | float | None
+            return all(isinstance(value, plain) or is_chat(value) for value in first.values())
+        return isinstance(first, str)
 
-@dataclass
-class Examples(UsableRows):
-    table: Table
-    records: Records
-    shapes: dict[str, int]
-    first: Record
-    sample: list[Row] = field(repr=False)  # From all over the data, in its order.
+    @property
+    def _read(self) -> Contents:
+        assert self.contents is not None, "The corpus has not been read."
+        return self.contents
+
+    @property
+    def records(self) -> Records:
+        return self._read.records
 
     @property
     def kind(self) -> str:
-        return _KINDS.get(type(self.first), "text")
+        return "vector" if self.contents is None else self.contents.kind
 
     @property
-    def columns(self) -> list[Any]:
-        return [".".join(n) if isinstance(n, tuple) else n for n in self.records.used]
+    def shapes(self) -> dict[str, int]:
+        return self._read.shapes
 
-    def leave_out(self, positions: Iterable[int]) -> None:
-        self.left_out.update(positions)
-        self.records.length = self.count
+    @property
+    def sample(self) -> list[Row]:
+        return self._read.sample
+
+    @property
+    def used_columns(self) -> list[Any]:
+        return [".".join(n) if isinstance(n, tuple) else n for n in self.records.used]
 
     def describe(self) -> str:
         shapes = " and ".join(self.shapes)
-        origin = f", from {listed(self.columns)}" if self.columns else ""
-        return f"{self.table.format}, {self.count:,} rows of {shapes}{origin}"
+        text = f"{self.rows.name}: {self.rows.format}, {self.count:,} rows of {shapes}"
+        if self.used_columns:
+            text += f", from {listed(self.used_columns)}"
+        return text
+
+    @property
+    def has_embeddings(self) -> bool:
+        return self.matrix is not None or (self.kind == "vector" and self.records.needs.vectors)
+
+    def embeddings(self) -> Any:
+        """The ready ones: the matrix, or the records' own vectors."""
+        if self.matrix is None:
+            return _vectors_in(self.records, self.count)
+        if self.left_out:
+            return self.matrix[self.positions()]
+        return self.matrix
+
+    @cached_property
+    def has_answers(self) -> bool:
+        if self.kind != "text":
+            return False
+        for row in self.sample:
+            if any(exchange.answer for exchange in exchanges_of(self.records.read(row))):
+                return True
+        return False
+
+    def fetch(self, positions: Collection[int]) -> Callable[[int], Mapping[Any, Any]]:
+        """One pass, after which these rows' columns can be had in any order. A matrix has none."""
+        if self.table is None:
+            return lambda _: {}
+        spool = RowSpool()
+        places = {}
+        for position, row in self.table.rows_at(positions):
+            places[position] = spool.add(as_columns(row.value))
+        return lambda position: spool[places[position]]
+
+    def has_column(self, name: str) -> bool:
+        return self.table is not None and Names(self.table.extent[1]).path(name) is not None
+
+    def labels(self, given: Any) -> list[Any] | None:
+        """``given`` is a column's name, a label for each row, or None."""
+        if given is None:
+            return None
+        if isinstance(given, str):
+            key = ("labels", given)
+            if key not in self._known:
+                self._known[key] = columns.read_labels(self._table_for("labels", given), given)
+            given = self._known[key]
+        labels = np.fromiter(as_labels(given, self.total), object, self.total)
+        return list(labels[self.positions()])
+
+    def own_labels(self) -> list[Any] | None:
+        """Those that the records carry, as from a column named ``label``."""
+        if self.contents is None:
+            return None
+        if not any(_is_one_value(self.records.read(row).label) for row in self.sample[:16]):
+            return None
+        labels = [record.label if _is_one_value(record.label) else None for record in self.records]
+        return as_labels(labels, self.count)
+
+    def numbers(self, given: Any, option: str) -> Tensor:
+        """``given`` is a column's name, or a number for each row."""
+        if isinstance(given, str):
+            key = (option, given)
+            if key not in self._known:
+                table = self._table_for(option, given)
+                self._known[key] = columns.read_numbers(table, given, option, self.left_out)
+            given = self._known[key]
+        return columns.as_numbers(given, option, self.total)[self.positions()]
+
+    def _table_for(self, option: str, name: str) -> Table:
+        if self.table is None:
+            raise ValueError(
+                f"{option}={name!r} names a column, but a matrix has none. Pass values."
+            )
+        return self.table
+
+    def checksum(self) -> str:
+        """Of all that the records depend on. It reads a file's bytes, which is quick."""
+        if "checksum" not in self._known:
+            self._known["checksum"] = fingerprint(self._sources())[0]
+        return str(self._known["checksum"])
+
+    def _sources(self) -> list[Any]:
+        if isinstance(self.origin, Corpus):
+            return [self.origin.checksum(), sorted(self.origin.left_out), self.rows.name]
+        if self._read.has_media or not self.rows.files:
+            return [keys.checksum_of_records(self.records)[0], self.total]
+        file = self.origin if isinstance(self.origin, DataFile) else DataFile("")
+        reading = [repr(replace(file, path="")), self.column, self.completion, self.used_columns]
+        return [reading, [file_checksum(path) for path in self.rows.files]]
 
 
-def open_rows(data: Any, *columns: Any, name: str = "data") -> Table:
-    """``columns`` are names that the caller gave, which help to find a header."""
-    is_name = name_test(*(column for column in columns if isinstance(column, str)))
-    return spooled(as_table(data, ReadOptions(is_name=is_name), name))
+def _vectors_in(records: Records, count: int) -> Tensor:
+    vectors = torch.empty(0)
+    for row, record in enumerate(records):
+        assert isinstance(record, Array)
+        if row == 0:
+            vectors = torch.empty(count, len(record.values))
+        vectors[row] = torch.as_tensor(record.values)
+    return vectors
 
 
-def needs_without_model(table: Table, takes_vectors: bool) -> Needs:
-    if isinstance(table, MediaFiles):
-        return Needs((table.column,), extras=False)
-    return Needs(vectors=takes_vectors, extras=False)
+def _is_one_value(label: Any) -> bool:
+    """A list beside a row may be its tokens' labels."""
+    return isinstance(label, str | int | float) or getattr(label, "ndim", None) == 0
 
 
-def read_examples(records: Records, skip_empty: bool) -> Examples:
-    shapes, sample, empty = dict[str, int](), list[tuple[int, Row]](), dict[int, Place]()
-    table, names = records.table, dict[str, Any]()
-    chance, count, width, room = random.Random(0).random, 0, None, _SAMPLE
-    has_names = table.format != "Python"
+def _read_through(records: Records, skip_empty: bool) -> tuple[Contents, dict[int, Place]]:
+    """Also returns the places of the empty rows, by position."""
+    table = records.table
+    is_file = table.format != "Python"
+    names: dict[str, Any] = {}
+    shapes: dict[str, int] = {}
+    empty: dict[int, Place] = {}
+    sample = Reservoir(_SAMPLE)
+    first_width = None
+    has_media = False
     for position, row in enumerate(records.rows()):
-        if has_names:
+        if is_file:
             names.update(row.value)
         try:
             record = records.read(row)
@@ -88,25 +331,55 @@ def read_examples(records: Records, skip_empty: bool) -> Examples:
                 raise
             empty[position] = row.place
             continue
-        own_width = len(record.values) if records.needs.vectors and type(record) is Array else None
-        if count and own_width != width:
+        width = _width_of(record, records.needs)
+        if sample.seen == 0:
+            first_width = width
+            if type(record) in _KINDS:
+                sample = Reservoir(_MEDIA_SAMPLE)
+        elif width != first_width:
             raise ValueError(
                 f"{row.place}: it is unlike the first row in kind or length. Correct or remove it."
             )
-        if not count and type(record) in _KINDS:
-            room = _MEDIA_SAMPLE
-        count, width = count + 1, own_width
+        has_media = has_media or _has_media(record)
         shapes[record.shape] = shapes.get(record.shape, 0) + 1
-        if (slot := int(chance() * count) if count > room else count - 1) < room:
-            sample[slot : slot + 1] = [(position, row)]
-    if not count:
+        sample.add((position, row))
+    if sample.seen == 0:
         raise ValueError(f"{table.name}: every row is empty. Set column= (--column) to another.")
     if empty:
         note(f"Left out {len(empty):,} row(s) with no example, first {next(iter(empty.values()))}.")
-    if has_names:
-        table.extent = count + len(empty), list(names)  # It would cost another pass.
-    left_out = records.left_out = set(empty)
-    records.length = count
-    rows = [row for _, row in sorted(sample, key=lambda each: each[0])]
-    total = count + len(empty)
-    return Examples(table, total, left_out, records, shapes, records.read(rows[0]), rows)
+    table.length = sample.seen + len(empty)
+    if is_file:
+        table.extent = table.length, list(names)  # It would cost another pass.
+    rows = [row for _, row in sorted(sample.items, key=lambda item: item[0])]
+    kind = _KINDS.get(type(records.read(rows[0])), "text")
+    usable = records.without(frozenset(empty), sample.seen)
+    return Contents(usable, kind, shapes, rows, has_media), empty
+
+
+def _width_of(record: Record, needs: Needs) -> int | None:
+    if needs.vectors and type(record) is Array:
+        return len(record.values)
+    return None
+
+
+def _has_media(record: Record) -> bool:
+    return type(record) in (Picture, Sound) or (type(record) is Chat and bool(record.media))
+
+
+class Reservoir:
+    """A uniform sample of a stream, which is the same on every run."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.seen = 0
+        self.items: list[Any] = []
+        self._chance = random.Random(0).random
+
+    def add(self, item: Any) -> None:
+        self.seen += 1
+        if self.seen <= self.size:
+            self.items.append(item)
+            return
+        slot = int(self._chance() * self.seen)
+        if slot < self.size:
+            self.items[slot] = item

@@ -12,7 +12,10 @@ from torch import Tensor
 from .._messages import warn
 from .._storage.manifest import holds_matrix
 from .._storage.matrix import StoredMatrix
+from .tables import numeric
+from .tables.compression import format_suffix
 from .tables.containers import library_of
+from .tables.opening import DataFile
 
 _NOT_FEATURES = ("id", "index", "label", "labels", "unnamed: 0")
 
@@ -81,7 +84,20 @@ def _stacked(rows: Any, name: str) -> np.ndarray:
 
 
 def open_matrix(source: Any, name: str = "embeddings") -> Any:
-    if holds_matrix(source) and Path(source).suffix.lower() != ".npz":
-        is_open = isinstance(source, StoredMatrix)
-        return source if is_open else StoredMatrix(source, key=getattr(source, "key", None))
-    return as_matrix(source, name)
+    """A tensor, an array, a `StoredMatrix` or a SciPy CSR matrix."""
+    if isinstance(source, StoredMatrix):
+        return source
+    if not isinstance(source, str | os.PathLike) or Path(source).suffix.lower() == ".npz":
+        return as_matrix(source, name)
+    file = source if isinstance(source, DataFile) else DataFile(source)
+    path = Path(file).expanduser()
+    if holds_matrix(path):
+        return StoredMatrix(path, key=file.key)
+    if not path.exists():
+        raise FileNotFoundError(f"{name}={str(path)!r} is neither a file nor a column. Check it.")
+    if format_suffix(path) not in numeric.SUFFIXES:
+        raise ValueError(
+            f"{path} is no matrix. Use .npy, .npz, .safetensors or a CSV file of numbers, or "
+            "name a column of the data."
+        )
+    return numeric.read_matrix(path, file.encoding, file.delimiter, None, file.header)

@@ -1,18 +1,17 @@
 """Rows in the two shapes that TRL's ``SFTTrainer`` takes as they are."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any, Literal, get_args
 
 from .._messages import warn
-from .corpus import Examples
+from .corpus import Corpus
+from .outputs import OutputFile
 from .records.exchanges import exchanges_of
-from .records.forms import Chat, Completion, Pair, Record, Turn
+from .records.forms import Chat, Completion, Needs, Pair, Record, Turn
 from .records.messages import plain_messages
 from .tables.compression import format_suffix
-from .tables.containers import Container, RowSpool
+from .tables.containers import RowSpool
 from .tables.table import stamp
-from .tables.writing import Writer
 
 Format = Literal["prompt-completion", "messages"]
 _FLAT, _NESTED = (".csv", ".tsv"), (".jsonl", ".json", ".parquet")
@@ -21,12 +20,15 @@ _FLAT, _NESTED = (".csv", ".tsv"), (".jsonl", ".json", ".parquet")
 class FormatWriter:
     """Raises when it is made, before the slow part, for a row that has no such form."""
 
-    def __init__(self, examples: Examples, form: str, path: Path) -> None:
+    def __init__(self, corpus: Corpus, form: str, file: OutputFile) -> None:
         if form not in get_args(Format):
             raise ValueError(f"format must be 'prompt-completion' or 'messages', got {form!r}.")
-        self.examples, self.form, self.path = examples, form, path
-        self.stamp, self.is_chat = stamp(examples.table), form == "messages"
-        for record in examples.records:
+        self.corpus = corpus.read(skip_empty=True, needs=Needs(generates=True, extras=False))
+        self.form = form
+        self.file = file
+        self.stamp = stamp(corpus.rows)
+        self.is_chat = form == "messages"
+        for record in self.corpus.records:
             if not exchanges_of(record) or (isinstance(record, Chat) and record.media):
                 raise ValueError(
                     f"{record.place} has no answer in plain text, so it cannot be written as "
@@ -34,11 +36,13 @@ class FormatWriter:
                 )
             self.is_chat |= isinstance(record, Chat) and not record.is_instruction
         suffixes = _NESTED if self.is_chat else _NESTED + _FLAT
-        if format_suffix(path) not in suffixes:
-            raise ValueError(f"TRL cannot read these rows from {path}. Use {', '.join(suffixes)}.")
+        if format_suffix(file.path) not in suffixes:
+            raise ValueError(
+                f"TRL cannot read these rows from {file.path}. Use {', '.join(suffixes)}."
+            )
 
     def write(self, positions: Sequence[int]) -> None:
-        table, spool, unscored = self.examples.table, RowSpool(), 0
+        table, spool, unscored = self.corpus.rows, RowSpool(), 0
         if stamp(table) != self.stamp:
             raise ValueError(f"{table.name} changed while rows were being chosen. Run again.")
         for record in self._records(positions):
@@ -51,15 +55,12 @@ class FormatWriter:
             )
         if not len(spool):
             raise ValueError("No row with an answer is left to write.")
-        rows = Container(
-            str(self.path), lambda: map(spool.__getitem__, range(len(spool))), len(spool)
-        )
-        # A trainer would learn an apostrophe that was put before a formula.
-        Writer(self.path, rows, None, False).write(range(len(spool)))
+        # Formulas are not escaped, since a trainer would learn the apostrophe.
+        self.file.write_rows(spool.__iter__, len(spool), list(spool[0]))
 
     def _records(self, positions: Sequence[int]) -> Iterator[Record]:
-        usable = [row for row in positions if row not in self.examples.left_out]
-        return map(self.examples.records.read, self.examples.table.stream(usable))
+        usable = [int(row) for row in positions if int(row) not in self.corpus.left_out]
+        return map(self.corpus.records.read, self.corpus.rows.stream(usable))
 
     def _converted(self, record: Record) -> dict[str, Any]:
         prompt, answer, _ = exchanges_of(record)[-1]

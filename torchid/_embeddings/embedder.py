@@ -1,52 +1,34 @@
-"""The protocol that every way of turning records into rows follows."""
+"""The protocol by which every tool turns a corpus into rows."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import Any, ClassVar, NamedTuple
+from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 from torch import Tensor
 
-from .._data.corpus import Examples
+from .. import __version__
+from .._data.corpus import Corpus
 from .._data.records.reading import Records
 from .._messages import note, warn
 from .._modeling.encoder import Encoder
 from .._modeling.source import ModelSource
 from .._modeling.survey import Survey
 from .._modeling.view import ModelView
+from .._storage.checksums import fingerprint
+from .._storage.distributed import Group, gather, rank_in, size_of
 from .._storage.files import PathLike
-from .store.store import Destination
+from .._storage.manifest import MANIFEST, Manifest
+from .store.receipt import Receipt
+from .store.store import Store
 
 _COUNTED_AT_ONCE = 1024
 
 
-class Embedded(NamedTuple):
-    rows: Any  # One for each record, in any form that `select` takes.
-    target: Any = None
-    scores: Tensor | None = None  # How far each row can be trusted.
-    fidelity: float | None = None
-    seen: Tensor | None = None  # Of interpolated rows, those that the model ran on.
-
-
-class Embedder(ABC):
-    """Instances are immutable, and hold only a model and options."""
-
-    method: ClassVar[str] = "kernel"  # The strategy that suits its rows.
-
-    def survey(self, examples: Examples, skip_unusable: bool) -> None:  # noqa: B027
-        """Say what was understood, and perhaps leave out the rows that cannot be embedded."""
-
-    def count_tokens(self, records: Records) -> np.ndarray:
-        raise ValueError("Counting tokens needs text and a model. Name a column of costs.")
-
-    @abstractmethod
-    def embed(self, pool: Any, target: Any, seed: int) -> Embedded:
-        """``pool`` is `Records`. So is ``target``, unless it is None or embeddings already."""
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """How a model is run, and where its rows are kept."""
 
@@ -58,57 +40,218 @@ class Options:
     repair: bool = False
     follows_data: bool = False  # Whether ``output`` is a cache, which follows edits to its data.
 
-    def destination(self, usual_shard_size: int) -> Destination | None:
+    def within(self, *folders: str) -> "Options":
+        """With a store of its own, inside this one's folder."""
+        if self.output is None:
+            return self
+        return replace(self, output=Path(self.output, *folders))
+
+    def for_rank(self, group: Group) -> "Options":
+        if group is None:
+            return self
+        return self.within(f"rank-{rank_in(group)}")
+
+    def stored(self) -> Manifest | None:
         if self.output is None:
             return None
-        size = usual_shard_size if self.shard_size is None else self.shard_size
-        return Destination.of(self.output, size, self.repair, self.follows_data)
+        folder = Path(self.output).expanduser()
+        return Manifest.read(folder) if (folder / MANIFEST).is_file() else None
+
+    def resumed(self) -> "Options":
+        """A store keeps the length and the shards that it was begun with."""
+        stored = self.stored()
+        if stored is None:
+            return self
+        max_length = self.max_length or stored.settings.get("max_length")
+        return replace(self, max_length=max_length, shard_size=stored.shard_size)
+
+    def store(self, usual_shard_size: int) -> Store | None:
+        if self.output is None:
+            return None
+        shard_size = usual_shard_size if self.shard_size is None else self.shard_size
+        return Store.at(self.output, shard_size, repair=self.repair, follows_data=self.follows_data)
 
 
 @dataclass(frozen=True)
+class Embedded:
+    rows: Any  # One for each record, in any form that `select` takes.
+    target: Any = None
+    scores: Tensor | None = None  # How far each row can be trusted.
+    fidelity: float | None = None
+    seen: Tensor | None = None  # Of interpolated rows, those that the model ran on.
+    manifest: Manifest | None = None  # Of the store that holds the rows, as it was then.
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def report(self) -> None:
+        for message in self.notes:
+            note(message)
+        for message in self.warnings:
+            warn(message)
+
+
+class Embedder(ABC):
+    method: ClassVar[str] = "kernel"  # The strategy that suits its rows.
+
+    def usable(self, corpus: Corpus, skip_unusable: bool) -> Corpus:
+        """Says what was understood, and may leave out the rows that cannot be embedded."""
+        return corpus
+
+    def count_tokens(self, corpus: Corpus) -> np.ndarray:
+        raise ValueError("Counting tokens needs text and a model. Name a column of costs.")
+
+    @abstractmethod
+    def embed(self, corpus: Corpus, target: Corpus | None = None) -> Embedded: ...
+
+
+class ReadyEmbeddings(Embedder):
+    """Those that the corpus has already."""
+
+    def embed(self, corpus: Corpus, target: Corpus | None = None) -> Embedded:
+        if target is None:
+            return Embedded(corpus.embeddings())
+        if not target.has_embeddings:
+            raise ValueError("With ready embeddings, the target must be embeddings too.")
+        return Embedded(corpus.embeddings(), target.embeddings())
+
+
 class ModelEmbedder(Embedder):
-    source: ModelSource
-    options: Options
+    """Loads its model when it first needs it, and so never for rows that its cache holds."""
+
+    def __init__(self, source: ModelSource, options: Options, group: Group = None) -> None:
+        self.source = source
+        self.options = options
+        self.group = group
+
+    @abstractmethod
+    def compute(self, corpus: Corpus, target: Corpus | None) -> Embedded:
+        """Through the model, which checks whatever the store holds already."""
+
+    @abstractmethod
+    def settings(self) -> list[Any]:
+        """What else the rows depend on, beside the model, the data and ``max_length``."""
+
+    def accepts(self, manifest: Manifest) -> bool:
+        """Whether a store that fits those settings is what was asked for."""
+        return True
 
     @cached_property
     def encoder(self) -> Encoder:
         model, processor = self.source.loaded
-        return Encoder(ModelView(model), processor, self.options.max_length)
+        return Encoder(ModelView(model), processor, self.options.resumed().max_length)
 
-    def read(self, records: Records) -> Records:
+    def records_of(self, corpus: Corpus) -> Records:
         """As this model needs them."""
-        return Records.of(records, self.encoder.view.needs)
+        return Records.of(corpus.records, self.encoder.view.needs)
 
-    def survey(self, examples: Examples, skip_unusable: bool) -> None:
-        is_text, skips = examples.kind == "text", skip_unusable and self.source.for_gradients
-        said = f"{examples.table.name}: {examples.describe()}"
-        if is_text:
-            records, is_whole = (
-                self.read(examples.records),
-                skips or examples.count == len(examples.sample),
-            )
-            survey = Survey.of(
-                records if is_whole else map(records.read, examples.sample), self.encoder
-            )
-            said += f"; {survey.describe()}" + (
-                "" if is_whole else f" in a sample of {survey.rows:,}"
-            )
+    def embed(self, corpus: Corpus, target: Corpus | None = None) -> Embedded:
+        cached = self._cached(corpus) if target is None else None
+        if all(gather(self.group, cached is not None)):
+            assert cached is not None
+            embedded = cached
+        else:
+            embedded = self.compute(corpus, target)
+            self._write_receipt(corpus, embedded)
+        embedded.report()
+        return embedded
+
+    def usable(self, corpus: Corpus, skip_unusable: bool) -> Corpus:
+        if corpus.contents is None:
+            return corpus
+        receipt = self._receipt(corpus)
+        if receipt is None and corpus.kind == "text":
+            return self._surveyed(corpus, skip_unusable and self.source.for_gradients)
         if self.options.progress:
-            note(f"{said}.")
-        if is_text and skips and self.encoder.view.generates and survey.unscored:
-            first, count = next(iter(survey.unscored.values())), len(survey.unscored)
-            if count == examples.count:
-                raise ValueError(
-                    f"{first} has nothing to score, nor has any other row. Name the answers with "
-                    "completion= (--completion), or choose by features."
-                )
-            warn(f"Left out {count:,} row(s) with nothing to score, first {first}.")
-            examples.leave_out(examples.positions()[list(survey.unscored)].tolist())
+            note(f"{corpus.describe()}.")
+        if receipt is None or not skip_unusable:
+            return corpus
+        return _without_unscored(corpus, set(receipt.left_out.tolist()) - corpus.left_out)
 
-    def count_tokens(self, records: Records) -> np.ndarray:
-        stream = iter(self.read(records))
-        windows = iter(lambda: list(islice(stream, _COUNTED_AT_ONCE)), [])
-        lengths = (example.length for part in windows for example in self.encoder.each(part))
-        if not (counts := np.fromiter(lengths, np.float64)).any():
-            return super().count_tokens(records)
-        return counts
+    def _surveyed(self, corpus: Corpus, skips_unscored: bool) -> Corpus:
+        records = self.records_of(corpus)
+        if skips_unscored or corpus.count == len(corpus.sample):
+            survey = Survey.of(records, self.encoder)
+            extent = ""
+        else:
+            survey = Survey.of(map(records.read, corpus.sample), self.encoder)
+            extent = f" in a sample of {survey.rows:,}"
+        if self.options.progress:
+            note(f"{corpus.describe()}; {survey.describe()}{extent}.")
+        if not (skips_unscored and self.encoder.view.generates):
+            return corpus
+        if len(survey.unscored) == corpus.count:
+            raise ValueError(
+                f"{survey.unscored[0]} has nothing to score, nor has any other row. Name the "
+                "answers with completion= (--completion), or choose by features."
+            )
+        return _without_unscored(corpus, set(corpus.positions()[list(survey.unscored)].tolist()))
+
+    def count_tokens(self, corpus: Corpus) -> np.ndarray:
+        stream = iter(self.records_of(corpus))
+        counts = []
+        while window := list(islice(stream, _COUNTED_AT_ONCE)):
+            counts += [example.length for example in self.encoder.each(window)]
+        if not any(counts):
+            return super().count_tokens(corpus)
+        return np.array(counts, np.float64)
+
+    def _request(self, corpus: Corpus) -> str | None:
+        """A checksum of the whole call. None where it has no cache, or cannot be known again."""
+        if self.options.output is None or self.source.version is None:
+            return None
+        call = [self.settings(), self.options.max_length, size_of(self.group)]
+        return fingerprint([__version__, self.source.version, call, corpus.checksum()])[0]
+
+    def _receipt(self, corpus: Corpus) -> Receipt | None:
+        manifest = self.options.stored()
+        if manifest is None or not self.accepts(manifest):
+            return None
+        assert self.options.output is not None
+        receipt = Receipt.read(Path(self.options.output).expanduser())
+        if receipt is None or receipt.shards != manifest.shards:
+            return None
+        return receipt if receipt.request == self._request(corpus) else None
+
+    def _cached(self, corpus: Corpus) -> Embedded | None:
+        receipt = self._receipt(corpus)
+        if receipt is None or set(receipt.left_out.tolist()) != corpus.left_out:
+            return None
+        store = self.options.store(1)
+        assert store is not None
+        rows = store.open_if_whole(receipt.shards)
+        if rows is None:
+            return None
+        return Embedded(
+            rows,
+            scores=receipt.scores,
+            fidelity=receipt.fidelity,
+            seen=receipt.seen,
+            notes=tuple(receipt.notes),
+            warnings=tuple(receipt.warnings),
+        )
+
+    def _write_receipt(self, corpus: Corpus, embedded: Embedded) -> None:
+        request = self._request(corpus)
+        # Otherwise the model read other columns than the corpus did, and so perhaps other files.
+        is_read_alike = corpus.kind in self.encoder.view.needs.kinds
+        if request is None or embedded.manifest is None or not is_read_alike:
+            return
+        receipt = Receipt(
+            request=request,
+            shards=embedded.manifest.shards,
+            left_out=Receipt.positions(corpus.left_out),
+            scores=embedded.scores,
+            seen=embedded.seen,
+            fidelity=embedded.fidelity,
+            notes=list(embedded.notes),
+            warnings=list(embedded.warnings),
+        )
+        receipt.write(embedded.rows.path)
+
+
+def _without_unscored(corpus: Corpus, positions: set[int]) -> Corpus:
+    if not positions:
+        return corpus
+    first = corpus.rows.take([min(positions)])[0].place
+    warn(f"Left out {len(positions):,} row(s) with nothing to score, first {first}.")
+    return corpus.without(positions)

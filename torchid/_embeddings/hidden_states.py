@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from .._modeling.batches import collate
 from .._modeling.encoder import Encoder
-from .._modeling.examples import Batch, Example
+from .._modeling.examples import Example, ModelInputs
 from .._numerics.rows import gather_rows
 
 Pooling = Literal["mean", "first", "last"]
@@ -61,14 +61,20 @@ class FeaturePass:
             if differs:
                 reader.max_seq_length = limit
             sources = [example.source for example in examples]
-            options = {"convert_to_tensor": True, "show_progress_bar": False}
-            return view.call(model.encode, sources, batch_size=len(sources), **options).clone()
+            return view.call(
+                model.encode_query if view.role == "query" else model.encode_document,
+                sources,
+                prompt=view.prompt,
+                batch_size=len(sources),
+                convert_to_tensor=True,
+                show_progress_bar=False,
+            ).clone()
         finally:
             if differs:
                 reader.max_seq_length = own_length
 
 
-def _run_tower(encoder: Encoder, batch: Batch) -> Any:
+def _run_tower(encoder: Encoder, batch: ModelInputs) -> Any:
     view = encoder.view
     inputs = view.inputs_of(batch)
     if "pixel_values" in inputs and "input_ids" in inputs:
@@ -91,7 +97,7 @@ class _Reached(Exception):
     """Carries a tensor out of the forward pass, skipping the layers after it."""
 
 
-def _output_of(module: nn.Module | None, encoder: Encoder, batch: Batch) -> Any:
+def _output_of(module: nn.Module | None, encoder: Encoder, batch: ModelInputs) -> Any:
     view = encoder.view
 
     def stop_after(_module: nn.Module, _inputs: Any, output: Any) -> None:

@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from .._data.records.conversion import TOKEN_MASKS
 from .._selectors.base import check_count
-from .examples import IGNORED, Batch, Example
+from .examples import IGNORED, Example, ModelInputs
 from .view import ModelView, is_diffusers_model
 
 # Enough for a product to reach full speed, and few enough for its result to stay in cache.
@@ -25,7 +25,7 @@ _MOST_OVER_USUAL = 4
 BACKWARD_TOKENS = 2048
 
 
-def collate(examples: list[Example], view: ModelView, tokenizer: Any) -> Batch:
+def collate(examples: list[Example], view: ModelView, tokenizer: Any) -> ModelInputs:
     """One batch on the model's device, padded on the right."""
     padding = {"input_ids": view.pad_token(tokenizer), "labels": IGNORED}
     batch = {}

@@ -23,7 +23,7 @@ from .._data.records.forms import (
 )
 from .._selectors.base import check_count
 from .answer_spans import render_with_answers
-from .examples import IGNORED, Batch, Example, as_numbers
+from .examples import IGNORED, Example, ModelInputs, as_numbers
 from .media import load_image, load_sound
 from .pretokenized import from_tensors
 from .templates import Template
@@ -213,7 +213,7 @@ class Encoder:
             ]
         return example
 
-    def _ready(self, tensors: Batch) -> Example:
+    def _ready(self, tensors: ModelInputs) -> Example:
         start = getattr(self.tokenizer, "bos_token_id", None)
         return from_tensors(self.view, tensors, self.max_length, start)
 

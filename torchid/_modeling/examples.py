@@ -10,15 +10,15 @@ from torch import Tensor
 from .._data.tables.table import Place
 
 IGNORED = -100
-Batch = dict[str, Tensor]
+ModelInputs = dict[str, Tensor]
 Span = tuple[int, int]
 
 
 @dataclass
 class Example:
-    tensors: Batch
+    tensors: ModelInputs
     # A processor's outputs with a batch's layout already. Such an example runs on its own.
-    whole: Batch = field(default_factory=dict)
+    whole: ModelInputs = field(default_factory=dict)
     place: Place = field(default=Place(None, "data", 0))
     remarks: tuple[str, ...] = ()
     uncut_length: int = 0

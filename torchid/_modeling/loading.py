@@ -1,18 +1,34 @@
 """Load Hugging Face models from safetensors alone, running their own code only on request."""
 
 import json
+import os
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
+from huggingface_hub.errors import GatedRepoError
 from safetensors import safe_open
 
 from .._devices import resolve_device
 from .._messages import warn
+from .._numerics.randomness import seeded
 from .._optional import require
+from .hub import (
+    PROCESSOR_FILES,
+    HubUnreachable,
+    ModelUnavailable,
+    adapter_config,
+    base_of,
+    find_file,
+    has_processor,
+    is_adapter,
+    look_up,
+)
 
 _HEADS = {
     "SEQ_CLS": "AutoModelForSequenceClassification",
@@ -21,27 +37,9 @@ _HEADS = {
     "CAUSAL_LM": "AutoModelForCausalLM",
     "SEQ_2_SEQ_LM": "AutoModelForSeq2SeqLM",
 }
-_PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json", "tokenizer_config.json")
+_NO_CONVERSION = "DISABLE_SAFETENSORS_CONVERSION"
+_ONLY_PICKLES = "it has no safetensors weights, and pickles are never loaded. Convert them."
 _DTYPES = ("auto", "float32", "bfloat16", "float16")
-
-
-def find_file(name: str, file: str) -> Path | None:
-    """A file of a model's folder or hub repository, if it has one."""
-    if Path(name).is_dir():
-        return Path(name, file) if Path(name, file).is_file() else None
-    try:
-        found = transformers.utils.cached_file(name, file)
-    except (OSError, ValueError):
-        return None
-    return Path(found) if found else None
-
-
-def is_adapter(name: str) -> bool:
-    return find_file(name, "adapter_config.json") is not None
-
-
-def has_processor(name: str) -> bool:
-    return any(find_file(name, file) for file in _PROCESSOR_FILES)
 
 
 @dataclass(frozen=True)
@@ -50,18 +48,12 @@ class Loader:
     trust_remote_code: bool = False
     dtype: str | None = None
     in_4_bits: bool = False
-
-    def for_features(self, name: str) -> tuple[Any, Any]:
-        """The model as its owner embeds with it, and its processor."""
-        if find_file(name, "modules.json") is not None:
-            return self._sentence_model(name), None
-        return self.model(name, with_head=False), self.processor(name)
+    revision: str | None = None
 
     def model(self, name: str, *, with_head: bool) -> Any:
         """The class that the checkpoint was saved from, or without ``with_head`` its bare body."""
         # A part that the checkpoint lacks starts out random, and must be the same in every run.
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with seeded(0):
             if is_adapter(name):
                 return self._adapter(name)
             return self._weights(self._class_of(name, with_head), name, with_head)
@@ -70,9 +62,10 @@ class Loader:
         """With a head of that many outputs, for this kind of data."""
         task = {"text": "Sequence", "image": "Image", "audio": "Audio"}.get(kind, "Sequence")
         auto = getattr(transformers, f"AutoModelFor{task}Classification")
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            return self._weights(auto, name, True, num_labels=classes, ignore_mismatched_sizes=True)
+        with seeded(0):
+            return self._weights(
+                auto, name, with_head=True, num_labels=classes, ignore_mismatched_sizes=True
+            )
 
     def model_like(self, name: str, reference: str) -> Any:
         """The weights of ``name``, in the class of ``reference`` and with its labels."""
@@ -85,9 +78,8 @@ class Loader:
                 options = {"id2label": labels, "ignore_mismatched_sizes": True}
                 options["label2id"] = {label: number for number, label in labels.items()}
         self._check_same_family(self._fetch(transformers.AutoConfig, name), reference)
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            return self._weights(kind, name, True, **options)
+        with seeded(0):
+            return self._weights(kind, name, with_head=True, **options)
 
     def on_disk(self, name: str, like: Any, dtype: Any, folder: str) -> tuple[Any, dict[str, Any]]:
         """In the class of ``like``, with its weights unread; and which of them it lacks."""
@@ -112,7 +104,9 @@ class Loader:
 
     def outline(self, name: str) -> Any:
         """The model with its head but no weights: enough to encode for, and quick at any size."""
-        name = _base_of(name) if is_adapter(name) else name
+        if is_adapter(name):
+            loader, base = self._for_base_of(name)
+            return loader.outline(base)
         kind = self._class_of(name, with_head=True)
         config = self._fetch(transformers.AutoConfig, name)
         with torch.device("meta"):
@@ -122,12 +116,13 @@ class Loader:
 
     def processor(self, name: str) -> Any:
         if is_adapter(name) and not has_processor(name):
-            name = _base_of(name)
-        if any(find_file(name, file) for file in _PROCESSOR_FILES[:2]):
+            loader, base = self._for_base_of(name)
+            return loader.processor(base)
+        if any(find_file(name, file, self.revision) for file in PROCESSOR_FILES[:2]):
             try:
                 return self._fetch(transformers.AutoProcessor, name)
             except ValueError as error:
-                if find_file(name, _PROCESSOR_FILES[2]) is None:
+                if find_file(name, PROCESSOR_FILES[2], self.revision) is None:
                     raise
                 warn(f"Only the tokenizer is used. {error}")
         return self._fetch(transformers.AutoTokenizer, name)
@@ -168,17 +163,31 @@ class Loader:
     def _adapter(self, name: str) -> Any:
         import peft
 
-        kind, options = self._adapters_base(name, None)
-        model = self._weights(kind, _base_of(name), True, **options)
+        loader, base = self._for_base_of(name)
+        kind, options = loader._adapters_base(name, base)
+        model = loader._weights(kind, base, with_head=True, **options)
         return peft.PeftModel.from_pretrained(model, name, is_trainable=True)
 
-    def _adapters_base(self, name: str, base: str | None) -> tuple[Any, dict[str, Any]]:
+    def for_the_base(self, name: str, reference: str) -> "Loader":
+        """At the revision of ``name`` that ``reference`` was trained on, if that is an adapter."""
+        if (
+            is_adapter(reference)
+            and adapter_config(reference).get("base_model_name_or_path") == name
+        ):
+            return self._for_base_of(reference)[0]
+        return self
+
+    def _for_base_of(self, adapter: str) -> tuple["Loader", str]:
+        base, revision = base_of(adapter)
+        return replace(self, revision=revision), base
+
+    def _adapters_base(self, name: str, base: str) -> tuple[Any, dict[str, Any]]:
         """The class to load it in, and the arguments for that."""
         if (weights := find_file(name, "adapter_model.safetensors")) is None:
             raise ValueError(
                 f"{name} has no adapter_model.safetensors, and pickles are never loaded."
             )
-        config, base = _adapter_config(name), base or _base_of(name)
+        config = adapter_config(name)
         kind = _model_class((config.get("auto_mapping") or {}).get("base_model_class", ""))
         if kind is None and config.get("task_type") in _HEADS:
             kind = getattr(transformers, _HEADS[config["task_type"]])
@@ -187,7 +196,7 @@ class Loader:
             options = {"num_labels": classes, "ignore_mismatched_sizes": True}
         return kind, options
 
-    def _sentence_model(self, name: str) -> Any:
+    def sentence_model(self, name: str) -> Any:
         library = require(
             "sentence_transformers", "Sentence-transformers models", "sentence-transformers"
         )
@@ -198,27 +207,21 @@ class Loader:
         for folder in folders:
             is_safe = find_file(name, f"{folder}/model.safetensors")
             if not is_safe and find_file(name, f"{folder}/pytorch_model.bin"):
-                raise _refusal(name, OSError(f"{folder} has no safetensors"))
+                raise ModelUnavailable(name, _ONLY_PICKLES)
         dtype = self._dtype(in_full=device.type == "cpu")
-        try:
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(0)
-                return library.SentenceTransformer(
-                    name,
-                    device=str(device),
-                    trust_remote_code=self.trust_remote_code,
-                    model_kwargs={"use_safetensors": True, "dtype": dtype},
-                )
-        except Exception as error:
-            raise _refusal(name, error) from error
+        with _without_pickles(name, self.revision), seeded(0):
+            return library.SentenceTransformer(
+                name,
+                device=str(device),
+                trust_remote_code=self.trust_remote_code,
+                model_kwargs={"use_safetensors": True, "dtype": dtype},
+            )
 
     def _fetch(self, kind: Any, name: str, **arguments: Any) -> Any:
         if kind.__name__.startswith("Auto"):
             arguments["trust_remote_code"] = self.trust_remote_code
-        try:
-            return kind.from_pretrained(name, **arguments)
-        except Exception as error:
-            raise _refusal(name, error) from error
+        with _without_pickles(name, self.revision):
+            return kind.from_pretrained(name, revision=self.revision, **arguments)
 
 
 def add_lora(
@@ -261,17 +264,6 @@ def _model_class(name: str) -> Any:
     return kind if is_model else None
 
 
-def _adapter_config(adapter: str) -> dict[str, Any]:
-    return dict(json.loads((find_file(adapter, "adapter_config.json") or Path()).read_bytes()))
-
-
-def _base_of(adapter: str) -> str:
-    base = _adapter_config(adapter).get("base_model_name_or_path")
-    if not base or is_adapter(base):
-        raise ValueError(f"{adapter} names no base model. Set it in adapter_config.json.")
-    return str(base)
-
-
 def _classes_in(weights: Path) -> int | None:
     """An adapter's config does not say how many classes its head has, but the head does."""
     endings = (".classifier.weight", ".score.weight", ".classifier.out_proj.weight")
@@ -280,12 +272,36 @@ def _classes_in(weights: Path) -> int | None:
         return int(file.get_slice(heads[0]).get_shape()[0]) if heads else None
 
 
-def _refusal(name: str, error: Exception) -> ValueError:
-    cause = " ".join(str(error).split())
-    if "trust_remote_code" in cause:
-        advice = "it needs its own code. If you trust that, pass --trust-remote-code."
-    elif "safetensors" in cause and isinstance(error, OSError):
-        advice = "it has no safetensors weights, and pickles are never loaded. Convert them."
-    else:
-        advice = f"check the name or folder, and the connection. ({cause[:200]})"
-    return ValueError(f"Cannot load the model {name!r}: {advice}")
+@contextmanager
+def _without_pickles(name: str, revision: str | None) -> Iterator[None]:
+    """Transformers would ask the hub to convert them, which opens a pull request there."""
+    was_set = _NO_CONVERSION in os.environ
+    os.environ.setdefault(_NO_CONVERSION, "1")
+    try:
+        yield
+    except Exception as error:
+        raise _refusal(name, revision, error) from error
+    finally:
+        if not was_set:
+            os.environ.pop(_NO_CONVERSION, None)
+
+
+def _refusal(name: str, revision: str | None, error: Exception) -> ModelUnavailable:
+    text = " ".join(str(error).split())
+    if isinstance(error.__cause__, GatedRepoError) or "gated repo" in text:
+        return ModelUnavailable(
+            name, "it is gated. Ask for access on its page, and log in with: hf auth login"
+        )
+    if "trust_remote_code" in text:
+        return ModelUnavailable(
+            name, "it needs its own code. If you trust that, pass --trust-remote-code."
+        )
+    if "safetensors" in text and isinstance(error, OSError):
+        try:
+            weights = look_up(name, "model.safetensors", revision)
+            weights = weights or look_up(name, "model.safetensors.index.json", revision)
+        except HubUnreachable as unreachable:
+            return unreachable
+        if weights is None:
+            return ModelUnavailable(name, _ONLY_PICKLES)
+    return ModelUnavailable(name, f"check the name or folder, and the connection. ({text[:300]})")

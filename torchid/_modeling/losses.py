@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._torch_internals import has_forward_hooks
-from .examples import IGNORED, Batch, Example
+from .examples import IGNORED, Example, ModelInputs
 from .view import ModelView
 
 Loss = Callable[[nn.Module, dict[str, Tensor]], Tensor]
@@ -41,7 +41,7 @@ def check_targets(view: ModelView, example: Example) -> None:
 
 
 def compute_losses(
-    view: ModelView, batch: Batch, loss: Loss | None, summed: bool = False
+    view: ModelView, batch: ModelInputs, loss: Loss | None, summed: bool = False
 ) -> Tensor:
     """(B,), or a scalar if that is what a custom ``loss`` returns.
 
@@ -60,7 +60,7 @@ def compute_losses(
     return values
 
 
-def _default_losses(view: ModelView, batch: Batch, summed: bool) -> Tensor:
+def _default_losses(view: ModelView, batch: ModelInputs, summed: bool) -> Tensor:
     if view.is_causal and "labels" in batch:
         return _next_token_losses(view, batch, summed)
     output = view.run(batch)
@@ -96,7 +96,7 @@ def _default_losses(view: ModelView, batch: Batch, summed: bool) -> Tensor:
     return _reduced(losses.view_as(labels), labels, summed)
 
 
-def _next_token_losses(view: ModelView, batch: Batch, summed: bool) -> Tensor:
+def _next_token_losses(view: ModelView, batch: ModelInputs, summed: bool) -> Tensor:
     """The head, often the largest layer, runs on the scored positions alone."""
     labels = functional.pad(batch["labels"][:, 1:].long(), (0, 1), value=IGNORED)
     scored = labels != IGNORED

@@ -4,7 +4,7 @@ import torch
 
 from .._data.records.conversion import TOKEN_MASKS
 from .._data.tables.loaders import unpacked
-from .examples import IGNORED, Batch, Example
+from .examples import IGNORED, Example, ModelInputs
 from .texts import check_positions, kept_positions
 from .view import ModelView
 
@@ -12,7 +12,9 @@ from .view import ModelView
 _GRIDS = ("image_grid_thw", "video_grid_thw")
 
 
-def from_tensors(view: ModelView, tensors: Batch, limit: int | None, start: int | None) -> Example:
+def from_tensors(
+    view: ModelView, tensors: ModelInputs, limit: int | None, start: int | None
+) -> Example:
     """Padding is removed, on whichever side it is. ``start`` is the tokenizer's start token."""
     if "input_ids" not in tensors:
         return Example(tensors)
@@ -53,7 +55,7 @@ def from_tensors(view: ModelView, tensors: Batch, limit: int | None, start: int 
     return Example(tensors, whole, uncut_length=uncut)
 
 
-def _is_per_token(view: ModelView, tensors: Batch, name: str) -> bool:
+def _is_per_token(view: ModelView, tensors: ModelInputs, name: str) -> bool:
     if name != "labels":
         return name in ("input_ids", "attention_mask", *TOKEN_MASKS) or name.endswith("type_ids")
     labels = tensors[name]

@@ -1,25 +1,27 @@
 """A model as a caller gives it: a module, a name, or nothing for the default."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from torch import nn
 
+from .._data.corpus import Corpus
 from .._storage.files import PathLike
+from . import hub
+from .view import ModelView
 
-_FOR_FEATURES = {
+_DEFAULT_ENCODERS = {
     "text": "sentence-transformers/all-MiniLM-L6-v2",
     "image": "facebook/dinov2-small",
     "audio": "openai/whisper-tiny",
 }
-_FOR_GRADIENTS = {"text": "distilbert/distilgpt2", "audio": "openai/whisper-tiny"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ModelSource:
-    """Loads at most once, and only when it is needed. ``kind`` is of the data."""
+    """Loads at most once, and only when it is needed. A copy would load again."""
 
     model: nn.Module | PathLike | None
     tokenizer: Any = None
@@ -27,42 +29,81 @@ class ModelSource:
     device: str = "auto"
     trust_remote_code: bool = False
     dtype: str | None = None
-    kind: str = "text"
+
+    def __post_init__(self) -> None:
+        if self.for_gradients and self.model is None:
+            raise ValueError(
+                "This needs the model that you will train, since another model's gradients say "
+                "little of it. Name it, with --model."
+            )
+
+    def or_default(self, kind: str) -> "ModelSource":
+        """``kind`` is that of the data."""
+        if self.model is not None:
+            return self
+        if kind not in _DEFAULT_ENCODERS:
+            raise ValueError(f"There is no default model for this {kind} data. Name one.")
+        return replace(self, model=_DEFAULT_ENCODERS[kind])
 
     @property
     def name(self) -> str | None:
         """None for a model that was given as a module."""
-        if self.model is not None:
-            return os.fspath(self.model) if isinstance(self.model, str | os.PathLike) else None
-        if (
-            name := (_FOR_GRADIENTS if self.for_gradients else _FOR_FEATURES).get(self.kind)
-        ) is None:
-            raise ValueError(f"There is no default model for this {self.kind} data. Name one.")
-        return name
+        if isinstance(self.model, str | os.PathLike):
+            return os.path.expanduser(self.model)
+        return None
+
+    def read(self, corpus: Corpus, skip_empty: bool) -> Corpus:
+        """The corpus as this model takes it. Plain rows are read without loading the model."""
+        if corpus.contents is not None:
+            return corpus
+        if self.model is None or (self.name is not None and corpus.is_plain):
+            return corpus.read(skip_empty=skip_empty, for_a_model=self.model is not None)
+        needs = replace(ModelView(self.loaded[0]).needs, extras=not skip_empty)
+        return corpus.read(skip_empty=skip_empty, needs=needs)
+
+    @cached_property
+    def version(self) -> list[Any] | None:
+        """What tells this model from any other without loading it. None if nothing does."""
+        if self.name is None or self.tokenizer is not None:
+            return None
+        files = hub.version_of(self.name)
+        return files and [files, self.dtype]
 
     @cached_property
     def loaded(self) -> tuple[Any, Any]:
         """The model and its processor."""
-        if (name := self.name) is None:
+        name = self.name
+        if name is None:
             return self.model, self.tokenizer
-        from .loading import Loader, is_adapter
-
-        loader = Loader(self.device, self.trust_remote_code, self.dtype)
-        if not self.for_gradients:
-            model, own = loader.for_features(name)
-            return model, own if self.tokenizer is None else self.tokenizer
-        model = loader.model(name, with_head=True)
+        if not self.for_gradients and hub.is_sentence_model(name):
+            return self._loader().sentence_model(name), self.tokenizer
+        model = self._loader().model(name, with_head=self.for_gradients)
         has_loss = model.can_generate() or "For" in type(model).__name__
-        if not (has_loss or is_adapter(name)):
+        if self.for_gradients and not (has_loss or hub.is_adapter(name)):
             raise ValueError(f"Gradients need a language model or a classifier, not {name}.")
-        return model, loader.processor(name) if self.tokenizer is None else self.tokenizer
+        return model, self._processor
 
+    def with_classifier_head(self, classes: int, kind: str) -> tuple[Any, Any]:
+        """In the place of `loaded`. A module keeps the head that it has."""
+        if self.name is None:
+            return self.loaded
+        return self._loader().classifier(self.name, classes, kind), self._processor
+
+    @cached_property
     def outline(self) -> tuple[Any, Any]:
         """As `loaded`, but enough only to encode for: a language model comes without weights."""
-        from .loading import Loader, find_file
-
         name = self.name
-        if name is None or (find_file(name, "modules.json") and not self.for_gradients):
+        if name is None or (not self.for_gradients and hub.is_sentence_model(name)):
             return self.loaded
-        loader = Loader("cpu", self.trust_remote_code)
-        return loader.outline(name), self.tokenizer or loader.processor(name)
+        return self._loader().outline(name), self._processor
+
+    @cached_property
+    def _processor(self) -> Any:
+        if self.tokenizer is not None:
+            return self.tokenizer
+        return self._loader().processor(self.name)
+
+    def _loader(self) -> Any:
+        from .loading import Loader  # It imports transformers, which takes seconds.
+
+        return Loader(self.device, self.trust_remote_code, self.dtype)

@@ -47,7 +47,8 @@ class Tally:
             kinds += ["unknown"] * (unknown > _MOSTLY_UNKNOWN * words)
         for kind in kinds:
             self.counts[kind] += 1
-            self.firsts.setdefault(kind, example.place)
+            if kind not in self.firsts:
+                self.firsts[kind] = example.place.without_folders()  # A store keeps the warnings.
         return example
 
     def messages(self) -> list[str]:

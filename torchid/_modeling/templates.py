@@ -13,7 +13,7 @@ from functools import cached_property
 from typing import Any
 
 from .._data.records.forms import Call, Chat, Media, Turn
-from .._data.records.messages import Message, _as_messages, _unchanged
+from .._data.records.messages import Message, as_messages, unchanged
 
 _PROBE = "Zq7probe"
 _ASK, _ANSWER = Turn("user", ("question",)), Turn("assistant", ("answer",))
@@ -113,8 +113,8 @@ class Template:
 
     def messages(self, turns: Sequence[Turn]) -> list[Message]:
         has_calls = any(turn.calls for turn in turns)
-        spell = (self._arguments_as if has_calls else None) or _unchanged
-        return _as_messages(turns, self._needs_parts, spell, has_calls and self._needs_null)
+        spell = (self._arguments_as if has_calls else None) or unchanged
+        return as_messages(turns, self._needs_parts, spell, has_calls and self._needs_null)
 
     @cached_property
     def ending(self) -> str:
@@ -149,7 +149,7 @@ class Template:
 
     @cached_property
     def _needs_parts(self) -> bool:
-        return _PROBE not in self._try(_as_messages([Turn("user", (_PROBE,))], False, _unchanged))
+        return _PROBE not in self._try(as_messages([Turn("user", (_PROBE,))], False, unchanged))
 
     @cached_property
     def _takes_tools(self) -> bool:
@@ -171,7 +171,7 @@ class Template:
     @cached_property
     def _arguments_as(self) -> Callable[[Any], Any] | None:
         """How a call's arguments are passed: as they are, as JSON text, or not at all."""
-        return next((s for s in (_unchanged, _as_json) if self._shows_call(s, False, True)), None)
+        return next((s for s in (unchanged, _as_json) if self._shows_call(s, False, True)), None)
 
     @cached_property
     def _needs_null(self) -> bool:
@@ -180,7 +180,7 @@ class Template:
 
     def _shows_call(self, spell: Callable[[Any], Any], *nulls: bool) -> bool:
         turns = [_ASK, Turn("assistant", calls=(_CALL,))]
-        attempts = (_as_messages(turns, self._needs_parts, spell, null) for null in nulls)
+        attempts = (as_messages(turns, self._needs_parts, spell, null) for null in nulls)
         return any(_PROBE in self._try(messages) for messages in attempts)
 
 

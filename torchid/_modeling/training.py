@@ -12,13 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from .batches import BACKWARD_TOKENS, collate, group_by_length
-from .examples import Batch, Example
+from .examples import Example, ModelInputs
 from .gradient_hooks import differentiable
 from .losses import compute_losses, scored_count
 from .memory import BatchLimit, keeping_checkpoints
 from .view import ModelView, evaluating
 
-SummedLosses = Callable[[ModelView, Batch], Tensor]
+SummedLosses = Callable[[ModelView, ModelInputs], Tensor]
 _WARM_UP_SHARE = 0.1
 
 

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,7 @@ from .placement import input_device, placed
 
 # Tokenizers with no limit report a huge number in its place.
 _NO_LIMIT = 10**9
+_PROMPT_NAMES = {"document": ("document", "passage", "corpus"), "query": ("query",)}
 _REPACKS = "support_avx512bf16_for_cpu"
 
 
@@ -68,15 +69,19 @@ def stores_transposed(module: nn.Module) -> bool:
 
 
 class ModelView:
-    """What kind of model this is, and how to call it on a batch."""
+    """What kind of model this is, and how to call it on a batch.
 
-    def __init__(self, model: nn.Module) -> None:
+    A sentence model may read a document and a query in different ways, and ``role`` says which.
+    """
+
+    def __init__(self, model: nn.Module, role: Literal["document", "query"] = "document") -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(
                 f"model must be a torch.nn.Module, got {type(model).__name__}. "
                 "Load it first, for example with transformers.AutoModel.from_pretrained."
             )
         self.model = unwrap(model)
+        self.role = role
         self.core: Any = getattr(self.model, "get_base_model", lambda: self.model)()
         self.sentence_model = self.core if is_sentence_model(self.core) else None
         if self.sentence_model is not None:
@@ -110,15 +115,24 @@ class ModelView:
         if not self.is_routed:
             return owner[0]
         routes = owner[0].sub_modules
-        return routes[
-            owner[0].default_route or ("text" if "text" in routes else next(iter(routes)))
-        ][0]
+        preferred = (self.role, owner[0].default_route, "text", *routes)
+        return routes[next(name for name in preferred if name in routes)][0]
 
     @property
     def prompt(self) -> str:
-        """What a sentence-transformers model puts before every text."""
+        """What a sentence-transformers model puts before every text in this role."""
+        prompts = getattr(self.sentence_model, "prompts", {})
+        for name in _PROMPT_NAMES[self.role]:
+            if prompts.get(name):
+                return str(prompts[name])
+        return self.default_prompt
+
+    @property
+    def default_prompt(self) -> str:
         owner: Any = self.sentence_model
-        return "" if owner is None else owner.prompts.get(owner.default_prompt_name) or ""
+        if owner is None:
+            return ""
+        return owner.prompts.get(owner.default_prompt_name) or ""
 
     @property
     def can_pad(self) -> bool:

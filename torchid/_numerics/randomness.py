@@ -1,6 +1,7 @@
 """Random draws: clocks for weighted sampling, and sketching matrices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Literal, get_args
 
 import torch
@@ -10,6 +11,19 @@ from .rows import Rows
 
 SketchKind = Literal["gaussian", "sparse_sign"]
 _SPARSE_SIGN_NONZEROS = 8
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seeds the CPU's global generator for the block, and then puts its state back."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+def seed_from(generator: torch.Generator | None) -> int:
+    device = "cpu" if generator is None else generator.device
+    return int(torch.randint(2**62, (), generator=generator, device=device))
 
 
 def draw(

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._numerics.tracing import eager, needs_derivative
 from .._results import InterpolativeDecomposition
 from .._selectors import Selector
-from .._storage.arrays import Array
+from .._storage.arrays import ArrayLike
 from .._storage.distributed import Group
 from .._storage.files import PathLike
 from . import calls, streamed
@@ -29,7 +29,7 @@ def interpolative(
     initial: Indices | None = None,
     output: PathLike | None = None,
     group: Group = None,
-    mask: Array | None = None,
+    mask: ArrayLike | None = None,
 ) -> InterpolativeDecomposition:
     """Write ``X`` as combinations of a few of its own rows.
 
@@ -82,7 +82,7 @@ def interpolative(
 
 
 def _in_memory(
-    X: Matrix, dim: int, mask: Array | None, choice: tuple, interpolation: str | OSID | None
+    X: Matrix, dim: int, mask: ArrayLike | None, choice: tuple, interpolation: str | OSID | None
 ) -> InterpolativeDecomposition:
     batch = Batch.of(X, dim, mask, choice[0])
     fit = calls.decompose(
@@ -98,7 +98,7 @@ def _in_memory(
     )
 
 
-def _indices_in_memory(X: Matrix, dim: int, mask: Array | None, choice: tuple) -> Tensor:
+def _indices_in_memory(X: Matrix, dim: int, mask: ArrayLike | None, choice: tuple) -> Tensor:
     batch = Batch.of(X, dim, mask, choice[0])
     return batch.positions(calls.pivots(batch, *choice))
 
@@ -116,7 +116,7 @@ def skeleton_indices(
     generator: torch.Generator | None = None,
     initial: Indices | None = None,
     group: Group = None,
-    mask: Array | None = None,
+    mask: ArrayLike | None = None,
 ) -> Tensor:
     """Choose the rows that `interpolative` would, without building anything else.
 
@@ -150,7 +150,7 @@ def skeleton_indices(
 
 
 def interpolation_matrix(
-    X: Matrix, indices: Indices, *, dim: int = -2, mask: Array | None = None
+    X: Matrix, indices: Indices, *, dim: int = -2, mask: ArrayLike | None = None
 ) -> Tensor:
     """Compute the least-squares weights of ``X`` on some of its rows. It is differentiable.
 
@@ -181,7 +181,7 @@ def interpolation_matrix(
 
 
 def projection_error(
-    X: Matrix, indices: Indices, *, dim: int = -2, mask: Array | None = None
+    X: Matrix, indices: Indices, *, dim: int = -2, mask: ArrayLike | None = None
 ) -> Tensor:
     """Measure the relative Frobenius distance from ``X`` to the span of some of its rows.
 
@@ -213,7 +213,9 @@ def projection_error(
     return batch.relative(calls.curve(batch, indices)[:, -1])
 
 
-def error_curve(X: Matrix, indices: Indices, *, dim: int = -2, mask: Array | None = None) -> Tensor:
+def error_curve(
+    X: Matrix, indices: Indices, *, dim: int = -2, mask: ArrayLike | None = None
+) -> Tensor:
     """Measure `projection_error` for every prefix of ``indices``, in one pass.
 
     Args:

@@ -15,7 +15,7 @@ from .._numerics.tangents import adjoint
 from .._numerics.tracing import eager, on_cpu
 from .._results import CURDecomposition, PivotedQR
 from .._selectors import PivotRequest, Selector
-from .._storage.arrays import Array
+from .._storage.arrays import ArrayLike
 from . import calls
 from .batch import Batch, take
 from .calls import leave_graph
@@ -27,14 +27,14 @@ _CUTOFFS, _SHRINKING = 8, 0.85
 
 
 def cur(
-    X: Array,
+    X: ArrayLike,
     rank: int | None = None,
     *,
     rtol: float | None = None,
     method: str | Selector = "rbrp",
     generator: torch.Generator | None = None,
     initial: Indices | None = None,
-    mask: Array | None = None,
+    mask: ArrayLike | None = None,
 ) -> CURDecomposition:
     """Write ``X ≈ C @ U @ R`` from k of its columns and k of its rows, with U = C⁺ X R⁺.
 
@@ -69,7 +69,7 @@ def cur(
 
 
 def _cur(
-    X: Array, rank: Any, rtol: Any, method: Any, generator: Any, initial: Any, mask: Any
+    X: ArrayLike, rank: Any, rtol: Any, method: Any, generator: Any, initial: Any, mask: Any
 ) -> CURDecomposition:
     batch = Batch.of(X, -2, mask, rank)
     _check_rank(batch, rank, rtol)
@@ -113,13 +113,13 @@ def _cur(
 
 
 def pivoted_qr(
-    X: Array,
+    X: ArrayLike,
     rank: int | None = None,
     *,
     rtol: float | None = None,
     method: str | Selector = "cpqr",
     generator: torch.Generator | None = None,
-    mask: Array | None = None,
+    mask: ArrayLike | None = None,
 ) -> PivotedQR:
     """Write ``X[:, permutation] ≈ Q @ R``, with orthonormal Q and upper trapezoidal R.
 
@@ -152,7 +152,7 @@ def pivoted_qr(
     return (_qr_eagerly if leave_graph(rtol) else _qr)(X, rank, rtol, method, generator, mask)
 
 
-def _qr(X: Array, rank: Any, rtol: Any, method: Any, generator: Any, mask: Any) -> PivotedQR:
+def _qr(X: ArrayLike, rank: Any, rtol: Any, method: Any, generator: Any, mask: Any) -> PivotedQR:
     batch = Batch.of(X, -2, mask, rank)
     members, count, width = batch.X.shape
     if rank is None and rtol is None:

@@ -12,12 +12,12 @@ from torch import Tensor
 from .._messages import warn
 from .._numerics.precision import result_dtype
 from .._selectors.base import check_count
-from .._storage.arrays import Array, as_tensor
+from .._storage.arrays import ArrayLike, as_tensor
 from .._storage.files import PathLike
 from .._torch_internals import ragged_dimension
 
 # In memory or on disk; None is a rank without rows.
-Matrix = Array | PathLike | None
+Matrix = ArrayLike | PathLike | None
 Indices = Tensor | np.ndarray | Sequence[int]
 
 

@@ -9,6 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from .._data.columns import as_numbers
 from .._data.matrices import as_matrix
 from .._numerics.rows import Rows
 from .._ops.batch import Batch, open_batch
@@ -105,25 +106,6 @@ def as_size(size: Any, count: int) -> Any:
     if not 0 < float(size) <= 1:
         raise TypeError(f"size must be an integer, or a fraction above 0 and up to 1, got {size}.")
     return max(1, round(float(size) * count))
-
-
-def as_numbers(values: Any, name: str, count: int) -> Tensor:
-    """One finite number for each row, in float64 on the CPU."""
-    try:
-        if isinstance(values, Tensor):
-            amounts = values.detach().cpu().double()
-        else:
-            plain = values if hasattr(values, "__array__") else list(values)
-            amounts = torch.from_numpy(np.array(plain, dtype=np.float64))
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must hold one number for each row ({error}).") from None
-    if amounts.shape != (count,):
-        raise ValueError(
-            f"{name} has shape {tuple(amounts.shape)} for {count} rows. Give one for each."
-        )
-    for row in (~amounts.isfinite()).nonzero()[:1, 0].tolist():
-        raise ValueError(f"{name}[{row}] is {float(amounts[row])}. Make each a finite number.")
-    return amounts
 
 
 def as_costs(values: Any, count: int) -> Tensor:

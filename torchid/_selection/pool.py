@@ -1,29 +1,24 @@
 """A pool of embeddings, wherever it lives: samples of it, and passes over it."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from .._numerics.memory import to_host
 from .._numerics.precision import squared_norms
 from .._numerics.randomness import draw
 from .._numerics.rows import Rows, TensorRows
-from .._storage.distributed import Group, gather
-from ..data_selection._subset import Subset
-from .geometry import CellSearch, kernel, median_squared_distance, nearest, squared_distances
+from .._storage.distributed import Group, gather, joined
+from .geometry import median_squared_distance, nearest, squared_distances
 from .inputs import as_pool
 
 _OVERVIEW_ROWS = 3000
 _CHUNK_ENTRIES = 1 << 22
 _MOST_LOADED = 1 << 27
 _COPY = 0.02
-# Past this many multiply-adds, and this many chosen rows, rows are assigned by cells.
-_EXACT_WORK, _EXACT_SIZE = 1 << 40, 8192
 _BLOCK, _MOST_COUNTED = 512, 4096
 
 
@@ -54,10 +49,10 @@ class Pool:
         return values[self.offset : self.offset + self.rows.held]
 
     def gathered(self, own: Tensor) -> Tensor:
-        return own.cpu() if self.group is None else torch.cat(gather(self.group, own.cpu()))
+        return joined(self.group, own.cpu())
 
     def agreed(self, indices: Tensor) -> Tensor:
-        return indices if self.group is None else gather(self.group, indices)[0]
+        return gather(self.group, indices)[0]
 
     def per_row(self, measure: Callable[[Tensor], Tensor], width: int = 0) -> Tensor:
         """One pass, for a number for every row of every process."""
@@ -134,64 +129,6 @@ class Pool:
         gaps = squared_distances(sample, self.overview)
         gaps = gaps.masked_fill_(gaps <= rounding, torch.inf).amin(1)
         return max(min(_COPY * self.bandwidth, float(gaps.median()) / 5), rounding)
-
-    def summarise(self, indices: Tensor, assignments: Tensor | None = None) -> Subset:
-        """Each row is assigned to its nearest chosen one, unless ``assignments`` say otherwise."""
-        rows = self.rows
-        distances, owners = rows.new_per_row(), rows.new_per_row().long()
-        if assignments is None:
-            chosen = self.points(indices)
-            is_large = len(chosen) > _EXACT_SIZE and rows.count * chosen.numel() > _EXACT_WORK
-            search = (
-                CellSearch(chosen, self.generator) if is_large else partial(nearest, others=chosen)
-            )
-            del chosen
-            for span, chunk in self.own_points():
-                distances[0, span], owners[0, span] = (part[:, 0] for part in search(chunk))
-        else:
-            owners[0] = assignments
-            for span, chunk in self.own_points():
-                distances[0, span] = squared_norms(chunk - self.points(indices[assignments[span]]))
-        # A chosen row stands for itself, even beside a chosen copy.
-        placed = indices.to(rows.device)[None]
-        rows.put(owners, placed, torch.arange(len(indices), device=rows.device)[None])
-        rows.put(distances, placed, 0.0)
-        counts = torch.bincount(owners[0].cpu(), minlength=len(indices))
-        covered = to_host(kernel(distances, self.bandwidth)).sum()
-        sums = rows.total(torch.cat([counts.double(), covered[None]]))
-        coverage, axes = float(sums[-1]) / rows.count, _principal_axes(self.overview.cpu())
-
-        def flattened(points: Tensor) -> Tensor:
-            return functional.pad(points.cpu() @ axes, (0, 2 - axes.shape[1]))
-
-        view = torch.cat([flattened(self.points(part)) for part in indices.split(_OVERVIEW_ROWS)])
-        return Subset(
-            indices,
-            sums[:-1].float(),
-            coverage,
-            flattened(self.overview),
-            view,
-            assignments=owners[0].cpu(),
-            curve=None if assignments is not None else self._curve(indices, coverage),
-        )
-
-    def _curve(self, indices: Tensor, coverage: float) -> Tensor:
-        """Of every prefix, on the overview's rows, and scaled to end at the pool's coverage."""
-        best, parts = torch.zeros_like(self.overview[:, :1]), []
-        for part in indices.split(256):
-            near = kernel(squared_distances(self.overview, self.points(part)), self.bandwidth)
-            best = near.maximum(best[:, -1:]).cummax(1).values
-            parts.append(best.mean(0).cpu())
-        curve = torch.cat(parts)
-        return curve * (coverage / curve[-1].clamp_min(1e-30))
-
-
-def _principal_axes(points: Tensor) -> Tensor:
-    """By subspace iteration from a fixed start: a plot must not advance the user's generator."""
-    axes = torch.randn(points.shape[1], 2, generator=torch.Generator().manual_seed(0))
-    for _ in range(8):
-        axes = torch.linalg.qr(points.T @ (points @ axes.to(points))).Q
-    return axes
 
 
 def count_distinct(pool: Pool, members: Tensor, enough: int) -> int:

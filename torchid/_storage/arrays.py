@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-Array = Tensor | np.ndarray
+ArrayLike = Tensor | np.ndarray
 # In bytes, for each kind of number. Comparing dtypes would not do: on Windows and Apple Silicon,
 # long double equals float64.
 _WIDEST = {"b": 1, "i": 8, "u": 8, "f": 8, "c": 16}

@@ -21,10 +21,33 @@ T = TypeVar("T")
 Group = Any
 
 
+def rank_in(group: Group) -> int:
+    """None is a group of one process, here and below."""
+    return 0 if group is None else distributed.get_rank(group)
+
+
+def size_of(group: Group) -> int:
+    return 1 if group is None else distributed.get_world_size(group)
+
+
+def own_span(group: Group, count: int) -> slice:
+    """This rank's stretch of so many rows."""
+    rank = rank_in(group)
+    return slice(count * rank // size_of(group), count * (rank + 1) // size_of(group))
+
+
 def gather(group: Group, value: T) -> list[T]:
-    values: list[Any] = [None] * distributed.get_world_size(group)
+    """Every rank's value, in the ranks' order."""
+    if group is None:
+        return [value]
+    values: list[Any] = [None] * size_of(group)
     distributed.all_gather_object(values, value, group)
     return values
+
+
+def joined(group: Group, values: Tensor) -> Tensor:
+    """Every rank's values, one after the other."""
+    return values if group is None else torch.cat(gather(group, values))
 
 
 def fail_on_all_ranks(group: Group, step: Callable[[], T]) -> T:

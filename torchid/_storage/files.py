@@ -3,6 +3,7 @@
 import errno
 import filecmp
 import glob
+import hashlib
 import io
 import json
 import os
@@ -161,6 +162,23 @@ def scratch_file(owner: object) -> io.BufferedRandom:
 def write_bytes(path: Path, content: bytes) -> None:
     with explaining_full_disk(path), atomic_file(path) as temporary:
         temporary.write_bytes(content)
+
+
+def file_checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def check_replaceable(path: Path) -> None:
+    """Windows cannot replace a file that is open or mapped. Moving it onto itself shows that."""
+    try:
+        if os.path.isfile(path):
+            os.replace(path, path)
+    except PermissionError:
+        raise PermissionError(
+            f"{path} cannot be replaced: a program has it open, or an earlier result still maps "
+            "it. Close or delete that, or name another file."
+        ) from None
 
 
 def natural_order(path: Path) -> list[int | str]:

@@ -3,15 +3,18 @@
 import json
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from .. import __version__
 from .files import atomic_file
-from .formats import too_new
 
 MANIFEST = "manifest.json"
-_FORMAT, _VERSION = "torchid-embeddings", 1
+_FORMAT = "torchid-embeddings"
+# Version 2 names shared text by its checksums, where version 1 spelled it out.
+_VERSIONS = (1, 2)
 _REPAIR = "Restore it, or run the embedding call again with repair=True: other shards are kept."
 _SUFFIXES = (".npy", ".safetensors", ".npz")
 _OPENING = b'{\n "data_fingerprint"'
@@ -35,7 +38,9 @@ class Manifest:
             fields = json.loads(path.read_bytes())
             if fields.pop("format") != _FORMAT:
                 raise KeyError("format")
-            if (version := fields.pop("version")) == _VERSION:
+            version = fields.pop("version")
+            if version in _VERSIONS:
+                fields.pop("needs", None)
                 manifest = cls(**fields)
                 if manifest.rows < 1 or manifest.shard_size < 1:
                     raise ValueError("no rows")
@@ -49,7 +54,9 @@ class Manifest:
 
     def write(self, folder: Path) -> None:
         with atomic_file(folder / MANIFEST) as temporary:
-            fields = {"format": _FORMAT, "version": _VERSION} | asdict(self)
+            fields = {"format": _FORMAT, "version": 1} | asdict(self)
+            if "checksums" in self.settings.get("shared_text", ()):
+                fields |= {"version": 2, "needs": "0.3.0"}
             temporary.write_text(
                 json.dumps(fields, indent=1, sort_keys=True) + "\n", encoding="utf-8"
             )
@@ -58,6 +65,10 @@ class Manifest:
     def names(self) -> list[str]:
         count = math.ceil(self.rows / self.shard_size)
         return [f"shard-{number:06d}.safetensors" for number in range(count)]
+
+    @property
+    def is_finished(self) -> bool:
+        return len(self.shards) == len(self.names)
 
     def damage(self, folder: Path, name: str) -> str | None:
         """What is wrong with a finished shard, as far as its size tells."""
@@ -80,6 +91,17 @@ class Manifest:
         return [folder / name for name in self.names]
 
 
+def too_new(path: object, version: object, fields: Mapping[str, Any]) -> ValueError:
+    """A format that earlier releases cannot read names, under "needs", the first one that can."""
+    release = f"later than {__version__}"
+    if fields.get("needs"):
+        release = f"{str(fields['needs'])[:20]} or later"
+    return ValueError(
+        f"{path} has format version {version}, which torch-interpolative {__version__} cannot "
+        f"read. Upgrade to a release {release}."
+    )
+
+
 def damaged(path: Path, damage: str) -> ValueError:
     return ValueError(f"The shard {path} {damage}. {_REPAIR}")
 
@@ -87,7 +109,7 @@ def damaged(path: Path, damage: str) -> ValueError:
 def holds_matrix(source: Any) -> bool:
     if not isinstance(source, str | os.PathLike):
         return False
-    if not os.path.isdir(path := Path(source)):
+    if not os.path.isdir(path := Path(source).expanduser()):
         return path.suffix.lower() in _SUFFIXES
     if (manifest := path / "manifest.json").is_file():
         content = manifest.read_bytes()

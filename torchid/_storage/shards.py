@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from .arrays import as_tensor
-from .files import natural_order
+from .files import file_checksum, natural_order
 from .manifest import MANIFEST, Manifest
 
 SUFFIXES = (".npy", ".safetensors")
@@ -52,13 +53,40 @@ def find_shards(path: Path, key: str | None) -> list[Shard]:
     if not path.is_dir():
         return [_shard_in(path, key)]
     if (path / MANIFEST).exists():
-        return [_shard_in(file, key) for file in Manifest.read(path).finished_files(path)]
+        manifest = Manifest.read(path)
+        files = manifest.finished_files(path)
+        return [_watched(file, key, manifest.shards[file.name]["sha256"]) for file in files]
     entries = sorted((p for p in path.iterdir() if not p.name.startswith(".")), key=natural_order)
     parts = [entry for entry in entries if entry.suffix.lower() in SUFFIXES]
     parts = parts or [entry for entry in entries if entry.is_dir()]
     if not parts:
         raise FileNotFoundError(f"{path} holds no .npy or .safetensors files. Check the path.")
     return [shard for part in parts for shard in find_shards(part, key)]
+
+
+def _watched(path: Path, key: str | None, checksum: str) -> Shard:
+    """Another run may rewrite a cache for other data, with shards of the same shapes."""
+
+    def identity() -> tuple[int, ...]:
+        status = path.stat()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+
+    known = {identity()}
+    shard = _shard_in(path, key)
+
+    def open_unchanged() -> np.ndarray:
+        with suppress(OSError, ValueError):
+            array = shard.open()
+            # A repair writes the same content again.
+            if identity() in known or file_checksum(path) == checksum:
+                known.add(identity())
+                return array
+        raise ValueError(
+            f"{path} changed after it was opened, perhaps by another run with the same cache. "
+            "Run again, and give each run its own folder."
+        )
+
+    return replace(shard, open=open_unchanged)
 
 
 def _shard_in(path: Path, key: str | None) -> Shard:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._numerics.rows import Rows
-from .files import PathLike, atomic_file, explaining_full_disk
+from .files import PathLike, atomic_file, check_replaceable, explaining_full_disk
 from .matrix import StoredRows
 
 _MOST_IN_HEAP = 1 << 27
@@ -25,6 +25,7 @@ def spill_to(output: PathLike, rows: Rows) -> Path:
     for shard in source.shards if isinstance(source, StoredRows) else []:
         if path.resolve() == Path(getattr(shard.open(), "filename", None) or shard.name).resolve():
             raise ValueError(f"output is the input file {path}. Name another file.")
+    check_replaceable(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=path.parent).close()
 

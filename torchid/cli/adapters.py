@@ -1,174 +1,186 @@
-"""What `lora` and `extract` share: their options, model, output folder and report."""
+"""``torchid lora`` and ``torchid extract``."""
 
-import hashlib
 import json
-import shutil
-import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
-from .._data.outputs import PICTURE_SUFFIXES, check_inputs, check_output, check_writable
-from .._storage.files import atomic_file, staged_directory
-from .options import Loading
+from .._data.outputs import OutputFile, Outputs
+from .._plots import size_for_bars
+from . import console
+from .options import AsJson, BatchOptions, Column, Completion, Loading, Reading, Seed
 
 Rank = Annotated[int, Option(min=1, help="The adapter's rank.")]
 Output = Annotated[Path, Option(help="A folder for the PEFT adapter and report.json.")]
 Alpha = Annotated[int | None, Option(min=1, help="LoRA's alpha. [default: the rank]")]
 TargetModules = Annotated[str, Option(help="Layer names, between commas.")]
 CalibrationData = Annotated[Path | None, Option(help="Calibration examples, in any format.")]
-ShareRanks = Annotated[
-    bool, Option("--share-ranks", help="Share the same parameters among layers by need.")
-]
-Budget = Annotated[int | None, Option(min=1, help="Share this many parameters instead.")]
-Rtol = Annotated[float | None, Option(help="Give each layer the rank for this error.")]
-MaxRank = Annotated[int | None, Option(min=1, help="Cap the ranks that are given.")]
 MaxExamples = Annotated[int, Option(min=1, help="How many rows of --data to draw.")]
 Plot = Annotated[Path | None, Option(help="Draw the report, as .png, .svg or .pdf.")]
-Method = Annotated[str, Option(help="The selector.")]
+SelectorName = Annotated[str, Option(help="The selector.")]
 In4Bits = Annotated[
     bool, Option("--load-in-4bit", help="Quantise the base to NF4, by bitsandbytes.")
 ]
-Table = Annotated[bool, Option("--table", help="Print a line for each layer.")]
-
-_REPORT_FILE, _ADAPTER_FILE = "report.json", "adapter_model.safetensors"
-_STATE_FILE = "torchid_state.safetensors"
+AsTable = Annotated[bool, Option("--table", help="Print a line for each layer.")]
 
 
-def rank_options(
-    share_ranks: bool, budget: int | None, rtol: float | None, max_rank: int | None
-) -> dict[str, Any]:
-    if share_ranks + (budget is not None) + (rtol is not None) > 1:
-        raise ValueError("--share-ranks, --budget and --rtol each set the ranks. Give one.")
-    return {"budget": "same" if share_ranks else budget, "rtol": rtol, "max_rank": max_rank}
+@dataclass(frozen=True)
+class RankOptions:
+    share_ranks: Annotated[
+        bool, Option("--share-ranks", help="Give each layer the rank it needs, at the same size.")
+    ] = False
+    budget: Annotated[int | None, Option(min=1, help="Do so with this many parameters.")] = None
+    rtol: Annotated[float | None, Option(help="Give each layer the rank for this error.")] = None
+    max_rank: Annotated[int | None, Option(min=1, help="Cap the ranks that are given.")] = None
+
+    def __post_init__(self) -> None:
+        rules = [self.share_ranks, self.budget is not None, self.rtol is not None]
+        if rules.count(True) > 1:
+            raise ValueError("--share-ranks, --budget and --rtol each set the ranks. Give one.")
+
+    def as_arguments(self) -> dict[str, Any]:
+        budget = "same" if self.share_ranks else self.budget
+        return {"budget": budget, "rtol": self.rtol, "max_rank": self.max_rank}
 
 
-def check_method(method: str) -> None:
-    from .._selectors import resolve_method
-
-    resolve_method(method)
-
-
-def load(
-    base: str,
-    reference: str | None,
+def lora(
+    model: Annotated[str, Argument(help="A Hugging Face model's name or folder.")],
+    rank: Rank,
+    output: Output,
+    data: CalibrationData = None,
+    mode: Annotated[str, Option(help="basis, residual or cur.")] = "basis",
+    source: Annotated[
+        str | None,
+        Option(help="weight, activation or gradient. [default: the best that --data allows]"),
+    ] = None,
+    load_in_4bit: In4Bits = False,
+    seed: Seed = 0,
+    alpha: Alpha = None,
+    target_modules: TargetModules = "all-linear",
+    max_examples: MaxExamples = 128,
+    method: SelectorName = "rbrp",
+    plot: Plot = None,
+    table: AsTable = False,
+    column: Column = None,
+    completion: Completion = None,
+    *,
+    ranks: RankOptions,
+    batching: BatchOptions,
+    reading: Reading,
     loading: Loading,
-    in_4_bits: bool,
-    rank: int,
-    alpha: int | None,
-    target_modules: str,
-    seed: int,
-    with_processor: bool = True,
-) -> tuple[Any, Any]:
-    """The base with a fresh adapter, in the class of any reference; and the processor, if any."""
+    as_json: AsJson = False,
+) -> None:
+    """Write a PEFT LoRA adapter that is initialised from skeletons, ready to train."""
+    outputs = Outputs([data], models=[model])
+    plot_file = outputs.picture("--plot", plot) if plot else None
+
     import torch
 
-    from .._modeling.loading import Loader, add_lora, has_processor, is_adapter
+    from ..lora import initialize_to_folder
 
-    if is_adapter(base):
-        advice = f" first, and then {base}" if reference else ""
-        raise ValueError(f"{base} is an adapter. Name its base model{advice}.")
-    loader = Loader(loading.device, loading.trust_remote_code, loading.dtype, in_4_bits)
-    if reference:
-        owner = next(filter(has_processor, (reference, base)), None)
-        processor = owner and loader.processor(owner)
-        model = loader.model_like(base, reference)
-    else:
-        processor = loader.processor(base) if with_processor else None
-        model = loader.model(base, with_head=True)
-    names = [name.strip() for name in target_modules.split(",")]
-    torch.manual_seed(seed)
-    layers = names[0] if names == ["all-linear"] else names
-    model = add_lora(model, rank, alpha or rank, layers, with_head=reference is None)
-    return model, processor
-
-
-def write(
-    model: Any, output: Path, summary: dict[str, Any], processor: Any = None, reference: str = ""
-) -> dict[str, Any]:
-    """The adapter and its report, with what a server needs of the reference. Returns the report."""
-    from .. import lora
-    from .._modeling.loading import find_file
-
-    with staged_directory(output) as folder, warnings.catch_warnings():
-        if reference:
-            warnings.simplefilter("ignore")  # Extraction has said what the adapter carries.
-        lora.save(model, folder)
-        has_state = (folder / _STATE_FILE).exists()
-        if processor:
-            processor.save_pretrained(folder)
-        if reference:
-            summary = summary | {"adapter_sha256": _checksum(folder)}
-            if settings := find_file(reference, "generation_config.json"):
-                shutil.copyfile(settings, folder / settings.name)
-        (folder / _REPORT_FILE).write_text(json.dumps(summary), "utf-8")
-    if not has_state:
-        (output / _STATE_FILE).unlink(missing_ok=True)
-    return summary | {"output": str(output)}
+    report = initialize_to_folder(
+        model,
+        output,
+        mode=mode,
+        source=source,
+        rank=rank,
+        alpha=alpha,
+        target_modules=_layers(target_modules),
+        data=data and reading.file(data),
+        column=column,
+        completion=completion,
+        seed=seed,
+        load_in_4bit=load_in_4bit,
+        generator=torch.Generator().manual_seed(seed),
+        method=method,
+        max_examples=max_examples,
+        **ranks.as_arguments(),
+        **vars(batching),
+        **vars(loading),
+    )
+    _show(report, output, plot_file, table=table, as_json=as_json)
 
 
-def check_paths(folder: Path, data: Path | None, plot: Path | None) -> None:
-    inputs = check_inputs(data)
-    if plot:
-        check_output(plot, "--plot", PICTURE_SUFFIXES, inputs)
-    check_writable(folder, "--output")
-    if (folder / "config.json").exists() or (
-        data and data.resolve() == (folder / _REPORT_FILE).resolve()
-    ):
-        raise ValueError(f"--output {folder} holds a model or the data. Name another folder.")
-    if any(folder.glob("adapter_model.*")) and not _is_untrained(folder):
-        raise ValueError(f"--output {folder} holds a trained adapter. Name another folder.")
+def extract(
+    base: Annotated[str, Argument(help="The base model's name or folder.")],
+    reference: Annotated[
+        str, Argument(help="A finetune or an adapter; or with --load-in-4bit, the base again.")
+    ],
+    rank: Rank,
+    output: Output,
+    data: CalibrationData = None,
+    carry: Annotated[
+        bool, Option(help="Hold the norms, biases, heads and embeddings that differ, whole.")
+    ] = True,
+    distill_steps: Annotated[
+        int, Option(min=0, help="Then train towards the reference's outputs.")
+    ] = 0,
+    load_in_4bit: In4Bits = False,
+    seed: Seed = 0,
+    alpha: Alpha = None,
+    target_modules: TargetModules = "all-linear",
+    max_examples: MaxExamples = 128,
+    method: SelectorName = "rbrp",
+    plot: Plot = None,
+    table: AsTable = False,
+    column: Column = None,
+    completion: Completion = None,
+    *,
+    ranks: RankOptions,
+    batching: BatchOptions,
+    reading: Reading,
+    loading: Loading,
+    as_json: AsJson = False,
+) -> None:
+    """Write a PEFT LoRA adapter that makes BASE behave like REFERENCE."""
+    outputs = Outputs([data], models=[base, reference])
+    plot_file = outputs.picture("--plot", plot) if plot else None
+
+    import torch
+
+    from ..lora import extract_to_folder
+
+    report = extract_to_folder(
+        base,
+        reference,
+        output,
+        carry=carry,
+        distill_steps=distill_steps,
+        progress=not as_json,
+        rank=rank,
+        alpha=alpha,
+        target_modules=_layers(target_modules),
+        data=data and reading.file(data),
+        column=column,
+        completion=completion,
+        seed=seed,
+        load_in_4bit=load_in_4bit,
+        generator=torch.Generator().manual_seed(seed),
+        method=method,
+        max_examples=max_examples,
+        **ranks.as_arguments(),
+        **vars(batching),
+        **vars(loading),
+    )
+    if data is None:
+        console.say("Only the weights were compared. With --data the adapter is far closer.")
+    _show(report, output, plot_file, table=table, as_json=as_json)
 
 
-def _checksum(folder: Path) -> str:
-    with (folder / _ADAPTER_FILE).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def _layers(names: str) -> str | list[str]:
+    if names.strip() == "all-linear":
+        return "all-linear"
+    return [name.strip() for name in names.split(",")]
 
 
-def _is_untrained(folder: Path) -> bool:
-    from safetensors.torch import load_file
-
-    if not ((folder / _ADAPTER_FILE).exists() and (folder / _REPORT_FILE).exists()):
-        return False
-    if _checksum(folder) in (folder / _REPORT_FILE).read_text("utf-8", "replace"):
-        return True
-    factors = load_file(folder / _ADAPTER_FILE)
-    for name, B in ((n, t) for n, t in factors.items() if n.endswith("B.weight") and t.any()):
-        # A fresh residual adapter is two halves that cancel.
-        A = factors[name.replace("lora_B", "lora_A")]
-        half = int(A.flatten(1).any(1).sum()) // 2
-        A, B = A[: 2 * half], B[:, : 2 * half]  # The rest is padding.
-        if not (A[:half].equal(A[half:]) and B[:, :half].equal(-B[:, half:])):
-            return False
-    return True
-
-
-def summarise(report: Any, model: str) -> dict[str, Any]:
-    layers = [
-        {
-            "name": layer.name,
-            "rank": layer.rank,
-            "error": layer.error,
-            "captured": layer.captured,
-            "skipped": layer.skipped,
-            "indices": None if layer.indices is None else layer.indices.tolist(),
-        }
-        for layer in report.layers
-    ]
-    known = {"format": "torchid-lora-report", "version": 1, "model": model}
-    return known | {"mode": report.mode, "source": report.source, "layers": layers}
-
-
-def draw(report: Any, path: Path) -> None:
-    import matplotlib
-
-    matplotlib.use("agg")
-    with atomic_file(path) as temporary:
-        report.plot().figure.savefig(temporary, format=path.suffix[1:].lower())
-
-
-def closing_text(report: Any, output: Path, table: bool) -> str:
-    has_state = (output / _STATE_FILE).exists()
-    advice = " To train it, open it with torchid.lora.load." if has_state else ""
-    return f"{report if table else report.summary()}\nWrote {output}.{advice}"
+def _show(report: Any, output: Path, plot: OutputFile | None, table: bool, as_json: bool) -> None:
+    if plot is not None:
+        plot.write_picture(report.plot, size_for_bars(len(report.layers)))
+    folder = output.expanduser()
+    text = f"{report if table else report.summary()}\nWrote {output}."
+    if (folder / "torchid_state.safetensors").exists():
+        text += " To train it, open it with torchid.lora.load."
+    summary = json.loads((folder / "report.json").read_bytes())
+    console.show(text, summary | {"output": str(output)}, as_json)

@@ -2,15 +2,14 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
 from typer import Option
 
 from . import console
-from .files import Files
 from .options import (
     AsJson,
-    Batching,
+    BatchOptions,
     Cache,
     Column,
     Completion,
@@ -26,8 +25,10 @@ from .options import (
     Seed,
     Skeleton,
     parse_share,
+    parse_skeleton,
     process_group,
 )
+from .rows import DataArguments
 
 
 def audit(
@@ -59,49 +60,58 @@ def audit(
     escape_formulas: EscapeFormulas = True,
     key: Key = None,
     *,
-    batching: Batching,
+    batching: BatchOptions,
     reading: Reading,
     loading: Loading,
     as_json: AsJson = False,
 ) -> None:
     """Find the rows whose label or answer seems wrong. It cannot see a wrong fact or sum."""
-    with console.reporting(), process_group(distributed, loading) as placed:
-        file = reading.file(data, key)
-        files = Files(file, output, None, embeddings, cache, plot=plot, flagged=flagged)
-        files.check({"skeleton": skeleton.isdigit()}, {"labels": labels})
-        rows = file if embeddings else files.read(column, completion, labels, model is not None)
-        writer = output and files.writer(rows, escape_formulas, column, completion, format)
+    given = DataArguments(
+        reading.file(data, key), reading.embeddings(embeddings, key), column, completion
+    )
+    given.check_options(
+        of_a_model={"skeleton": skeleton.isdigit(), "cache": cache}, of_columns={"labels": labels}
+    )
+    outputs = given.outputs([], model)
+    cache = cache and outputs.cache("--cache", cache)
+    rows_file = output and given.rows_file(outputs, output)
+    flagged_file = flagged and outputs.review("--flagged", flagged)
+    plot_file = plot and outputs.picture("--plot", plot)
 
-        import torch
+    import torch
 
-        from ..data_selection import audit_examples, write_flagged
+    from .._data.writing import writer_for
+    from .._storage.distributed import rank_in
+    from ..data_selection import audit_examples, write_flagged
 
-        console.quiet_models()
+    corpus = given.open(labels)
+    if corpus.matrix is None:
+        corpus = corpus.read(skip_empty=True, for_a_model=model is not None)
+    writer = rows_file and writer_for(corpus, rows_file, format, escape_formulas)
+    with process_group(distributed, loading) as (group, placed):
         found = audit_examples(
             model,
-            rows,
-            column=column,
-            completion=completion,
+            corpus,
             labels=labels,
-            embeddings=files.beside(embeddings),
             share=share,
             generator=torch.Generator().manual_seed(seed),
-            skeleton=int(skeleton) if skeleton.isdigit() else cast(Any, skeleton),
+            skeleton=parse_skeleton(skeleton),
             output=cache,
             repair=repair,
+            group=group,
             **vars(batching),
-            **placed,
+            **vars(placed),
         )
-        if placed["group"] is not None and placed["group"].rank():
+        if rank_in(group) > 0:
             return
-        if flagged is not None:
-            write_flagged(rows, found, flagged, escape_formulas=escape_formulas)
-        if writer:
-            is_kept = torch.ones(len(found.scores), dtype=torch.bool).index_fill_(
-                0, found.flagged, False
-            )
-            writer.write(is_kept.nonzero()[:, 0].tolist())
-        files.draw(found)
+    if flagged_file:
+        write_flagged(corpus, found, flagged_file.path, escape_formulas=escape_formulas)
+    if writer:
+        is_kept = torch.ones(len(found.scores), dtype=torch.bool)
+        is_kept[found.flagged] = False
+        writer.write(is_kept.nonzero()[:, 0].tolist())
+    if plot_file:
+        plot_file.write_picture(found.plot)
     console.show(_text(found, flagged, output), _summary(found), as_json)
 
 

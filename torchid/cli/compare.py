@@ -7,7 +7,6 @@ from typing import Annotated, Any, cast
 from typer import Option
 
 from . import console
-from .files import Files
 from .options import (
     AsJson,
     Column,
@@ -21,7 +20,9 @@ from .options import (
     Reading,
     Seed,
     process_group,
+    refuse_unused,
 )
+from .rows import DataArguments
 
 
 def compare(
@@ -71,37 +72,52 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Say whether a subset beats random rows, or our initialisation beats PEFT's default."""
-    with console.reporting(), process_group(distributed, loading) as placed:
-        if initialization == (subset is not None):
-            raise ValueError("Give either --subset FILE or --initialization.")
-        unused = {"by": by, "epochs": epochs, "embeddings": embeddings}
-        for name in (
-            name for name, value in unused.items() if initialization and value is not None
-        ):
-            raise ValueError(f"--{name} has no effect on this comparison. Leave it out.")
-        file = reading.file(data, key)
-        files = Files(file, None, None, embeddings, None, test, plot, subset=subset)
-        files.check({"model": model}, {})
-        console.quiet_models()
+    if initialization == (subset is not None):
+        raise ValueError("Give either --subset FILE or --initialization.")
+    if initialization:
+        refuse_unused("this comparison", by=by, epochs=epochs, embeddings=embeddings)
+    given = DataArguments(
+        reading.file(data, key), reading.embeddings(embeddings, key), column, completion
+    )
+    given.check_options(of_a_model={"model": model}, of_columns={})
+    outputs = given.outputs([test, subset], model)
+    plot_file = plot and outputs.picture("--plot", plot)
 
-        from ..evaluation import compare_initializations, compare_subsets
+    from .._storage.distributed import rank_in
+    from ..evaluation import compare_initializations, compare_subsets
 
-        given = {"seeds": seeds, "test_rows": test_rows, "epochs": epochs, "steps": steps}
-        options: dict[str, Any] = {name: each for name, each in given.items() if each is not None}
-        options |= {"test": files.beside(test), "labels": labels, "column": column}
-        options |= {"completion": completion, "batch_size": batch_size, "rank": rank, "rate": rate}
-        options |= {"time_budget": None if minutes is None else 60 * minutes, "output": runs}
-        options |= {"seed": seed, "max_length": max_length} | placed
+    options: dict[str, Any] = {
+        "test": reading.beside(test, key),
+        "labels": labels,
+        "column": column,
+        "completion": completion,
+        "seeds": seeds,
+        "test_rows": test_rows,
+        "epochs": epochs,
+        "steps": steps,
+        "batch_size": batch_size,
+        "rank": rank,
+        "rate": rate,
+        "time_budget": None if minutes is None else 60 * minutes,
+        "output": runs,
+        "seed": seed,
+        "max_length": max_length,
+    }
+    # What was not given is left to each call's own default.
+    options = {name: value for name, value in options.items() if value is not None}
+    with process_group(distributed, loading) as (group, placed):
+        options |= vars(placed) | {"group": group}
         if initialization:
-            result = compare_initializations(cast(Any, model), file, **options)
+            result = compare_initializations(cast(Any, model), given.file, **options)
         else:
-            options |= {"by": by or ("finetuning" if model else "probe"), "worth": worth}
+            options["by"] = by or ("finetuning" if model else "probe")
             result = compare_subsets(
-                model, file, subset, embeddings=files.beside(embeddings), **options
+                model, given.file, subset, embeddings=given.embeddings, worth=worth, **options
             )
-        if placed["group"] is not None and placed["group"].rank():
+        if rank_in(group) > 0:
             return
-        files.draw(result)
+    if plot_file:
+        plot_file.write_picture(result.plot)
     summary = {"format": "torchid-comparison", "version": 1, "notes": list(result.notes)}
     summary |= {"others": [_figures(other) for other in result.others.values()]}
     console.show(repr(result), summary | _figures(result) | {"runs": result.runs}, as_json)

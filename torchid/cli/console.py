@@ -36,6 +36,7 @@ def _print_note(record: logging.LogRecord) -> bool:
 def reporting() -> Iterator[None]:
     """Notes, warnings and an error become one line each."""
     LOGGER.addFilter(_print_note)
+    _quiet_models()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(message, "Warning")
@@ -54,7 +55,7 @@ def reporting() -> Iterator[None]:
         LOGGER.removeFilter(_print_note)
 
 
-def quiet_models() -> None:
+def _quiet_models() -> None:
     """Without importing transformers, which takes seconds and may not be needed."""
     if (transformers := sys.modules.get("transformers")) is None:
         os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")

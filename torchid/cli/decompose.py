@@ -5,13 +5,11 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from .._data.outputs import Outputs
 from .._data.tables import numeric
 from .._data.tables.compression import format_suffix
-from .._storage.files import write_bytes
 from .._storage.manifest import holds_matrix
 from . import console
-from . import decompose as matrices
-from .files import check_paths
 from .options import AsJson, Delimiter, Device, Encoding, Header, Key, Seed
 
 _FORMAT = {"format": "torchid-id", "version": "1"}
@@ -36,22 +34,23 @@ def decompose(
     as_json: AsJson = False,
 ) -> None:
     """Write a matrix as combinations of a few of its own rows."""
-    with console.reporting():
-        if rank is None and rtol is None:
-            raise ValueError("Give --rank or --rtol, for example --rank 10 or --rtol 0.01.")
-        check_paths(matrix, output, (".safetensors",))
-        parsed = matrices.parse(matrix, encoding, delimiter, decimal, header)
+    if rank is None and rtol is None:
+        raise ValueError("Give --rank or --rtol, for example --rank 10 or --rtol 0.01.")
+    file = Outputs([matrix]).data_file("--output", output, (".safetensors",))
+    matrix = matrix.expanduser()
+    parsed = _parse(matrix, encoding, delimiter, decimal, header)
 
-        import torch
+    import torch
 
-        from .. import interpolative
+    from .. import interpolative
 
-        X = matrices.placed(matrix, parsed, key, device, method, rtol, columns)
-        generator = torch.Generator().manual_seed(seed)
-        dim = -1 if columns else -2
-        result = interpolative(X, rank, rtol=rtol, method=method, dim=dim, generator=generator)
-        matrices.write(result, output)
-    (count, width), error = X.shape, float(result.error)
+    X = _placed(matrix, parsed, key, device, method, rtol, columns)
+    generator = torch.Generator().manual_seed(seed)
+    dim = -1 if columns else -2
+    result = interpolative(X, rank, rtol=rtol, method=method, dim=dim, generator=generator)
+    file.write_bytes(_as_bytes(result))
+    count, width = X.shape
+    error = float(result.error)
     text = (
         f"{result.rank} {'columns' if columns else 'rows'} of the {count:,} × {width:,} "
         f"matrix give a relative error of {error:.3g}. Wrote {output}."
@@ -60,7 +59,7 @@ def decompose(
     console.show(text, summary | {"indices": result.indices.tolist()}, as_json)
 
 
-def parse(path: Path, *options: Any) -> Any:
+def _parse(path: Path, *options: Any) -> Any:
     """The numbers of a text file, or None for a file that can be read in chunks."""
     if holds_matrix(path):
         return None
@@ -69,7 +68,7 @@ def parse(path: Path, *options: Any) -> Any:
     return numeric.read_matrix(path, *options)
 
 
-def placed(
+def _placed(
     path: Path, X: Any, key: str | None, device: str, method: str, rtol: float | None, columns: bool
 ) -> Any:
     """The matrix on the device. It stays on disk where the method can stream it."""
@@ -91,7 +90,7 @@ def placed(
     return X.to(place)
 
 
-def write(result: Any, path: Path) -> None:
+def _as_bytes(result: Any) -> bytes:
     import safetensors.torch
     import torch
 
@@ -100,4 +99,4 @@ def write(result: Any, path: Path) -> None:
         # safetensors has no complex128, and complex64 would lose digits.
         weights = torch.view_as_real(weights)
     tensors = {"indices": result.indices.cpu(), "interpolation": weights}
-    write_bytes(path, safetensors.torch.save(tensors, _FORMAT | {"dim": str(result.dim)}))
+    return bytes(safetensors.torch.save(tensors, _FORMAT | {"dim": str(result.dim)}))

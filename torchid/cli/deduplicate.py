@@ -5,12 +5,12 @@ from typing import Annotated, Any, cast
 
 from typer import Option
 
+from .._data.tables.writing import SUFFIXES
 from . import console
-from .files import Files
 from .options import (
     AsJson,
     Assignments,
-    Batching,
+    BatchOptions,
     Cache,
     Completion,
     Data,
@@ -22,6 +22,7 @@ from .options import (
     Reading,
     Repair,
 )
+from .rows import DataArguments, summary_of, write_assignments
 
 
 def deduplicate(
@@ -69,49 +70,60 @@ def deduplicate(
     key: Key = None,
     escape_formulas: EscapeFormulas = True,
     *,
-    batching: Batching,
+    batching: BatchOptions,
     reading: Reading,
     loading: Loading,
     as_json: AsJson = False,
 ) -> None:
     """Drop the rows that are copies of others, and keep every row that might not be."""
-    with console.reporting():
-        file = reading.file(data, key)
-        files = Files(file, output, assignments, embeddings, cache, against, dropped=dropped)
-        needing_columns = {"scores": scores, "column": column, "ignore": ignore, "against": against}
-        files.check({"model": model, "completion": completion}, needing_columns)
-        rows = files.whole_rows(*(column or ()), completion)
-        writer = files.writer(
-            rows, escape_formulas, column[0] if column else None, completion, format
-        )
+    given = DataArguments(
+        reading.file(data, key),
+        reading.embeddings(embeddings, key),
+        column[0] if column else None,
+        completion,
+    )
+    given.check_options(
+        of_a_model={"model": model, "completion": completion, "cache": cache},
+        of_columns={"scores": scores, "column": column, "ignore": ignore, "against": against},
+    )
+    outputs = given.outputs([against], model)
+    cache = cache and outputs.cache("--cache", cache)
+    rows_file = given.rows_file(outputs, output)
+    assignments_file = assignments and outputs.review("--assignments", assignments, SUFFIXES)
+    dropped_file = dropped and outputs.review("--dropped", dropped)
 
-        from ..data_selection import deduplicate_examples, write_dropped
+    from .._data.writing import writer_for
+    from ..data_selection import deduplicate_examples, write_dropped
 
-        console.quiet_models()
-        subset = deduplicate_examples(
-            rows,
-            match=cast(Any, match),
-            against=files.beside(against),
-            against_column=against_column,
-            columns=column,
-            ignore=ignore,
-            scores=scores,
-            model=model,
-            threshold=threshold,
-            completion=completion,
-            embeddings=files.beside(embeddings),
-            exact=exact,
-            output=cache,
-            repair=repair,
-            **vars(batching),
-            **vars(loading),
-        )
-        assert subset.assignments is not None
-        summary = files.write(subset, writer) | {"rows": len(subset.assignments)}
-        if dropped is not None:
-            write_dropped(rows, subset, dropped, escape_formulas=escape_formulas)
-    text = f"Wrote {len(subset):,} of {summary['rows']:,} rows to {output}.\n{subset.report}"
-    console.show(text, summary | _details(subset) if as_json else summary, as_json)
+    corpus = given.open(*(column or ()))
+    writer = writer_for(corpus, rows_file, format, escape_formulas)
+    subset = deduplicate_examples(
+        corpus,
+        match=cast(Any, match),
+        against=reading.beside(against),
+        against_column=against_column,
+        columns=column,
+        ignore=ignore,
+        scores=scores,
+        model=model,
+        threshold=threshold,
+        completion=completion,
+        exact=exact,
+        output=cache,
+        repair=repair,
+        **vars(batching),
+        **vars(loading),
+    )
+    writer.write(subset)
+    if assignments_file:
+        write_assignments(assignments_file, subset)
+    if dropped_file:
+        write_dropped(corpus, subset, dropped_file.path, escape_formulas=escape_formulas)
+    text = f"Wrote {len(subset):,} of {corpus.total:,} rows to {output}.\n{subset.report}"
+    summary = {}
+    if as_json:  # Its lists are long, and are otherwise not needed.
+        summary = summary_of(subset, output) | {"rows": corpus.total} | _details(subset)
+    console.show(text, summary, as_json)
 
 
 def _details(subset: Any) -> dict[str, Any]:

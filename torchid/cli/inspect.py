@@ -1,12 +1,12 @@
-"""``torchid inspect``."""
+"""``torchid inspect`` and ``torchid check``, which look at a file or a device before any work."""
 
+from dataclasses import asdict
 from typing import Annotated
 
 from typer import Option
 
 from . import console
-from .files import check_paths
-from .options import AsJson, Column, Completion, Data, Key, MaxLength, Reading, Trust
+from .options import AsJson, Column, Completion, Data, Device, Key, MaxLength, Reading, Trust
 
 
 def inspect(
@@ -28,19 +28,26 @@ def inspect(
     as_json: AsJson = False,
 ) -> None:
     """Show how a data file is understood, and which of its tokens are scored."""
-    with console.reporting():
-        check_paths(data)
-        from ..data_selection import inspect_data
+    from ..data_selection import inspect_data
 
-        console.quiet_models()
-        found = inspect_data(
-            reading.file(data, key),
-            model,
-            by="gradients" if gradients else "features",
-            column=column,
-            completion=completion,
-            rows=rows,
-            max_length=max_length,
-            trust_remote_code=trust_remote_code,
-        )
+    found = inspect_data(
+        reading.file(data, key),
+        model,
+        by="gradients" if gradients else "features",
+        column=column,
+        completion=completion,
+        rows=rows,
+        max_length=max_length,
+        trust_remote_code=trust_remote_code,
+    )
     console.show(found.text, found.summary, as_json)
+
+
+def check(device: Device = "auto", as_json: AsJson = False) -> None:
+    """Run each main job on your device and on the CPU, and compare the results."""
+    from ..evaluation import check_device
+
+    report = check_device(device)
+    console.show(str(report), {"format": "torchid-check", "version": 1} | asdict(report), as_json)
+    if not report.passed:
+        raise SystemExit(1)

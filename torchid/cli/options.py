@@ -3,8 +3,8 @@
 import inspect
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, is_dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, is_dataclass, replace
 from datetime import timedelta
 from functools import wraps
 from pathlib import Path
@@ -13,7 +13,9 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from ..data_selection import DataFile
+from .._data.tables import json_files
+from .._data.tables.compression import format_suffix
+from .._data.tables.opening import DataFile
 from .console import LOGGER
 
 Data = Annotated[
@@ -43,7 +45,9 @@ MaxLength = Annotated[int | None, Option(min=1, help="Cut examples to this many 
 Header = Annotated[
     bool | None, Option("--header/--no-header", help="Whether a CSV names its columns.")
 ]
-Embeddings = Annotated[Path | None, Option(help="Ready embeddings, one for each row.")]
+Embeddings = Annotated[
+    str | None, Option(help="Ready embeddings, one for each row: a file, or a column's name.")
+]
 Cache = Annotated[Path | None, Option(help="Keep embeddings here, and resume from them.")]
 Repair = Annotated[bool, Option("--repair", help="Redo the cache's damaged shards.")]
 Assignments = Annotated[Path | None, Option(help="A table of which kept row stands for each row.")]
@@ -78,6 +82,20 @@ class Reading:
     def file(self, path: Path, key: str | None = None) -> DataFile:
         return DataFile(path, key=key, **vars(self))
 
+    def beside(self, path: Path | None, key: str | None = None) -> DataFile | None:
+        """Another file, read with the same options. A delimiter would make JSON into CSV."""
+        if path is None:
+            return None
+        if format_suffix(path) in json_files.SUFFIXES:
+            return replace(self.file(path, key), delimiter=None)
+        return self.file(path, key)
+
+    def embeddings(self, given: str | None, key: str | None) -> DataFile | str | None:
+        """A file, or else a column's name."""
+        if given is not None and Path(given).expanduser().exists():
+            return self.beside(Path(given), key)
+        return given
+
 
 @dataclass(frozen=True)
 class Loading:
@@ -87,7 +105,7 @@ class Loading:
 
 
 @dataclass(frozen=True)
-class Batching:
+class BatchOptions:
     batch_size: BatchSize = None
     max_length: MaxLength = None
 
@@ -118,39 +136,46 @@ def parse_share(text: str) -> float:
 
 
 def parse_size(text: str) -> int | float:
-    try:
-        size = (
-            float(text[:-1]) / 100
-            if text.endswith("%")
-            else float(text)
-            if "." in text
-            else int(text)
-        )
-    except ValueError:
-        size = 0
+    size: int | float = 0
+    with suppress(ValueError):
+        if text.endswith("%"):
+            size = float(text[:-1]) / 100
+        elif "." in text:
+            size = float(text)
+        else:
+            size = int(text)
     if not (size > 0 and (isinstance(size, int) or size <= 1)):
         raise typer.BadParameter("give a number of rows, or a share such as 0.1 or 10%.")
     return size
 
 
+def parse_skeleton(text: str) -> Any:
+    return int(text) if text.isdigit() else text
+
+
+def refuse_unused(situation: str, **options: Any) -> None:
+    for name, value in options.items():
+        if value:
+            raise ValueError(f"--{name} has no effect on {situation}. Leave it out.")
+
+
 @contextmanager
-def process_group(wanted: bool, loading: Loading) -> Iterator[dict[str, Any]]:
-    """The arguments that place a model: the group, if one is wanted, and this rank's device."""
-    device = loading.device
+def process_group(wanted: bool, loading: Loading) -> Iterator[tuple[Any, Loading]]:
+    """The group of torchrun's ranks if one is wanted, and the options with this rank's device."""
     if not wanted:
-        yield vars(loading) | {"group": None}
+        yield None, loading
         return
     if "LOCAL_RANK" not in os.environ:
         raise ValueError("--distributed needs torchrun: torchrun --standalone -m torchid select …")
     import torch
     from torch import distributed
 
-    if device in ("auto", "cuda") and torch.cuda.is_available():
-        device = f"cuda:{os.environ['LOCAL_RANK']}"
+    if loading.device in ("auto", "cuda") and torch.cuda.is_available():
+        loading = replace(loading, device=f"cuda:{os.environ['LOCAL_RANK']}")
     # Embeddings are on the CPU. The first rank to finish waits this long for the last.
     distributed.init_process_group("gloo", timeout=timedelta(hours=24))
     LOGGER.disabled = distributed.get_rank() > 0
     try:
-        yield vars(loading) | {"device": device, "group": distributed.group.WORLD}
+        yield distributed.group.WORLD, loading
     finally:
         distributed.destroy_process_group()

@@ -5,12 +5,12 @@ from typing import Annotated, Any, cast
 
 from typer import Option
 
+from .._data.tables.writing import SUFFIXES
 from . import console
-from .files import Files
 from .options import (
     AsJson,
     Assignments,
-    Batching,
+    BatchOptions,
     Cache,
     Column,
     Completion,
@@ -26,8 +26,10 @@ from .options import (
     Seed,
     Skeleton,
     parse_size,
+    parse_skeleton,
     process_group,
 )
+from .rows import DataArguments, summary_of, write_assignments
 
 
 def select(
@@ -41,14 +43,12 @@ def select(
     seed: Seed = 0,
     model: Annotated[
         str | None,
-        Option(
-            help="A model's name or folder. [default: all-MiniLM-L6-v2; distilgpt2 for gradients]"
-        ),
+        Option(help="A model's name or folder. [default: all-MiniLM-L6-v2]"),
     ] = None,
     column: Column = None,
     completion: Completion = None,
     gradients: Annotated[
-        bool, Option("--gradients", help="Match the gradients of a warmed LoRA adapter.")
+        bool, Option("--gradients", help="Match the gradients of --model, under a warmed adapter.")
     ] = False,
     labels: Annotated[
         str | None, Option(help="A column whose classes all stay represented.")
@@ -86,59 +86,90 @@ def select(
     key: Key = None,
     escape_formulas: EscapeFormulas = True,
     *,
-    batching: Batching,
+    batching: BatchOptions,
     reading: Reading,
     loading: Loading,
     as_json: AsJson = False,
 ) -> None:
     """Choose the rows of a data file that are worth labelling or finetuning on."""
-    with console.reporting(), process_group(distributed, loading) as placed:
-        file = reading.file(data, key)
-        files = Files(file, output, assignments, embeddings, cache, target, plot, curve)
-        needing_a_model = {"model": model, "gradients": gradients, "column": column}
-        needing_a_model |= {"completion": completion, "skeleton": skeleton.isdigit()}
-        files.check(needing_a_model, {"labels": labels, "scores": scores, "costs": costs})
-        rows = files.read(column, completion, labels, wants_model=gradients or model is not None)
-        writer = files.writer(rows, escape_formulas, column, completion, format)
+    given = DataArguments(
+        reading.file(data, key), reading.embeddings(embeddings, key), column, completion
+    )
+    given.check_options(
+        of_a_model={
+            "model": model,
+            "gradients": gradients,
+            "column": column,
+            "completion": completion,
+            "skeleton": skeleton.isdigit(),
+            "cache": cache,
+        },
+        of_columns={"labels": labels, "scores": scores, "costs": costs},
+    )
+    outputs = given.outputs([target], model)
+    cache = cache and outputs.cache("--cache", cache)
+    rows_file = given.rows_file(outputs, output)
+    assignments_file = assignments and outputs.review("--assignments", assignments, SUFFIXES)
+    plot_file = plot and outputs.picture("--plot", plot)
+    curve_file = curve and outputs.picture("--curve", curve)
 
-        import torch
+    import torch
 
-        from ..data_selection import select_examples
+    from .._data.writing import writer_for
+    from .._storage.distributed import rank_in
+    from ..data_selection import select_examples
 
+    corpus = given.open(labels)
+    if corpus.matrix is None:
+        corpus = corpus.read(skip_empty=True, for_a_model=gradients or model is not None)
+    writer = writer_for(corpus, rows_file, format, escape_formulas)
+    with process_group(distributed, loading) as (group, placed):
         subset = select_examples(
             model,
-            rows,
+            corpus,
             size,
             by="gradients" if gradients else "features",
-            target=files.beside(target),
+            target=reading.beside(target, key),
             generator=torch.Generator().manual_seed(seed),
-            column=column,
-            completion=completion,
             labels=labels,
             scores=scores,
-            **vars(batching),
             output=cache,
             repair=repair,
-            skeleton=int(skeleton) if skeleton.isdigit() else cast(Any, skeleton),
+            skeleton=parse_skeleton(skeleton),
             method=method,
             costs=costs,
             budget=budget,
             rtol=rtol,
             quotas=cast(Any, quotas),
-            embeddings=files.beside(embeddings),
             skip_unusable=True,
-            **placed,
             audit="auto" if audit else False,
+            group=group,
+            **vars(batching),
+            **vars(placed),
         )
-        if placed["group"] is not None and placed["group"].rank():
+        if rank_in(group) > 0:
             return
-        summary = files.write(subset, writer)
-    assert subset.curve is not None
-    match = "" if subset.match is None else f", match {subset.match:.3f}"
-    text = (
-        f"Wrote {len(subset):,} of {summary['rows']:,} rows to {output} "
-        f"(coverage {subset.coverage:.3f}{match})."
-    )
-    summary |= {"match": subset.match, "fidelity": subset.fidelity, "curve": subset.curve.tolist()}
-    summary["flagged"] = None if subset.audit is None else subset.audit.flagged.tolist()
-    console.show(text if curve is None else f"{text}\n{subset.curve_table()}", summary, as_json)
+    writer.write(subset)
+    if assignments_file:
+        write_assignments(assignments_file, subset)
+    if plot_file:
+        plot_file.write_picture(subset.plot)
+    if curve_file:
+        curve_file.write_picture(subset.plot_curve)
+    _show(subset, output, with_curve=curve is not None, as_json=as_json)
+
+
+def _show(subset: Any, output: Path, with_curve: bool, as_json: bool) -> None:
+    summary = summary_of(subset, output) | {
+        "match": subset.match,
+        "fidelity": subset.fidelity,
+        "curve": subset.curve.tolist(),
+        "flagged": None if subset.audit is None else subset.audit.flagged.tolist(),
+    }
+    figures = f"coverage {subset.coverage:.3f}"
+    if subset.match is not None:
+        figures += f", match {subset.match:.3f}"
+    text = f"Wrote {len(subset):,} of {summary['rows']:,} rows to {output} ({figures})."
+    if with_curve:
+        text += f"\n{subset.curve_table()}"
+    console.show(text, summary, as_json)

@@ -1,18 +1,39 @@
 """Pick the rows of a pool that are worth labelling or finetuning on."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from .._data.tables.opening import DataFile
+from ._audit.audit_examples import audit_examples
+from ._audit.embeddings import audit
+from ._audit.result import Audit
+from ._audit.review import write_flagged
+from ._duplicates.deduplicate_examples import deduplicate_examples
+from ._duplicates.embeddings import deduplicate
+from ._duplicates.report import DuplicateReport
+from ._duplicates.review import write_dropped
+from ._feature_embeddings import feature_embeddings
+from ._gradient_embeddings import gradient_embeddings
+from ._inspection import Inspection, inspect_data
+from ._select import select, select_batch
+from ._select_examples import select_examples
+from ._subset import Subset
+from ._writing import write_subset
 
-from .._data.tables.opening import DataFile as DataFile
-
-if TYPE_CHECKING:
-    from ._api import *  # noqa: F403
-else:
-    # The others load on first use, so that a command can read its file before torch is imported.
-    def __getattr__(name: str) -> Any:
-        if name == "__all__" or not name.startswith("_"):
-            return globals().setdefault(name, getattr(import_module("._api", __name__), name))
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-    def __dir__() -> list[str]:
-        return __getattr__("__all__")
+__all__ = [
+    "Audit",
+    "DataFile",
+    "DuplicateReport",
+    "Inspection",
+    "Subset",
+    "audit",
+    "audit_examples",
+    "deduplicate",
+    "deduplicate_examples",
+    "feature_embeddings",
+    "gradient_embeddings",
+    "inspect_data",
+    "select",
+    "select_batch",
+    "select_examples",
+    "write_dropped",
+    "write_flagged",
+    "write_subset",
+]

@@ -12,10 +12,12 @@ from .._embeddings.embedder import Options
 from .._embeddings.features import Features
 from .._embeddings.hidden_states import Pooling
 from .._embeddings.provenance import provenance_of
-from .._embeddings.skeleton import Skeleton
+from .._embeddings.skeleton.embedder import Skeleton
 from .._messages import note
+from .._modeling.encoder import Encoder
 from .._modeling.runner import WINDOW
 from .._modeling.source import ModelSource
+from .._modeling.view import ModelView
 from .._selectors.base import check_count
 from .._storage.distributed import Group, gather
 from .._storage.files import PathLike
@@ -44,6 +46,7 @@ def feature_embeddings(
     skeleton: int | None = None,
     drop_shared: bool = False,
     like: Any = None,
+    as_queries: bool = False,
     group: Group = None,
 ) -> Any:
     """Embed each example as the model's pooled hidden state.
@@ -75,6 +78,8 @@ def feature_embeddings(
             and a note says how closely. For text only. By default the model sees every row.
         drop_shared: Leave out text that many rows share, such as a system prompt.
         like: Embeddings that these will be compared with. The same shared text is left out.
+        as_queries: Whether a sentence-transformers model reads the rows as queries, as a target's
+            are, and not as documents. That matters if it has a prompt or a route for each.
         group: With ``skeleton``, a ``torch.distributed`` group whose ranks share one skeleton.
             ``data``, ``output`` and the result are each rank's own.
 
@@ -94,23 +99,35 @@ def feature_embeddings(
         raise ValueError(f"pooling must be 'mean', 'first' or 'last', got {pooling!r}.")
     if skeleton is not None:
         check_count("skeleton", skeleton)
-    options = Options(batch_size, max_length, progress, output, shard_size, repair)
-    features = Features(ModelSource(model, tokenizer), options, layer, pooling, normalize)
-    view = features.encoder.view
+    module, processor = ModelSource(model=model, tokenizer=tokenizer).loaded
+    view = ModelView(module, role="query" if as_queries else "document")
     if layer is not None:
         view.submodule(layer)
     records = Records.of(data, view.needs, column, completion)
-    if drop_shared or skeleton is not None:
+    setting = provenance_of(like).get("shared_text")
+    if drop_shared or skeleton is not None or setting is not None:
         records = records.repeatable()
-    shared = SharedText.from_setting(provenance_of(like).get("shared_text"))
+    shared = SharedText.from_setting(setting, records)
     if drop_shared and like is None:
-        shared = SharedText.of(list(islice(records, _SAMPLE)))
-        shared = shared if group is None else gather(group, shared)[0]
+        shared = gather(group, SharedText.of(list(islice(records, _SAMPLE))))[0]
     elif like is None:
         _note_shared_text(records)
-    features = features.without(shared)
-    embedder = features if skeleton is None else Skeleton(features, int(skeleton), group)
-    return embedder.embed(records, None, 0).rows
+    options = Options(
+        batch_size=batch_size,
+        max_length=max_length,
+        progress=progress,
+        output=output,
+        shard_size=shard_size,
+        repair=repair,
+    )
+    encoder = Encoder(view, processor, max_length)
+    features = Features(encoder, options, layer, pooling, normalize, shared)
+    if skeleton is None:
+        embedded = features.embed(records)
+    else:
+        embedded = Skeleton(features, int(skeleton), group).embed(records)
+    embedded.report()
+    return embedded.rows
 
 
 def _note_shared_text(records: Records) -> None:

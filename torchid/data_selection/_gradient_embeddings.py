@@ -11,7 +11,9 @@ from .._data.records.reading import Records
 from .._devices import on_host
 from .._embeddings.gradients.backward import GradientPass, batching_for
 from .._embeddings.provenance import provenance_of, sketch_of_weights, with_provenance
-from .._embeddings.store.store import Destination, embed_to_store
+from .._embeddings.store.filling import fill
+from .._embeddings.store.store import Store
+from .._messages import warn
 from .._modeling.encoder import Encoder
 from .._modeling.losses import Loss, check_targets
 from .._modeling.runner import WINDOW, Runner
@@ -108,15 +110,22 @@ def gradient_embeddings(
     embed = GradientPass(
         view,
         encoder.tokenizer,
-        loss,
-        parameters == "last_layer",
-        dim,
-        seed,
-        rename,
-        reduction == "sum",
+        dim=dim,
+        summed=reduction == "sum",
+        loss=loss,
+        last_layer=parameters == "last_layer",
+        seed=seed,
+        rename=rename,
     )
     check = partial(check_targets, view) if loss is None else None
-    runner = Runner(encoder, embed, batching_for(batch_size), normalize, progress, check)
+    runner = Runner(
+        encoder=encoder,
+        embed=embed,
+        batching=batching_for(batch_size),
+        normalize=normalize,
+        progress=progress,
+        check=check,
+    )
     settings = {
         "kind": "gradients",
         "dim": int(dim),
@@ -131,7 +140,10 @@ def gradient_embeddings(
     provenance = settings | {"sketch": sketch}
     if output is None:
         return with_provenance(runner.run(records), provenance)
-    return embed_to_store(runner, records, Destination.of(output, shard_size, repair), provenance)
+    filled = fill(Store.at(output, shard_size, repair=repair), runner, records, provenance)
+    for message in filled.warnings:
+        warn(message)
+    return filled.rows
 
 
 def _naming(view: ModelView, trainable: list[str], other: dict[str, Any]) -> Callable[[str], str]:

@@ -1,14 +1,13 @@
 """How data is understood, before any long run."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby, islice
 from typing import Any, Literal
 
 from torch import nn
 
-from .._data.corpus import Examples
-from .._data.matrices import open_matrix
+from .._data.corpus import Corpus
 from .._data.records.reading import Records
 from .._data.records.shapes import listed
 from .._devices import on_host
@@ -18,8 +17,6 @@ from .._modeling.source import ModelSource
 from .._modeling.survey import Survey
 from .._modeling.view import ModelView
 from .._storage.files import PathLike
-from .._storage.manifest import holds_matrix
-from ._inputs import examples_in
 
 _FORMAT = {"format": "torchid-inspection", "version": 1}
 _OPEN, _CLOSE = "⟦", "⟧"
@@ -84,41 +81,50 @@ def inspect_data(
         >>> data_selection.inspect_data("queries.csv").summary["rows"]
         60
     """
-    if holds_matrix(data):
-        count, width = open_matrix(data).shape
+    corpus = Corpus.open(data, column=column, completion=completion)
+    if corpus.table is None:
+        count, width = corpus.matrix.shape
         text = f"{os.fspath(data)}: ready embeddings, {count:,} rows of width {width:,}."
         return Inspection(text, _FORMAT | {"file_format": "matrix", "rows": count, "width": width})
-    source = ModelSource(model, tokenizer, by == "gradients", "cpu", trust_remote_code)
-    data = examples_in(data, source, column, completion, skip_unusable=True)
-    source = replace(source, kind=data.kind) if model is None else source
-    is_ready = data.kind == "vector" and data.records.needs.vectors
-    lines, found = ([], {}) if is_ready else _under_the_model(data, source, max_length, rows)
-    unused = [name for name in data.table.extent[1] if name not in data.records.used]
+    source = ModelSource(
+        model=model,
+        tokenizer=tokenizer,
+        for_gradients=by == "gradients",
+        device="cpu",
+        trust_remote_code=trust_remote_code,
+    )
+    corpus = source.read(corpus, skip_empty=True)
+    lines: list[str] = []
+    found: dict[str, Any] = {}
+    if not corpus.has_embeddings:
+        lines, found = _under_the_model(corpus, source.or_default(corpus.kind), max_length, rows)
+    unused = [name for name in corpus.rows.extent[1] if name not in corpus.records.used]
     summary = {
-        "file_format": data.table.format,
-        "rows": data.count,
-        "empty_rows": len(data.records.left_out),
-        "shapes": data.shapes,
-        "columns": data.columns,
+        "file_format": corpus.rows.format,
+        "rows": corpus.count,
+        "empty_rows": len(corpus.left_out),
+        "shapes": corpus.shapes,
+        "columns": corpus.used_columns,
         "unused_columns": unused,
     }
     heading = [
-        f"Format:   {data.table.format}, {data.count:,} usable rows",
-        f"Shape:    {', '.join(f'{shape} ({n:,})' for shape, n in data.shapes.items())}",
-        f"Columns:  {listed(data.columns)}" + (f"; not used: {listed(unused)}" if unused else ""),
+        f"Format:   {corpus.rows.format}, {corpus.count:,} usable rows",
+        f"Shape:    {', '.join(f'{shape} ({n:,})' for shape, n in corpus.shapes.items())}",
+        f"Columns:  {listed(corpus.used_columns)}"
+        + (f"; not used: {listed(unused)}" if unused else ""),
     ]
     return Inspection("\n".join(map(printable, heading + lines)), _FORMAT | summary | found)
 
 
 def _under_the_model(
-    data: Examples, source: ModelSource, max_length: int | None, rows: int
+    corpus: Corpus, source: ModelSource, max_length: int | None, rows: int
 ) -> tuple[list[str], dict[str, Any]]:
-    model, processor = source.outline()
+    model, processor = source.outline
     name, encoder = (
         source.name or type(model).__name__,
         Encoder(ModelView(model), processor, max_length),
     )
-    records = Records.of(data.records, encoder.view.needs)
+    records = Records.of(corpus.records, encoder.view.needs)
     survey = Survey.of(records, encoder)
     shown = [
         {"place": str(record.place), "text": _marked(encoder(record), encoder)}

@@ -10,6 +10,7 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor
 
+from .._data.columns import as_numbers
 from .._data.labels import as_labels
 from .._devices import on_host
 from .._embeddings.provenance import check_comparable, provenance_of
@@ -18,7 +19,7 @@ from .._numerics.tracing import eager
 from .._ops import calls
 from .._ops.batch import Batch
 from .._ops.inputs import Indices, check_generator, check_stopping_rule
-from .._selection.inputs import as_costs, as_factors, as_numbers, as_pool, as_size, as_target
+from .._selection.inputs import as_costs, as_factors, as_pool, as_size, as_target
 from .._selection.pool import Pool
 from .._selection.strategies import Method, Strategy, SubsetRequest, constrained, resolve_strategy
 from .._selection.strategies.base import Constraints
@@ -27,36 +28,68 @@ from .._selection.strategies.cover import Cover
 from .._selection.strategies.precedence import Precedence
 from .._selection.strategies.quotas import reserves_for
 from .._selectors import Selector
-from .._storage.arrays import Array
-from .._storage.distributed import Group, check_same, fail_on_all_ranks, gather
+from .._storage.arrays import ArrayLike
+from .._storage.distributed import Group, check_same, fail_on_all_ranks, gather, joined
 from ._subset import Subset
+from ._summary import summarise
 
 Quotas = Literal["proportional", "equal"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SelectionOptions:
-    """As for `select`. In the pipeline, labels, scores and costs may also name a column."""
+    """As for `select`. In `select_examples`, labels, scores and costs may also name a column."""
 
-    size: int | float | None = None
-    method: Method | None = None
-    rtol: float | None = None
-    budget: float | None = None
-    initial: Indices | None = None
-    labels: Any = None
-    scores: Any = None
-    costs: Any = None
-    quotas: Quotas = "proportional"
+    size: int | float | None
+    method: Method | None
+    rtol: float | None
+    budget: float | None
+    initial: Indices | None
+    labels: Any
+    scores: Any
+    costs: Any
+    quotas: Quotas
 
-    def strategy(self, usual: str, has_target: bool) -> Strategy:
-        if self.size is None and self.rtol is None and self.budget is None and self.costs is None:
+    def strategy(self, *, has_target: bool, has_scores: bool, has_costs: bool) -> Strategy:
+        """The one that ``method`` names, unless the arguments contradict each other."""
+        budget = self.budget
+        if has_costs != (budget is not None):
             raise ValueError(
-                "Give size (--size): a number of rows, or a share of them such as 0.1. Or give a "
-                "budget with costs, or rtol to let the data decide."
+                "costs and budget go together. Give both, or size for a number of rows."
             )
-        method = usual if self.method is None else self.method
-        given = (has_target, self.scores is not None, self.costs is not None)
-        return checked_strategy(method, self.size, self.rtol, self.budget, self.quotas, *given)
+        if budget is not None and not (isinstance(budget, Real) and 0 < float(budget) < math.inf):
+            raise ValueError(f"budget must be a finite number above 0, got {budget!r}.")
+        if budget is not None and self.rtol is not None:
+            raise ValueError("budget and rtol each decide the size. Give one of them.")
+        if has_target and (self.rtol is not None or (self.size is None and budget is None)):
+            raise ValueError("target= needs size=, and cannot stop at a tolerance. Leave rtol out.")
+        if self.quotas not in get_args(Quotas):
+            raise ValueError(f"quotas must be 'proportional' or 'equal', got {self.quotas!r}.")
+        if self.rtol is not None:
+            check_stopping_rule(None, self.rtol)
+        strategy = resolve_strategy("kernel" if self.method is None else self.method, self.rtol)
+        if (has_scores or has_costs) and not strategy.reads_constraints:
+            raise ValueError(f"method={self.method!r} takes no scores or costs. Leave method out.")
+        return strategy
+
+    def check_room(self, count: int, given: Tensor) -> None:
+        """What `select` would refuse for so many rows, before they are embedded."""
+        classes = _classes(self.labels, count, None)
+        if self.size is not None:
+            size = as_size(self.size, count)
+            check_stopping_rule(size, None, "size")
+            if size > count:
+                raise ValueError(
+                    f"size is {size}, but only {count} rows can be used. Use at most that."
+                )
+            if len(given) > size:
+                raise ValueError(
+                    f"initial holds {len(given)} rows, more than size={size}. Raise size."
+                )
+            _check_classes_fit(classes, given, size)
+        scores = _of_all_ranks(self.scores, partial(as_numbers, name="scores", count=count), None)
+        costs = _of_all_ranks(self.costs, partial(as_costs, count=count), None)
+        _constraints(scores, costs, self.budget, given, classes)
 
 
 @eager
@@ -118,14 +151,25 @@ def select(
         >>> data_selection.select(two_groups, 2).weights
         tensor([10., 10.])
     """
-    options = SelectionOptions(size, method, rtol, budget, initial, labels, scores, costs, quotas)
-    return select_rows(embeddings, options, target, generator, group)
+    options = SelectionOptions(
+        size=size,
+        method=method,
+        rtol=rtol,
+        budget=budget,
+        initial=initial,
+        labels=labels,
+        scores=scores,
+        costs=costs,
+        quotas=quotas,
+    )
+    return select_rows(embeddings, options, target=target, generator=generator, group=group)
 
 
 @torch.no_grad()
 def select_rows(
     embeddings: Any,
     options: SelectionOptions,
+    *,
     target: Any,
     generator: torch.Generator | None,
     group: Group,
@@ -133,105 +177,89 @@ def select_rows(
     precedence: Precedence | None = None,
 ) -> Subset:
     """``seen`` are those of this process's interpolated rows that the model ran on."""
-    size, method, rtol, budget, initial, labels, scores, costs, quotas = vars(options).values()
-    problem, width = as_pool(embeddings, "embeddings", group)
-    rows = problem.rows
-    fail_on_all_ranks(group, lambda: check_generator(generator))
-    has_scores, has_costs = (_on_any_rank(values, group) for values in (scores, costs))
-    given_values = (target is not None, has_scores, has_costs)
-    strategy = fail_on_all_ranks(
-        group, lambda: checked_strategy(method, size, rtol, budget, quotas, *given_values)
-    )
-    aim = fail_on_all_ranks(group, lambda: as_target(target, width, rows.width))
-    fail_on_all_ranks(
-        group, lambda: check_comparable(provenance_of(embeddings), provenance_of(target))
-    )
-    rules = {"size": size, "rtol": rtol, "budget": budget, "quotas": quotas}
-    check_same(group, method=method, initial=initial, target=aim, **rules)
-    count = as_size(size, rows.count)
-    limit = rows.count if count is None and budget is not None else count
-    checked = problem.request(limit, rtol, initial, generator, "size")
-    given = torch.arange(0) if checked.initial is None else checked.initial[0].cpu()
-    classes = _classes(labels, rows.held, group)
-    if classes is not None and count is not None:
-        check_room(classes, [int(torch.isin(given, m).sum()) for m in classes.members], count)
-    if classes is not None and quotas == "equal":
-        classes = replace(classes, weights=[1.0] * len(classes.members))
+    batch, width = as_pool(embeddings, "embeddings", group)
+    rows = batch.rows
+    has_scores = _on_any_rank(options.scores, group)
+    has_costs = _on_any_rank(options.costs, group)
 
-    def of_all_ranks(values: Any, convert: Callable[[Any], Tensor]) -> Tensor:
-        own = fail_on_all_ranks(group, lambda: convert([] if values is None else values))
-        return own if group is None else torch.cat(gather(group, own))
+    def checked() -> tuple[Strategy, Tensor | None]:
+        check_generator(generator)
+        strategy = options.strategy(
+            has_target=target is not None, has_scores=has_scores, has_costs=has_costs
+        )
+        aim = as_target(target, width, rows.width)
+        check_comparable(provenance_of(embeddings), provenance_of(target))
+        return strategy, aim
 
-    if has_scores:
-        scores = of_all_ranks(scores, partial(as_numbers, name="scores", count=rows.held))
-    if has_costs:
-        costs = of_all_ranks(costs, partial(as_costs, count=rows.held))
-    constraints = _constraints(scores, costs, budget, given, classes)
-    if (
-        _on_any_rank(seen, group)
-        and isinstance(strategy, Cover)
-        and strategy.prefers_seen
-        and not has_costs
-    ):
-        is_seen = torch.zeros(rows.held).index_fill_(0, given[:0] if seen is None else seen, 1)
-        constraints = constraints.preferring(of_all_ranks(is_seen, Tensor.bool), count, aim)
-    request = SubsetRequest(limit, checked.rtol, given, constraints, classes=classes, target=aim)
-    request = request if precedence is None else precedence.narrowed(request)
-
+    strategy, aim = fail_on_all_ranks(group, checked)
+    request = _request(batch, options, aim, generator, group)
+    prefers_seen = isinstance(strategy, Cover) and strategy.prefers_seen and not has_costs
+    if _on_any_rank(seen, group) and prefers_seen:
+        is_seen = torch.zeros(rows.held, dtype=torch.bool)
+        if seen is not None:
+            is_seen[seen] = True
+        size = as_size(options.size, rows.count)
+        constraints = request.constraints.preferring(joined(group, is_seen), size, aim)
+        request = replace(request, constraints=constraints)
+    if precedence is not None:
+        request = precedence.narrowed(request)
     with full_precision(rows.device):
         pool = Pool(rows, generator)
         choice = constrained(strategy, request).choose(pool, request)
-        subset = pool.summarise(pool.agreed(choice.indices))
-    weights = subset.weights if choice.weights is None else choice.weights
-    return replace(subset, weights=weights, match=choice.match)
+        subset = summarise(pool, pool.agreed(choice.indices))
+    if choice.weights is not None:
+        subset = replace(subset, weights=choice.weights)
+    return replace(subset, match=choice.match)
 
 
-def checked_strategy(
-    method: Method,
-    size: Any,
-    rtol: Any,
-    budget: Any,
-    quotas: str,
-    has_target: bool,
-    has_scores: bool,
-    has_costs: bool,
-) -> Strategy:
-    """The strategy that ``method`` names, unless the arguments contradict each other."""
-    if has_costs != (budget is not None):
-        raise ValueError("costs and budget go together. Give both, or size for a number of rows.")
-    if budget is not None and not (isinstance(budget, Real) and 0 < float(budget) < math.inf):
-        raise ValueError(f"budget must be a finite number above 0, got {budget!r}.")
-    if budget is not None and rtol is not None:
-        raise ValueError("budget and rtol each decide the size. Give one of them.")
-    if has_target and (rtol is not None or (size is None and budget is None)):
-        raise ValueError("target= needs size=, and cannot stop at a tolerance. Leave rtol out.")
-    if quotas not in get_args(Quotas):
-        raise ValueError(f"quotas must be 'proportional' or 'equal', got {quotas!r}.")
-    if rtol is not None:
-        check_stopping_rule(None, rtol)
-    strategy = resolve_strategy(method, rtol)
-    if (has_scores or has_costs) and not strategy.reads_constraints:
-        raise ValueError(f"method={method!r} takes no scores or costs. Leave method out.")
-    return strategy
-
-
-def check_request(
-    count: int, size: Any, given: Tensor, labels: Any, scores: Any, costs: Any, budget: Any
-) -> None:
-    """What `select` would refuse, before the rows are embedded."""
-    classes = _classes(labels, count, None)
+def _request(
+    batch: Batch,
+    options: SelectionOptions,
+    aim: Tensor | None,
+    generator: torch.Generator | None,
+    group: Group,
+) -> SubsetRequest:
+    """The options as checked values, for the rows of every rank."""
+    rows = batch.rows
+    check_same(
+        group,
+        method=options.method,
+        initial=options.initial,
+        target=aim,
+        size=options.size,
+        rtol=options.rtol,
+        budget=options.budget,
+        quotas=options.quotas,
+    )
+    size = as_size(options.size, rows.count)
+    limit = size
+    if size is None and options.budget is not None:
+        limit = rows.count
+    checked = batch.request(limit, options.rtol, options.initial, generator, "size")
+    given = torch.arange(0) if checked.initial is None else checked.initial[0].cpu()
+    classes = _classes(options.labels, rows.held, group)
     if size is not None:
-        check_stopping_rule(size := as_size(size, count), None, "size")
-        if size > count:
-            raise ValueError(
-                f"size is {size}, but only {count} rows can be used. Use at most that."
-            )
-        if len(given) > size:
-            raise ValueError(f"initial holds {len(given)} rows, more than size={size}. Raise size.")
-        if classes is not None:
-            check_room(classes, [int(torch.isin(given, m).sum()) for m in classes.members], size)
-    scores = None if scores is None else as_numbers(scores, "scores", count)
-    _constraints(scores, None if costs is None else as_costs(costs, count), budget, given, classes)
+        _check_classes_fit(classes, given, size)
+    if classes is not None and options.quotas == "equal":
+        classes = replace(classes, weights=[1.0] * len(classes.members))
+    as_scores = partial(as_numbers, name="scores", count=rows.held)
+    scores = _of_all_ranks(options.scores, as_scores, group)
+    costs = _of_all_ranks(options.costs, partial(as_costs, count=rows.held), group)
+    constraints = _constraints(scores, costs, options.budget, given, classes)
+    return SubsetRequest(limit, checked.rtol, given, constraints, classes=classes, target=aim)
+
+
+def _of_all_ranks(values: Any, convert: Callable[[Any], Tensor], group: Group) -> Tensor | None:
+    """A rank that has no rows may pass None."""
+    if not _on_any_rank(values, group):
+        return None
+    own = fail_on_all_ranks(group, lambda: convert([] if values is None else values))
+    return joined(group, own)
+
+
+def _check_classes_fit(classes: Classes | None, given: Tensor, size: int) -> None:
+    if classes is not None:
+        check_room(classes, [int(torch.isin(given, each).sum()) for each in classes.members], size)
 
 
 def _constraints(
@@ -254,15 +282,14 @@ def _constraints(
 
 
 def _on_any_rank(value: Any, group: Group) -> bool:
-    return value is not None if group is None else any(gather(group, value is not None))
+    return any(gather(group, value is not None))
 
 
 def _classes(labels: Any, held: int, group: Group) -> Classes | None:
     if not _on_any_rank(labels, group):
         return None
     own = fail_on_all_ranks(group, lambda: as_labels([] if labels is None else labels, held))
-    parts = [own] if group is None else gather(group, own)
-    return group_by_class([label for part in parts for label in part])
+    return group_by_class([label for part in gather(group, own) for label in part])
 
 
 def select_batch(
@@ -272,7 +299,7 @@ def select_batch(
     method: str | Selector = "rbgp",
     generator: torch.Generator | None = None,
     initial: Indices | None = None,
-    mask: Array | None = None,
+    mask: ArrayLike | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Choose rows whose weighted sum approximates the sum of all rows.
 

@@ -2,30 +2,34 @@
 
 import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from .._data.matrices import open_matrix
+from .._data.corpus import Corpus
 from .._devices import on_host
-from .._embeddings import defaults
-from .._embeddings.embedder import Embedder, Options
-from .._embeddings.given import GivenColumn, GivenMatrix
+from .._embeddings.embedder import Embedder, Options, ReadyEmbeddings
+from .._embeddings.feature_embedder import FeatureEmbedder, SkeletonSize, check_skeleton
+from .._embeddings.gradients.embedder import GradientEmbedder, as_directions
 from .._modeling.source import ModelSource
+from .._numerics.randomness import seed_from
+from .._numerics.rows import TensorRows
+from .._ops.batch import Batch
 from .._ops.inputs import Indices, check_generator
-from .._selection.strategies import Method
+from .._selection.inputs import as_factors
+from .._selection.strategies import Method, resolve_strategy
+from .._selection.strategies.matching import Matching
+from .._selection.strategies.precedence import Precedence
 from .._selectors.base import check_count
-from .._storage.distributed import Group
+from .._storage.distributed import Group, check_same, joined, own_span
 from .._storage.files import PathLike
 from .._storage.manifest import holds_matrix
+from .._storage.matrix import StoredMatrix
 from ._audit.auditor import Auditor
 from ._audit.result import Audit
-from ._inputs import examples_in, rows_beside
-from ._pipeline import check_early, choose, own_random_state
-from ._screening import Screening
-from ._select import Quotas, SelectionOptions
+from ._screening import Screening, precedence_in, with_audit
+from ._select import Quotas, SelectionOptions, select_rows
 from ._subset import Subset
 
 
@@ -35,7 +39,7 @@ def select_examples(
     data: Any,
     size: int | float | None = None,
     *,
-    by: Literal["gradients", "features"] = "gradients",
+    by: Literal["features", "gradients"] = "features",
     tokenizer: Any = None,
     target: Any = None,
     generator: torch.Generator | None = None,
@@ -70,11 +74,11 @@ def select_examples(
     The model and torch's random state are left as they were.
 
     Args:
-        model: A module, or a model's name or folder. None takes the default for the kind of
-            data, such as MiniLM for the features of text and distilgpt2 for its gradients.
+        model: A module, or a model's name or folder. None takes the default encoder for the
+            kind of data, such as MiniLM for text. Gradients need the model that you will train.
         data: The pool, in any form that `feature_embeddings` takes.
         size: How many rows to choose, or as a float, what share of them.
-        by: ``"features"`` chooses by the model's hidden states, in one forward pass. Prefer it.
+        by: ``"features"`` chooses by the model's hidden states, in one forward pass.
             ``"gradients"`` warms up a copy of the model's adapter, or a temporary one, and
             matches the summed gradient. It needs answers, and costs about two epochs.
         tokenizer: The model's tokenizer or processor. A model given by name brings its own.
@@ -104,7 +108,8 @@ def select_examples(
         rtol: A relative error that decides the size, as for `select`.
         initial: Positions of rows that are chosen already.
         quotas: With ``labels``, ``"proportional"`` or ``"equal"`` shares for the classes.
-        embeddings: Ready embeddings, one for each row. No model is then used.
+        embeddings: Ready embeddings, one for each row, or the name of a column of them. No model
+            is then used.
         skip_unusable: Whether to leave out, with a note, rows that are empty or have nothing
             to score. Otherwise they are an error.
         device: Where a model that is given by name runs.
@@ -126,57 +131,221 @@ def select_examples(
     Example:
         >>> from torchid import data_selection
         >>> subset = data_selection.select_examples(
-        ...     None, "queries.csv", 12, by="features", labels="category", progress=False
+        ...     None, "queries.csv", 12, labels="category", progress=False
         ... )
         >>> len(subset)
         12
     """
     _check_options(by, skeleton, warmup_steps, dim, batch_size, generator)
-    wanted = SelectionOptions(size, method, rtol, budget, initial, labels, scores, costs, quotas)
-    wanted.strategy("kernel", target is not None)
-    source = ModelSource(model, tokenizer, by == "gradients", device, trust_remote_code, dtype)
-    embedder: Embedder | None = None
-    with own_random_state(generator) as seed:
-        if embeddings is not None or holds_matrix(data):
-            matrix = open_matrix(data if embeddings is None else embeddings)
-            rows, embedder = rows_beside(data, matrix, labels), GivenMatrix(matrix)
-            if isinstance(target, str | os.PathLike) and not holds_matrix(target):
-                raise ValueError("With ready embeddings, the target must be embeddings too.")
-            target = None if target is None else open_matrix(target, "target")
-        else:
-            rows = examples = examples_in(data, source, column, completion, skip_unusable, labels)
-            if examples.kind == "vector" and examples.records.needs.vectors:
-                embedder = GivenColumn()
-            elif source.model is None:
-                source = replace(source, kind=examples.kind)
-            if holds_matrix(target):
-                target = open_matrix(target, "target")
-            elif target is not None:
-                target = examples_in(
-                    target, source, column, completion, skip_unusable, name="target"
-                )
-        wanted = check_early(rows, wanted)
-        if group is not None and (embedder is not None or by != "features"):
+    wanted = SelectionOptions(
+        size=size,
+        method=method,
+        rtol=rtol,
+        budget=budget,
+        initial=initial,
+        labels=labels,
+        scores=scores,
+        costs=costs,
+        quotas=quotas,
+    )
+    _check_wanted(wanted, has_target=target is not None)
+    corpus = Corpus.open(
+        data, column=column, completion=completion, named=[labels], embeddings=embeddings
+    )
+    source = ModelSource(
+        model=model,
+        tokenizer=tokenizer,
+        for_gradients=by == "gradients" and corpus.matrix is None,
+        device=device,
+        trust_remote_code=trust_remote_code,
+        dtype=dtype,
+    )
+    options = Options(
+        batch_size=batch_size,
+        max_length=max_length,
+        progress=progress,
+        output=output,
+        repair=repair,
+        follows_data=True,
+    ).for_rank(group)
+    # Adapters are drawn on the CPU, and nothing here runs dropout on a device.
+    with torch.random.fork_rng(devices=[]):
+        seed = seed_from(generator)
+        torch.default_generator.manual_seed(seed)
+        if corpus.matrix is None:
+            corpus = source.read(corpus, skip_unusable)
+        aim = _open_target(target, corpus, source, skip_unusable)
+        _checked_values(wanted, corpus, embedder=None)
+        if group is not None and (corpus.has_embeddings or by != "features"):
             raise ValueError(
                 "group= shares the work of by='features'. Leave it out, or use select."
             )
-        if group is not None and output is not None:
-            output = Path(output, f"rank-{group.rank()}")
-        options = Options(batch_size, max_length, progress, output, None, repair, follows_data=True)
-        is_features = by == "features" or embedder is not None
-        encoder = source if is_features else ModelSource(None, device=device, kind=examples.kind)
-        auditor = Auditor(encoder, options, skeleton, None, seed, group)
-        if not is_features:  # The limits that were given are the other model's.
-            own = Options(None, None, progress, output, None, repair, follows_data=True)
-            auditor = replace(auditor, options=own, shares_cache=False)
-        screening = Screening(audit, auditor, wanted.labels, is_features)
-        screening.check(rows)
-        if embedder is None and by == "features":
-            embedder = defaults.for_features(source, options, examples, skeleton, group)
-        elif embedder is None:
-            is_ready = target is not None and not hasattr(target, "records")
-            embedder = defaults.for_gradients(source, options, method, is_ready, warmup_steps, dim)
-        return choose(rows, embedder, target, wanted, skip_unusable, seed, screening, group)
+        embedder: Embedder
+        auditor = Auditor(embedder=None, seed=seed, group=group)
+        if corpus.has_embeddings:
+            embedder = ReadyEmbeddings()
+        elif by == "features":
+            embedder = FeatureEmbedder(source.or_default(corpus.kind), options, skeleton, group)
+            auditor = replace(auditor, embedder=embedder)
+        else:
+            embedder = GradientEmbedder(source, options, steps=warmup_steps, dim=dim, seed=seed)
+            encoder = _encoder_beside_gradients(corpus, options, skeleton, device)
+            auditor = replace(auditor, embedder=encoder, shares_cache=False)
+        screening = Screening(
+            wanted=audit,
+            auditor=auditor,
+            labels=labels,
+            rows_are_features=not isinstance(embedder, GradientEmbedder),
+        )
+        screening.check(corpus)
+        corpus = embedder.usable(corpus, skip_unusable)
+        if aim is not None:
+            aim = embedder.usable(aim, skip_unusable)
+        return _choose(corpus, aim, embedder, screening, wanted, seed=seed, group=group)
+
+
+def _choose(
+    corpus: Corpus,
+    target: Corpus | None,
+    embedder: Embedder,
+    screening: Screening,
+    wanted: SelectionOptions,
+    *,
+    seed: int,
+    group: Group,
+) -> Subset:
+    """Whatever can be refused is refused before the model runs. Ranks share out the rows."""
+    wanted = _checked_values(wanted, corpus, embedder)
+    if wanted.method is None:
+        is_for_training = screening.rows_are_features and corpus.has_answers
+        wanted = replace(wanted, method="herding" if is_for_training else embedder.method)
+    strategy = resolve_strategy(wanted.method or "kernel", wanted.rtol)
+    check_same(group, rows=corpus.count)
+
+    embedded = embedder.embed(corpus.shared_among(group), target)
+    if isinstance(embedder, GradientEmbedder) and not isinstance(strategy, Matching):
+        embedded = as_directions(embedded)
+    found = screening.audit(corpus, embedded.rows)
+    precedence = precedence_in(corpus, found)
+
+    wanted = _own_values(wanted, own_span(group, corpus.count))
+    if embedded.scores is not None:
+        wanted = replace(wanted, scores=_trusted_scores(embedded.scores, wanted.scores, precedence))
+    rows = embedded.rows
+    if isinstance(rows, StoredMatrix) and not strategy.streams and group is None:
+        rows = rows[:]
+    subset = select_rows(
+        rows,
+        wanted,
+        target=embedded.target,
+        generator=torch.Generator().manual_seed(seed),
+        group=group,
+        seen=embedded.seen,
+        precedence=precedence,
+    )
+    subset = _among_all_rows(replace(subset, fidelity=embedded.fidelity), corpus, group)
+    assert isinstance(wanted.initial, Tensor)
+    return with_audit(subset, found, subset.indices[: len(wanted.initial)])
+
+
+def _open_target(
+    target: Any, corpus: Corpus, source: ModelSource, skip_unusable: bool
+) -> Corpus | None:
+    if target is None:
+        return None
+    is_a_path = isinstance(target, str | os.PathLike)
+    if corpus.matrix is not None and is_a_path and not holds_matrix(target):
+        raise ValueError("With ready embeddings, the target must be embeddings too.")
+    if corpus.matrix is not None or holds_matrix(target):
+        return Corpus.of_matrix(target, "target")
+    opened = Corpus.open(target, column=corpus.column, completion=corpus.completion, name="target")
+    return source.read(opened, skip_unusable)
+
+
+def _encoder_beside_gradients(
+    corpus: Corpus, options: Options, skeleton: SkeletonSize, device: str
+) -> FeatureEmbedder | None:
+    """The default one, for the audit. The limits that were given are the other model's."""
+    if corpus.kind == "vector" or "model inputs" in corpus.shapes:
+        return None
+    source = ModelSource(model=None, device=device).or_default(corpus.kind)
+    return FeatureEmbedder(source, replace(options, batch_size=None, max_length=None), skeleton)
+
+
+def _checked_values(
+    wanted: SelectionOptions, corpus: Corpus, embedder: Embedder | None
+) -> SelectionOptions:
+    """With values and positions for the usable rows. Only an embedder can count tokens."""
+    given = _initial(wanted, corpus)
+    values = replace(wanted, initial=given, labels=corpus.labels(wanted.labels))
+    if wanted.scores is not None:
+        values = replace(values, scores=corpus.numbers(wanted.scores, "scores"))
+    counts_tokens = (
+        isinstance(wanted.costs, str)
+        and wanted.costs == "tokens"
+        and corpus.contents is not None
+        and not corpus.has_column("tokens")
+    )
+    if counts_tokens and embedder is None:
+        values = replace(values, costs=None)
+    elif counts_tokens and embedder is not None:
+        values = replace(values, costs=torch.from_numpy(embedder.count_tokens(corpus)))
+    elif wanted.costs is not None:
+        values = replace(values, costs=corpus.numbers(wanted.costs, "costs"))
+    values.check_room(corpus.count, given)
+    return values
+
+
+def _initial(wanted: SelectionOptions, corpus: Corpus) -> Tensor:
+    """As positions among the usable rows."""
+    if wanted.initial is None:
+        return torch.arange(0)
+    batch = Batch.of_rows(TensorRows(torch.empty(1, corpus.total, 0), "data"))
+    given = batch.checked_indices(wanted.initial, "initial", allow_empty=True)[0]
+    unusable = corpus.left_out.intersection(given.tolist())
+    if unusable:
+        raise ValueError(f"initial holds {min(unusable)}, a row that cannot be used. Leave it out.")
+    return torch.searchsorted(torch.from_numpy(corpus.positions()), given)
+
+
+def _own_values(wanted: SelectionOptions, span: slice) -> SelectionOptions:
+    """Each rank passes on the labels, scores and costs of its own rows."""
+    for name in ("labels", "scores", "costs"):
+        values = getattr(wanted, name)
+        if values is not None:
+            wanted = replace(wanted, **{name: values[span]})
+    return wanted
+
+
+def _trusted_scores(trust: Tensor, given: Tensor | None, precedence: Precedence | None) -> Tensor:
+    scores = trust if given is None else trust * as_factors(given)
+    if precedence is not None and not precedence.is_flagged.all():
+        # Flagged rows are no part of the sum that is matched.
+        return scores.masked_fill(precedence.is_flagged, 0)
+    return scores
+
+
+def _among_all_rows(subset: Subset, corpus: Corpus, group: Group) -> Subset:
+    """With the assignments of every rank, and with positions that count the skipped rows too."""
+    assert subset.assignments is not None
+    assignments = joined(group, subset.assignments)
+    if not corpus.left_out:
+        return replace(subset, assignments=assignments)
+    positions = torch.from_numpy(corpus.positions())
+    assignments = torch.full((corpus.total,), -1).index_put_((positions,), assignments)
+    return replace(subset, indices=positions[subset.indices], assignments=assignments)
+
+
+def _check_wanted(wanted: SelectionOptions, has_target: bool) -> None:
+    if all(each is None for each in (wanted.size, wanted.rtol, wanted.budget, wanted.costs)):
+        raise ValueError(
+            "Give size (--size): a number of rows, or a share of them such as 0.1. Or give a "
+            "budget with costs, or rtol to let the data decide."
+        )
+    has_scores = wanted.scores is not None
+    wanted.strategy(
+        has_target=has_target, has_scores=has_scores, has_costs=wanted.costs is not None
+    )
 
 
 def _check_options(
@@ -184,7 +353,7 @@ def _check_options(
 ) -> None:
     if by not in ("gradients", "features"):
         raise ValueError(f"by must be 'gradients' or 'features', got {by!r}.")
-    defaults.check_skeleton(skeleton)
+    check_skeleton(skeleton)
     if skeleton not in ("auto", "all", None) and by == "gradients":
         raise ValueError(
             "Gradients cannot be interpolated well enough to choose by. Leave skeleton out, "

@@ -17,6 +17,7 @@ from .. import __version__, data_selection, lora
 from .._devices import on_host, resolve_device
 from .._modeling.trainable_copy import trainable_copy
 from .._modeling.view import ModelView
+from .._numerics.randomness import seeded
 from .._ops.decomposition import interpolative
 from ._subsets import compare_subsets
 
@@ -93,8 +94,7 @@ def _checked(name: str, job: Callable[[torch.device], Tensor], device: torch.dev
     for place, key in ((torch.device("cpu"), "cpu_seconds"), (device, "seconds")):
         start = time.perf_counter()
         try:
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(0)
+            with seeded(0):
                 results.append(job(place).detach().cpu().double())
         except Exception as error:
             return found | {"fault": f"{type(error).__name__} on {place}: {error}"[:300]}
@@ -104,7 +104,7 @@ def _checked(name: str, job: Callable[[torch.device], Tensor], device: torch.dev
     return found | {"fault": None if gap <= _TOLERANCE else "differs from the CPU"}
 
 
-def _seeded() -> torch.Generator:
+def _generator() -> torch.Generator:
     return torch.Generator().manual_seed(0)
 
 
@@ -125,7 +125,7 @@ def _rows(count: int = 16) -> list[dict[str, Tensor]]:
 
 def _decompose(device: torch.device) -> Tensor:
     X = (torch.randn(2, 300, 40) * 0.8 ** torch.arange(40)).to(device).requires_grad_()
-    result = interpolative(X, 10, generator=_seeded())
+    result = interpolative(X, 10, generator=_generator())
     gradient = torch.autograd.grad(result.error.sum(), X)[0]
     return torch.stack([each / each.norm() for each in (result.reconstruct(), gradient)])
 
@@ -140,14 +140,14 @@ def _embed(device: torch.device) -> Tensor:
 def _select(device: torch.device) -> Tensor:
     """Rounding may break a tie between two rows, and so it is their coverage that counts."""
     rows, methods = _clusters(device)[0], ("kernel", "herding", "matching")
-    subsets = (data_selection.select(rows, 30, method=m, generator=_seeded()) for m in methods)
+    subsets = (data_selection.select(rows, 30, method=m, generator=_generator()) for m in methods)
     return torch.tensor([subset.coverage for subset in subsets])
 
 
 def _audit(device: torch.device) -> Tensor:
     rows, classes = _clusters(device)
     classes[:10] = classes[1:11].clone()
-    return data_selection.audit(rows, classes, generator=_seeded()).scores
+    return data_selection.audit(rows, classes, generator=_generator()).scores
 
 
 def _deduplicate(device: torch.device) -> Tensor:
@@ -157,7 +157,7 @@ def _deduplicate(device: torch.device) -> Tensor:
 
 def _initialize(device: torch.device) -> Tensor:
     model = trainable_copy(ModelView(_model()), 4).to(device)
-    report = lora.initialize(model, data=_rows(), generator=_seeded())
+    report = lora.initialize(model, data=_rows(), generator=_generator())
     return torch.tensor([layer.error for layer in report.layers])
 
 
@@ -171,7 +171,7 @@ def _extract(device: torch.device) -> Tensor:
         layer.weight.data += 0.1 * torch.randn(len(layer.weight), 2) @ layer.weight.data[:2]
     model = trainable_copy(ModelView(base), 4).to(device)
     before = model(tokens).logits
-    lora.extract(model, reference.to(device), data=rows, generator=_seeded(), progress=False)
+    lora.extract(model, reference.to(device), data=rows, generator=_generator(), progress=False)
     return model(tokens).logits - before
 
 

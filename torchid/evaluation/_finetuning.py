@@ -4,7 +4,6 @@ import math
 import random
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -21,6 +20,7 @@ from .._modeling.survey import Tally
 from .._modeling.trainable_copy import sharing_copy, trainable_copy
 from .._modeling.training import Training
 from .._modeling.view import ModelView
+from .._numerics.randomness import seeded
 from .._selectors.base import check_count
 from .._storage.checksums import fingerprint
 from ._rows import SplitRows
@@ -134,7 +134,7 @@ class Finetuning:
 
     def _model(self, arm: Arm, seed: int, examples: list[Example]) -> ModelView:
         """Arms get the same adapter under a seed, before any prepares it."""
-        with _seeded(self.seed + seed):
+        with seeded(self.seed + seed):
             if arm.prepare is None:
                 return ModelView(trainable_copy(self.view, self.settings.rank))
             if (arm, seed) not in self._prepared:
@@ -218,10 +218,3 @@ def _by_length(
     return chance.sample(
         [rows[end - len(step) : end] for step, end in zip(steps, ends, strict=True)], len(steps)
     )
-
-
-@contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        yield

@@ -105,8 +105,22 @@ def compare_initializations(
     }
     if _DEFAULT in named:
         raise ValueError(f"{_DEFAULT!r} is always compared with. Give yours another name.")
-    source = ModelSource(model, tokenizer, True, device, trust_remote_code, dtype)
-    inputs = Inputs(source, column, completion, labels, test_rows, seed)
+    source = ModelSource(
+        model=model,
+        tokenizer=tokenizer,
+        for_gradients=True,
+        device=device,
+        trust_remote_code=trust_remote_code,
+        dtype=dtype,
+    )
+    inputs = Inputs(
+        source=source,
+        column=column,
+        completion=completion,
+        labels=labels,
+        test_rows=test_rows,
+        seed=seed,
+    )
     rows = inputs.rows(data, test, needs_labels=False)
     first, *others = (Arm(name, rows.shuffled, prepare=each) for name, each in named.items())
     learner = Finetuning(inputs.encoder(rows, max_length), rows, first, settings, seed)

@@ -2,29 +2,24 @@
 
 import math
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._data.corpus import Examples, UsableRows
+from .._data.corpus import Corpus
 from .._data.labels import Labels
-from .._data.outputs import check_writable
-from .._data.records.reading import Records
+from .._data.outputs import Outputs
+from .._embeddings.features import Features
 from .._modeling.encoder import Encoder
-from .._modeling.loading import Loader
 from .._modeling.source import ModelSource
 from .._modeling.view import ModelView
 from .._selectors.base import check_count
-from ..data_selection._audit.audit_examples import labels_of
-from ..data_selection._audit.sides import has_answers
-from ..data_selection._inputs import examples_in
 from ._rows import SplitRows, keys_of_records
 from ._trials import LEAST_SEEDS
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Inputs:
     source: ModelSource
     column: str | None
@@ -33,69 +28,70 @@ class Inputs:
     test_rows: int
     seed: int
 
-    def read(self, data: Any, name: str) -> Examples:
-        named = self.labels if isinstance(self.labels, str) else None
-        source = self.source
-        if source.for_gradients and source.model is not None and source.name is not None:
-            # Which head to load is known only once the rows are read.
-            source = replace(source, model=source.outline()[0])
-        return examples_in(data, source, self.column, self.completion, True, named, name)
+    def open(self, data: Any, name: str, embeddings: Any = None) -> Corpus:
+        return Corpus.open(
+            data,
+            column=self.column,
+            completion=self.completion,
+            named=[self.labels],
+            embeddings=embeddings,
+            name=name,
+        )
+
+    def read(self, data: Any, name: str) -> Corpus:
+        corpus = self.open(data, name)
+        if not self.source.for_gradients:
+            return self.source.read(corpus, skip_empty=True)
+        # Which head to load is known only once the rows are read.
+        needs = ModelView(self.source.outline[0]).needs
+        return corpus.read(skip_empty=True, needs=replace(needs, extras=False))
 
     def rows(self, data: Any, test: Any, needs_labels: bool) -> SplitRows:
-        parts = [self.read(data, "data"), *([] if test is None else [self.read(test, "test")])]
+        parts = [self.read(data, "data")]
+        if test is not None:
+            parts.append(self.read(test, "test"))
         labels = None
-        if needs_labels or not has_answers(parts[0]):
-            labels = self._labels(list(parts), needs_labels)
-        return self.split(SplitRows(list(parts), labels, keys_of_records(parts)))
+        if needs_labels or not parts[0].has_answers:
+            labels = self._labels(parts, needs_labels)
+        return self.split(SplitRows(parts, labels, keys_of_records(parts)))
 
     def split(self, rows: SplitRows) -> SplitRows:
         usable = torch.arange(len(rows.keys)) if rows.labels is None else rows.labels.usable
         rows.split(self.test_rows, usable, self.seed)
         return rows
 
-    def _labels(self, parts: list[UsableRows], are_needed: bool) -> Labels | None:
-        named = self.labels if isinstance(self.labels, str) else None
-        found = [
-            labels_of(part, named if place else self.labels) for place, part in enumerate(parts)
-        ]
-        if found[0] is None and not are_needed:
-            return None
-        if any(each is None for each in found):
-            raise ValueError(
-                "The rows need labels here, and so do any test rows. Name their column with "
-                "labels= (--labels). For rows with answers, use by='finetuning'."
-            )
-        # A file's labels are text, and a frame's may be numbers.
-        every = [
-            x if isinstance(x, frozenset | None) else str(x) for each in found for x in each or ()
-        ]
+    def _labels(self, parts: list[Corpus], are_needed: bool) -> Labels | None:
+        every = []
+        for part in parts:
+            # Values that were given are the pool's alone, where a column's name serves both.
+            is_given = part is parts[0] or isinstance(self.labels, str)
+            labels = part.labels(self.labels if is_given else None) or part.own_labels()
+            if labels is None and part is parts[0] and not are_needed:
+                return None
+            if labels is None:
+                raise ValueError(
+                    "The rows need labels here, and so do any test rows. Name their column with "
+                    "labels= (--labels). For rows with answers, use by='finetuning'."
+                )
+            # A file's labels are text, and a frame's may be numbers.
+            every += [x if isinstance(x, frozenset | None) else str(x) for x in labels]
         return Labels.of(every)
 
     def encoder(self, rows: SplitRows, max_length: int | None) -> Encoder:
         """A model that is given by name gets a head for the rows' labels."""
-        source, labels = self.source, rows.labels
-        if source.model is None:
-            raise ValueError(
-                "Finetuning needs the model that you will train. Name it with --model."
-            )
-        classes = None if labels is None else len(labels.names or [0])
-        if source.name is None or classes is None:
-            model, processor = source.loaded
+        if rows.labels is None:
+            model, processor = self.source.loaded
+            view = ModelView(model)
         else:
-            loader = Loader(source.device, source.trust_remote_code, source.dtype)
-            model = loader.classifier(source.name, classes, getattr(rows.parts[0], "kind", "text"))
-            processor = source.tokenizer or loader.processor(source.name)
-        view = ModelView(model)
-        if classes is not None and (
-            view.generates or getattr(view.config, "num_labels", classes) < classes
-        ):
-            raise ValueError(
-                f"The rows have {classes} label(s) and no answers, so the model must be a "
-                "classifier with as many outputs. Pass its name, or set completion=."
-            )
-        for place, part in enumerate(rows.parts):
-            assert isinstance(part, Examples)
-            rows.parts[place] = replace(part, records=Records.of(part.records, view.needs))
+            classes = 1 if rows.labels.names is None else len(rows.labels.names)
+            model, processor = self.source.with_classifier_head(classes, rows.parts[0].kind)
+            view = ModelView(model)
+            if view.generates or getattr(view.config, "num_labels", classes) < classes:
+                raise ValueError(
+                    f"The rows have {classes} label(s) and no answers, so the model must be a "
+                    "classifier with as many outputs. Pass its name, or set completion=."
+                )
+        rows.needs = view.needs
         return Encoder(view, processor, max_length)
 
 
@@ -105,19 +101,25 @@ def check_plan(seeds: int, test_rows: int, time_budget: float | None, output: An
     if time_budget is not None and not 0 < time_budget <= math.inf:
         raise ValueError(f"time_budget must be a number of seconds above 0, got {time_budget!r}.")
     if output is not None:
-        check_writable(Path(output).expanduser(), "output")
+        Outputs([]).cache("output", output)
 
 
-class RowEmbedder:
-    """Embeds rows as they are first asked for."""
+class LazyFeatures:
+    """Embeds rows as they are first asked for, since a probe needs few of a large pool."""
 
-    def __init__(self, runner: Any, rows: SplitRows, edit: Any) -> None:
-        self.runner, self.rows, self.edit, self.known = runner, rows, edit, dict[int, Tensor]()
+    def __init__(self, features: Features, rows: SplitRows) -> None:
+        self._runner = features.runner()
+        self._shared = features.shared
+        self._rows = rows
+        self._known: dict[int, Tensor] = {}
+        rows.needs = features.encoder.view.needs
 
     def __call__(self, positions: Tensor) -> Tensor:
         wanted = positions.tolist()
-        if new := [row for row in dict.fromkeys(wanted) if row not in self.known]:
-            with self.runner.progress_bar(len(new)) as bar:
-                rows = self.runner.run_window(list(map(self.edit, self.rows.records(new))), bar, {})
-            self.known.update(zip(new, rows, strict=True))
-        return torch.stack([self.known[row] for row in wanted])
+        new = [row for row in dict.fromkeys(wanted) if row not in self._known]
+        if new:
+            records = list(map(self._shared.removed_from, self._rows.records(new)))
+            with self._runner.progress_bar(len(new)) as bar:
+                embeddings = self._runner.run_window(records, bar, {})
+            self._known.update(zip(new, embeddings, strict=True))
+        return torch.stack([self._known[row] for row in wanted])

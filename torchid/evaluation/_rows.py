@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data.corpus import Examples, UsableRows
+from .._data.corpus import Corpus
+from .._data.keys import are_tasks, checksum_of_records
 from .._data.labels import Labels
 from .._data.records.exchanges import exchanges_of, prompt_key
-from .._data.records.forms import Record
+from .._data.records.forms import Needs, Record
+from .._data.records.reading import Records
 from .._data.records.shared_text import texts_of
 from .._data.tables.opening import DataFile
-from .._embeddings.store.fingerprints import of_records
 from .._storage.checksums import key_of
-from ..data_selection._audit.sides import are_tasks
 
 # At most this share of a pool is held out, and of those rows this share is for validation.
 _MOST_HELD, _VALIDATION = 0.3, 0.25
@@ -34,13 +34,14 @@ _DIRTY = (
 class SplitRows:
     """Positions count the pool's usable rows, and then those of the test data, if there is any."""
 
-    parts: list[UsableRows]
+    parts: list[Corpus]
     labels: Labels | None
     keys: Tensor  # Equal for copies, and for the answers to one prompt.
     train: Tensor = field(init=False)
     validation: Tensor = field(init=False)
     test: Tensor = field(init=False)
     notes: list[str] = field(default_factory=list)
+    needs: Needs = field(default_factory=Needs)  # Those of the model, once it is loaded.
 
     def split(self, test_rows: int, usable: Tensor, seed: int) -> None:
         generator, count = torch.Generator().manual_seed(seed), self.parts[0].count
@@ -83,13 +84,13 @@ class SplitRows:
         return self.train[torch.randperm(len(self.train), generator=generator)]
 
     def records(self, positions: Sequence[int]) -> list[Record]:
-        found, start = dict[int, Record](), 0
+        found: dict[int, Record] = {}
+        start = 0
         for part in self.parts:
-            assert isinstance(part, Examples)
-            if own := [row - start for row in positions if 0 <= row - start < part.count]:
-                found |= dict(
-                    zip((row + start for row in own), part.records.take(own), strict=True)
-                )
+            own = [row for row in positions if start <= row < start + part.count]
+            if own:
+                records = Records.of(part.records, self.needs).take([row - start for row in own])
+                found.update(zip(own, records, strict=True))
             start += part.count
         return [found[row] for row in positions]
 
@@ -115,7 +116,7 @@ class SplitRows:
         return kept
 
 
-def keys_of_records(parts: list[Examples]) -> Tensor:
+def keys_of_records(parts: list[Corpus]) -> Tensor:
     """Case, spacing and punctuation do not keep copies apart."""
     prompts, wholes = [], []
     for record in (record for part in parts for record in part.records):
@@ -131,7 +132,7 @@ def names_a_file(subset: Any) -> bool:
     return isinstance(subset, str | os.PathLike | DataFile)
 
 
-def positions_in(pool: Examples, subset: Examples) -> list[int]:
+def positions_in(pool: Corpus, subset: Corpus) -> list[int]:
     """Of a file's rows, found by their content, so that any tool may have written it."""
     waiting: dict[int, list[int]] = {}
     wanted = [(_content_key(record), record.place) for record in subset.records]
@@ -141,7 +142,7 @@ def positions_in(pool: Examples, subset: Examples) -> list[int]:
             waiting.setdefault(key, []).append(position)
     if absent := [place for key, place in wanted if key not in waiting]:
         raise ValueError(
-            f"{len(absent):,} row(s) of the subset are not in {pool.table.name}, the first being "
+            f"{len(absent):,} row(s) of the subset are not in {pool.rows.name}, the first being "
             f"{absent[0]}. Pass the data that it was chosen from."
         )
     return [waiting[key].pop(0) if waiting[key][1:] else waiting[key][0] for key, _ in wanted]
@@ -150,7 +151,7 @@ def positions_in(pool: Examples, subset: Examples) -> list[int]:
 def _content_key(record: Record, loosely: bool = False) -> int:
     texts = [text for each in exchanges_of(record) for text in each[:2]] or list(texts_of(record))
     if not texts:
-        return key_of(of_records([record]))
+        return key_of(checksum_of_records([record]))
     if loosely:
         return key_of(_WORDS.findall(" ".join(texts).casefold()) or texts)
     # A CSV's writer may have put an apostrophe before what looks like a formula.

@@ -1,28 +1,24 @@
 """Does a subset beat random rows?"""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cache
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from .._data.corpus import Examples, UsableRows
+from .._data.corpus import Corpus
 from .._data.labels import Labels
-from .._data.matrices import open_matrix
 from .._devices import on_host
-from .._embeddings import defaults
 from .._embeddings.embedder import Options
+from .._embeddings.feature_embedder import FeatureEmbedder
 from .._modeling.source import ModelSource
 from .._selection.pool import keys_of, open_pool
 from .._storage.distributed import Group
 from .._storage.files import PathLike
 from .._storage.manifest import holds_matrix
-from ..data_selection._audit.audit_examples import labels_of
-from ..data_selection._inputs import rows_beside
 from ._finetuning import Finetuning, Settings
-from ._inputs import Inputs, RowEmbedder, check_plan
+from ._inputs import Inputs, LazyFeatures, check_plan
 from ._probe import Probe
 from ._result import Comparison
 from ._rows import SplitRows, names_a_file, positions_in
@@ -124,101 +120,108 @@ def compare_subsets(
     """
     if by not in ("finetuning", "probe"):
         raise ValueError(f"by must be 'finetuning' or 'probe', got {by!r}.")
-    is_probe, settings = by == "probe", Settings(rank, batch_size, rate, epochs, steps, tokens)
-    seeds = (10 if is_probe else 5) if seeds is None else seeds
-    test_rows = (2000 if is_probe else 256) if test_rows is None else test_rows
+    is_probe = by == "probe"
+    settings = Settings(rank, batch_size, rate, epochs=epochs, steps=steps, tokens=tokens)
+    if seeds is None:
+        seeds = 10 if is_probe else 5
+    if test_rows is None:
+        test_rows = 2000 if is_probe else 256
     check_plan(seeds, test_rows, time_budget, output)
-    source = ModelSource(model, tokenizer, not is_probe, device, trust_remote_code, dtype)
-    inputs = Inputs(source, column, completion, labels, test_rows, seed)
-    embed: Callable[[Tensor], Tensor] | None = None
     is_matrix = getattr(data, "ndim", 0) == 2 and "float" in str(getattr(data, "dtype", ""))
     if is_matrix and embeddings is None and model is None:
         embeddings = data
-    if embeddings is not None or holds_matrix(data):
-        if not is_probe:
-            raise ValueError("Ready embeddings serve by='probe'. Pass that, or leave them out.")
-        rows, embed = _with_embeddings(inputs, data, embeddings, test)
+    has_embeddings = embeddings is not None or holds_matrix(data)
+    if has_embeddings and not is_probe:
+        raise ValueError("Ready embeddings serve by='probe'. Pass that, or leave them out.")
+    source = ModelSource(
+        model=model,
+        tokenizer=tokenizer,
+        for_gradients=not is_probe,
+        device=device,
+        trust_remote_code=trust_remote_code,
+        dtype=dtype,
+    )
+    inputs = Inputs(
+        source=source,
+        column=column,
+        completion=completion,
+        labels=labels,
+        test_rows=test_rows,
+        seed=seed,
+    )
+    embed: Callable[[Tensor], Tensor] | None = None
+    if has_embeddings:
+        rows, embed = _with_embeddings(inputs, inputs.open(data, "data", embeddings), test)
     else:
         rows = inputs.rows(data, test, needs_labels=is_probe)
 
-    def arm_of(name: str, given: Any) -> Arm:
-        if callable(given):
-            return Arm(name, cache(lambda seed: rows.trainable(given(seed))))
-        if names_a_file(given):
-            pool = (
-                rows.parts[0] if isinstance(rows.parts[0], Examples) else inputs.read(data, "data")
-            )
-            given = positions_in(pool, inputs.read(given, "subset"))
-        given = list(given)
-        if lost := len(given) - len(kept := rows.trainable(given)):
-            rows.notes.append(
-                f"Of {name}, {lost:,} row(s) are held out or unusable, and not trained on."
-            )
-        return Arm(name, lambda _: kept)
-
-    first, chance = arm_of("the subset", subset), Arm(_RANDOM, rows.shuffled)
-    arms = dict.fromkeys(
-        [first, chance, *(arm_of(*each) for each in (rivals or {}).items())], seeds
-    )
+    first = _arm_of("the subset", subset, rows, inputs)
+    others = [_arm_of(name, given, rows, inputs) for name, given in (rivals or {}).items()]
+    arms = dict.fromkeys([first, Arm(_RANDOM, rows.shuffled), *others], seeds)
     if len({arm.name for arm in arms}) < len(arms):
         raise ValueError(f"A rival cannot be named 'the subset' or {_RANDOM!r}. Rename it.")
-    multiple, larger = min(_MULTIPLE, len(rows.train) // len(first.rows(0))), None
+    multiple = min(_MULTIPLE, len(rows.train) // len(first.rows(0)))
+    larger = None
     if worth and multiple > 1:
         larger = f"{multiple} × {_RANDOM}"
-        arms[Arm(larger, rows.shuffled, multiple)] = (
-            seeds if is_probe else min(seeds, _LARGER_SEEDS)
-        )
+        larger_seeds = seeds if is_probe else min(seeds, _LARGER_SEEDS)
+        arms[Arm(larger, rows.shuffled, multiple)] = larger_seeds
+
     learner: Learner
     if is_probe:
-        learner = Probe(embed or _embedder(source, rows, max_length), rows, first)
+        learner = Probe(embed or _features(source, rows, max_length), rows, first)
     else:
         learner = Finetuning(inputs.encoder(rows, max_length), rows, first, settings, seed)
     trials = Trials(learner, output, time_budget, progress, group)
     trials.run(arms)
     if isinstance(learner, Finetuning):
         learner.tally.warn()
-    return conclude(trials, rows.keys[rows.test].numpy(), rows.notes, not callable(subset), larger)
+    groups = rows.keys[rows.test].numpy()
+    return conclude(trials, groups, rows.notes, is_one_draw=not callable(subset), larger=larger)
+
+
+def _arm_of(name: str, given: Any, rows: SplitRows, inputs: Inputs) -> Arm:
+    if callable(given):
+        return Arm(name, cache(lambda seed: rows.trainable(given(seed))))
+    if names_a_file(given):
+        given = positions_in(inputs.read(rows.parts[0], "data"), inputs.read(given, "subset"))
+    positions = list(given)
+    kept = rows.trainable(positions)
+    if len(kept) < len(positions):
+        lost = len(positions) - len(kept)
+        rows.notes.append(
+            f"Of {name}, {lost:,} row(s) are held out or unusable, and not trained on."
+        )
+    return Arm(name, lambda _: kept)
 
 
 def _with_embeddings(
-    inputs: Inputs, data: Any, embeddings: Any, test: Any
+    inputs: Inputs, corpus: Corpus, test: Any
 ) -> tuple[SplitRows, Callable[[Tensor], Tensor]]:
-    matrix = open_matrix(data if embeddings is None else embeddings)
-    parts = [
-        UsableRows(None, len(matrix), set())
-        if data is embeddings
-        else rows_beside(data, matrix, inputs.labels)
-    ]
-    pools, labels = (
-        [open_pool(matrix, "embeddings", None, None)],
-        labels_of(parts[0], inputs.labels),
-    )
+    labels = corpus.labels(inputs.labels)
     if labels is None:
         raise ValueError("The probe needs labels. Pass labels= (--labels).")
-    if test is not None:
-        if not (isinstance(test, tuple) and len(test) == 2):
-            raise ValueError("Beside embeddings, test must be a pair of embeddings and labels.")
-        pools.append(open_pool(test[0], "test", None, None))
-        parts.append(UsableRows(None, pools[1].rows.count, set()))
-        labels += labels_of(parts[1], test[1]) or []
-    held = None if test is None else pools[0].prepared(torch.as_tensor(open_matrix(test[0])[:]))
-    keys = [keys_of(pools[0]), *([] if test is None else [keys_of(pools[1])])]
+    pool = open_pool(corpus.matrix, "embeddings", None, None)
+    if test is None:
+        return inputs.split(SplitRows([corpus], Labels.of(labels), keys_of(pool))), pool.take
+    if not (isinstance(test, tuple) and len(test) == 2):
+        raise ValueError("Beside embeddings, test must be a pair of embeddings and labels.")
+    held = Corpus.of_matrix(test[0], "test")
+    labels += held.labels(test[1]) or []
+    keys = torch.cat([keys_of(pool), keys_of(open_pool(held.matrix, "test", None, None))])
+    held_rows = pool.prepared(torch.as_tensor(held.matrix[:]))
 
     def embed(positions: Tensor) -> Tensor:
-        """A part's rows are never asked for together with another's."""
-        start = parts[0].count
-        return (
-            pools[0].take(positions)
-            if held is None or positions[0] < start
-            else held[positions - start]
-        )
+        """The pool's rows are never asked for together with the test's."""
+        if positions[0] < corpus.count:
+            return pool.take(positions)
+        return held_rows[positions - corpus.count]
 
-    return inputs.split(SplitRows(parts, Labels.of(labels), torch.cat(keys))), embed
+    return inputs.split(SplitRows([corpus, held], Labels.of(labels), keys)), embed
 
 
-def _embedder(source: ModelSource, rows: SplitRows, max_length: int | None) -> RowEmbedder:
+def _features(source: ModelSource, rows: SplitRows, max_length: int | None) -> LazyFeatures:
     pool = rows.parts[0]
-    assert isinstance(pool, Examples)
-    source, options = replace(source, kind=pool.kind), Options(None, max_length, progress=False)
-    features: Any = defaults.for_features(source, options, pool, None, None)
-    return RowEmbedder(features.runner(), rows, features.shared.removed_from)
+    options = Options(max_length=max_length, progress=False)
+    embedder = FeatureEmbedder(source.or_default(pool.kind), options)
+    return LazyFeatures(embedder.features_of(pool), rows)

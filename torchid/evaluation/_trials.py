@@ -10,7 +10,7 @@ from typing import TypeVar
 from tqdm.auto import tqdm
 
 from .._messages import note
-from .._storage.distributed import Group, fail_on_all_ranks, gather
+from .._storage.distributed import Group, fail_on_all_ranks, gather, rank_in, size_of
 from .._storage.files import PathLike, write_bytes
 from ._runs import Arm, Learner, Order, Run
 
@@ -33,8 +33,8 @@ class Trials:
         self.learner, self.progress, self.group = learner, progress, group
         self.folder = None if output is None else Path(output).expanduser()
         self.deadline = time.monotonic() + (time_budget or math.inf)
-        self.rank: int = 0 if group is None else group.rank()
-        self.ranks: int = 1 if group is None else group.size()
+        self.rank: int = rank_in(group)
+        self.ranks: int = size_of(group)
         self.tuning: list[Run] = []
         self.results: dict[str, list[Run]] = {}
         self.notes: list[str] = []
@@ -136,7 +136,7 @@ class Trials:
         own = fail_on_all_ranks(
             self.group, lambda: list(map(self._one, orders[self.rank :: self.ranks]))
         )
-        shares = [own] if self.group is None else gather(self.group, own)
+        shares = gather(self.group, own)
         self.bar.update(len(orders) - len(own))
         runs = [shares[place % self.ranks][place // self.ranks] for place in range(len(orders))]
         self._seconds = max(run.seconds for run in runs)
@@ -172,7 +172,7 @@ class Trials:
         return None if self.folder is None or key is None else self.folder / f"{key}.json"
 
     def _agreed(self, value: T) -> T:
-        return value if self.group is None else gather(self.group, value)[0]
+        return gather(self.group, value)[0]
 
 
 def _error(run: Run) -> float:

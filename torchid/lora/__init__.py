@@ -1,10 +1,21 @@
 """Extract and initialise LoRA adapters from skeletons, and save them for stock PEFT."""
 
 from ._extraction.extract import extract
+from ._from_names import extract_to_folder, initialize_to_folder
 from ._initialization.factors import factors
 from ._initialization.initialize import initialize
 from ._report import LayerReport, Report
 from ._saving.checkpoints import load
 from ._saving.export import save
 
-__all__ = ["LayerReport", "Report", "extract", "factors", "initialize", "load", "save"]
+__all__ = [
+    "LayerReport",
+    "Report",
+    "extract",
+    "extract_to_folder",
+    "factors",
+    "initialize",
+    "initialize_to_folder",
+    "load",
+    "save",
+]

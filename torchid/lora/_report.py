@@ -9,9 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
+from .._plots import MOST_LABELS, axes_or_new, size_for_bars
 from ._layers.hosts import pattern_keys
-
-_MOST_LABELS = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,16 +124,14 @@ class Report:
 
     def plot(self, axes: Any = None) -> Any:
         """Draw each layer's rank, and the share that it captures. Returns the Matplotlib axes."""
-        if axes is None:
-            from matplotlib import pyplot
-
-            height = 1.5 + 0.16 * min(len(self.layers), _MOST_LABELS)
-            axes = pyplot.subplots(figsize=(8, height), layout="constrained")[1]
+        axes = axes_or_new(axes, size_for_bars(len(self.layers)))
         places = range(len(self.layers))
         colours = ["0.85" if layer.skipped else "lightsteelblue" for layer in self.layers]
         axes.barh(places, [layer.rank for layer in self.layers], color=colours)
-        step = math.ceil(len(places) / _MOST_LABELS)
-        names = [layer.name + " (skipped)" * bool(layer.skipped) for layer in self.layers]
+        step = math.ceil(len(places) / MOST_LABELS)
+        names = [
+            f"{layer.name} (skipped)" if layer.skipped else layer.name for layer in self.layers
+        ]
         axes.set_yticks(places[::step], names[::step], fontsize="x-small", parse_math=False)
         axes.set(xlabel="rank (bars)", ylim=(len(places) - 0.5, -0.5))
         shares = axes.twiny()

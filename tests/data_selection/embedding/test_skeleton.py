@@ -14,9 +14,11 @@ from tests.data_selection.embedding.test_store import contents
 from tests.processes import run_processes
 from tests.records.helpers import A, U
 from tests.reference import seeded
-from torchid._embeddings import defaults
+from torchid._embeddings import feature_embedder
 from torchid._embeddings.skeleton import bags, embedder, interpolation, sketch
+from torchid._modeling.encoder import Encoder
 from torchid._modeling.runner import Runner
+from torchid._modeling.view import ModelView
 from torchid._selection.strategies import cover
 from torchid.data_selection import deduplicate, feature_embeddings, select, select_examples
 
@@ -85,7 +87,7 @@ def test_the_model_sees_the_skeleton_alone_and_the_rest_is_close(shape, seen):
 
 def test_the_tables_equal_kernel_ridge_regression(monkeypatch):
     monkeypatch.setattr(interpolation, "_tuned", lambda own, *_: (own, 0.3))
-    encoder = embedder.Features(defaults.ModelSource(tiny(), TOKENIZER), defaults.Options()).encoder
+    encoder = Encoder(ModelView(tiny()), TOKENIZER, None)
     records = embedder.Records.of(texts(60), encoder.view.needs)
     file = bags.BagFile(records, embedder.Tokeniser(encoder, 264))
     sketcher = sketch.TokenSketch(sketch.token_table(encoder.view), file.holders, 60)
@@ -161,9 +163,9 @@ def test_a_store_never_mixes(first, second, tmp_path):
 
 
 def test_auto_takes_a_skeleton_where_it_saves_time(monkeypatch, tmp_path, caplog):
-    monkeypatch.setattr(defaults, "_SKELETON_SIZES", (50, 60))
+    monkeypatch.setattr(feature_embedder, "_SKELETON_SIZES", (50, 60))
     assert choose(skeleton="auto", output=tmp_path).fidelity is None
-    monkeypatch.setattr(defaults, "_WORTHWHILE_SECONDS", 0)
+    monkeypatch.setattr(feature_embedder, "_WORTHWHILE_SECONDS", 0)
     assert choose(skeleton="auto").fidelity > 0.8
     assert "The model saw 50 of 400 rows" in caplog.text
     assert choose(skeleton="auto", output=tmp_path).fidelity is None

@@ -156,8 +156,8 @@ def test_a_store_of_format_1_opens_and_resumes(tmp_path):
     (folder / "shard-000002.safetensors").unlink()
     assert torch.equal(embed(folder, repair=True)[:], expected)
     manifest = json.loads((folder / "manifest.json").read_text())
-    (folder / "manifest.json").write_text(json.dumps(manifest | {"version": 2}))
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    (folder / "manifest.json").write_text(json.dumps(manifest | {"version": 3}))
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         torchid.StoredMatrix(folder)
 
 
@@ -171,7 +171,7 @@ def test_a_store_from_half_precision_opens_under_the_same_model_in_full(tmp_path
 
 
 def test_a_later_format_names_the_release_that_it_needs(tmp_path):
-    fields = {"format": "torchid-embeddings", "version": 2, "needs": "0.9.0"}
+    fields = {"format": "torchid-embeddings", "version": 3, "needs": "0.9.0"}
     (tmp_path / "manifest.json").write_text(json.dumps(fields))
     with pytest.raises(ValueError, match=r"Upgrade to a release 0\.9\.0 or later"):
         torchid.StoredMatrix(tmp_path)

@@ -122,6 +122,9 @@ def test_a_store_keeps_the_date_that_its_template_prints(tmp_path, monkeypatch):
         ("release-147b037/gradients", POOLS["pairs"], {}),
         ("release-147b037/features", recipes.PROMPTED, {"by": "features"}),
         ("release-147b037/skeleton", recipes.MANY, {"by": "features", "skeleton": 30}),
+        ("release-3192c76/passage", recipes.SHARED, {"by": "features"}),
+        ("release-3192c76/system", recipes.PROMPTED, {"by": "features"}),
+        ("release-3192c76/audited", recipes.ANSWERED, {"by": "features"}),
     ],
 )
 def test_a_stored_selection_resumes_as_it_was_begun(name, data, options, tmp_path):
@@ -151,3 +154,32 @@ def test_a_deduplicated_subset_that_a_release_pickled():
     assert list(subset.report.contaminated) == [0]
     assert (subset.report.near_copies, subset.report.doubtful) == ((), ())
     assert "1 " in str(subset.report)
+
+
+def test_every_kind_of_result_that_a_release_pickled():
+    found = pickle.loads((STORED / "release-3192c76/results.pickle").read_bytes())
+    assert (len(found["subset"]), len(found["subset"].audit.scores)) == (2, 40)
+    assert found["deduplicated"].report._test_rows[0]["weight"].text == "1.10"
+    assert found["comparison"].verdict in found["comparison"].sentence().lower()
+    assert (found["inspection"].summary["rows"], found["devices"].passed) == (5, True)
+    assert found["file"] == data_selection.DataFile("rows.csv", encoding="cp1251")
+    assert found["options"][:2] == [torchid.OSID(), torchid.RBRP(block_size=4)]
+    for model, report, output in (found["cur"], found["residual"]):
+        model.load_state_dict(model.state_dict())
+        torch.testing.assert_close(model(torch.eye(8)), output)
+        assert report.layers[0].rank == 2
+
+
+def test_a_store_of_a_cold_adapters_gradients_is_a_matrix(tmp_path):
+    folder = shutil.copytree(STORED / "release-3192c76/cold", tmp_path / "cold")
+    assert len(data_selection.select_examples(None, POOLS["pairs"], 2, embeddings=folder)) == 2
+    with pytest.raises(ValueError, match="pass it as ready embeddings"):
+        chosen(data_selection, POOLS["pairs"], output=folder)
+    assert contents(folder) == contents(STORED / "release-3192c76/cold")
+
+
+@pytest.mark.slow
+def test_a_releases_runs_are_not_trained_again(tmp_path):
+    folder = shutil.copytree(STORED / "release-3192c76/runs", tmp_path / "runs")
+    then = pickle.loads((STORED / "release-3192c76/results.pickle").read_bytes())["comparison"]
+    assert recipes.compared(torchid.evaluation, folder).runs == then.runs

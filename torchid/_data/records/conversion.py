@@ -9,7 +9,7 @@ from ..tables.table import Place
 from .exchanges import read_exchange, read_implicit_preference
 from .forms import Array, Completion, Needs, Pair, Picture, Record, Sound, Tensors, Text
 from .shapes import VECTORS, Layout
-from .turns import is_chat, read_turns
+from .turns import is_chat, read_turns, role_in
 from .values import (
     as_text,
     count_words,
@@ -80,7 +80,7 @@ def _from_parts(parts: dict[str, Any], layout: Layout, needs: Needs, place: Plac
         if isinstance(main, Mapping) and is_chat(main.get("messages")):
             parts |= {"main": main["messages"], "tools": main.get("tools", parts.get("tools"))}
         elif not isinstance(main, str) or looks_structured(main):
-            parts["main"] = _as_messages(main)
+            parts["main"] = as_messages(main)
     if needs.vectors and (is_vector(main) or plain_name(name) in VECTORS):
         if not is_vector(values := from_cell(main)):
             raise ValueError(f"{name!r} is not a list of numbers. Correct or remove it.")
@@ -100,7 +100,7 @@ def _from_parts(parts: dict[str, Any], layout: Layout, needs: Needs, place: Plac
     return read_exchange(parts, layout.columns, place)
 
 
-def _as_messages(value: Any) -> Any:
+def as_messages(value: Any) -> Any:
     """Reading them names what is wrong with them."""
     read_turns(value)
     return [from_cell(turn) for turn in from_cell(value)]
@@ -167,3 +167,12 @@ def with_label(record: Record, label: Any, needs: Needs) -> Record:
         if count_words(label) > 2:
             return replace(record, label=label, remarks=(_SECOND_TEXT,))
     return replace(record, label=label)
+
+
+def as_columns(row: Any) -> Mapping[Any, Any]:
+    """In Python a row may be a bare text, chat or tensor, or an input with its label."""
+    if type(row) is dict or isinstance(row, Mapping):
+        return row
+    if isinstance(row, tuple) and len(row) == 2 and not isinstance(row[0], Mapping):
+        return {"input": row[0], "label": row[1]}
+    return {"text" if isinstance(row, str) else "messages" if role_in(row) else "value": row}

@@ -189,6 +189,6 @@ def prompt_key(record: Record) -> object | None:
 
 
 def _text_of(turn: Turn) -> str:
-    calls = (f"{call.name} {jsontext.as_text(call.arguments)}" for call in turn.calls)
+    calls = (f"{call.name} {jsontext.as_cell(call.arguments)}" for call in turn.calls)
     said = turn.text.rpartition("</think>")[2].strip() or turn.text
     return " ".join([said, *calls]).strip()

@@ -19,7 +19,7 @@ def prose_columns(sample: Sample, names: list[Any]) -> list[Any]:
     return [n for n in names if 2 * sum(count_words(r.get(n)) > 2 for r in sample) > len(sample)]
 
 
-def guess_column(sample: Sample, answer: Any, vectors: bool, assumed_header: bool) -> Any:
+def guess_column(sample: Sample, answer: Any, vectors: bool) -> Any:
     """Raises with the rest of a sentence about the table."""
     names = [name for name in columns_of(sample) if name != answer]
 
@@ -43,11 +43,6 @@ def guess_column(sample: Sample, answer: Any, vectors: bool, assumed_header: boo
         raise ValueError(
             f"has {'several text columns' if found else 'no text column'}. "
             f"Set column= or --column to one of {listed(found or names)}."
-        )
-    if assumed_header and count_words(found[0]) > 3:
-        raise ValueError(
-            f"seems to start with an example, {found[0][:40]!r}, in place of column names. "
-            "Pass --no-header or --header."
         )
     return found[0]
 

@@ -8,16 +8,16 @@ from .forms import Media, Turn
 Message = dict[str, Any]
 
 
-def _unchanged(value: Any) -> Any:
+def unchanged(value: Any) -> Any:
     return value
 
 
 def plain_messages(turns: Sequence[Turn]) -> list[Message]:
     """In the usual spelling, for no template in particular."""
-    return _as_messages(turns, False, _unchanged)
+    return as_messages(turns, False, unchanged)
 
 
-def _as_messages(
+def as_messages(
     turns: Sequence[Turn], as_parts: bool, spell: Callable[[Any], Any], null: bool = False
 ) -> list[Message]:
     messages, unanswered = [], list[Message]()

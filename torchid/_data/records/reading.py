@@ -69,12 +69,18 @@ class Records:
         records.edit = edit
         return records
 
-    def part(self, number: int, parts: int) -> "Records":
-        """One of so many consecutive stretches."""
-        assert self.length is not None
+    def without(self, left_out: Collection[int], length: int) -> "Records":
+        """``length`` is how many rows are then left."""
         records = copy.copy(self)
-        start, stop = (self.length * end // parts for end in (number, number + 1))
-        records.span, records.length = slice(start, stop), stop - start
+        records.left_out = left_out
+        records.length = length
+        return records
+
+    def part(self, span: slice) -> "Records":
+        """A stretch of the usable rows."""
+        records = copy.copy(self)
+        records.span = span
+        records.length = span.stop - span.start
         return records
 
     def __iter__(self) -> Iterator[Record]:
@@ -110,7 +116,7 @@ class Records:
             raise ValueError(f"{self.table.name} is empty: it holds no examples. Add at least one.")
 
     def read(self, row: Row) -> Record:
-        self._guess  # noqa: B018  Its errors are about the table, and not this row.
+        self._check_layout()
         try:
             record = self._as_plain_text(row) or self._convert(row.value, row.place)
         except ValueError as error:
@@ -118,6 +124,10 @@ class Records:
             raise kind(f"Cannot use {row.place}: {error}") from None
         record = record if record.place == row.place else replace(record, place=row.place)
         return record if self.edit is None else self.edit(record)
+
+    def _check_layout(self) -> None:
+        """Raises if no column holds the example. That is the table's fault, and not one row's."""
+        _ = self._guess
 
     def _as_plain_text(self, row: Row) -> Text | None:
         """A short cut for the commonest row, once a row with the same names was a lone text."""
@@ -233,9 +243,7 @@ class Records:
                 return None
         answer = self.completion and Names(guessing.columns_of(sample)).find(self.completion)
         try:
-            name = guessing.guess_column(
-                sample, answer, self.needs.vectors, self.table.assumed_header
-            )
+            name = guessing.guess_column(sample, answer, self.needs.vectors)
         except ValueError as error:
             raise ValueError(f"{self.table.name} {error}") from None
         if len(sample[0]) > 1:

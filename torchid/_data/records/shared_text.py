@@ -1,8 +1,9 @@
 """Text that many rows share, such as a system prompt. It would drown what tells them apart."""
 
+import hashlib
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import Any
@@ -28,6 +29,7 @@ class SharedText:
     passages: dict[str, str] = field(default_factory=dict)  # Each, and what takes its place.
     system_turns: frozenset[str] = frozenset()
     tools: frozenset[str] = frozenset()
+    setting: dict[str, Any] | None = None  # A store's own, which may name more than was found.
 
     @classmethod
     def of(cls, sample: Sequence[Record]) -> "SharedText":
@@ -46,15 +48,38 @@ class SharedText:
         return replace(of_chats, passages=passages_in(rows, max(_SHARE * len(rows), _LEAST_ROWS)))
 
     @classmethod
-    def from_setting(cls, setting: dict[str, Any] | None) -> "SharedText":
-        if not setting:
+    def from_setting(
+        cls, setting: dict[str, Any] | None, records: Iterable[Record]
+    ) -> "SharedText":
+        """A store names the texts by their checksums, so they are found again in the records."""
+        setting = without_the_text(setting)
+        if setting is None:
             return cls()
-        turns, tools = (frozenset(setting[name]) for name in ("system_turns", "tools"))
-        return cls(setting["passages"], turns, tools)
+        wanted = setting["checksums"]
+        missing = list(wanted["passages"])
+        passages: dict[str, str] = {}
+        turns: set[str] = set()
+        tools: set[str] = set()
+        for record in records:
+            for each in list(missing):
+                if passage := _find_passage(record, each):
+                    passages[passage] = passage[: each["kept"]]
+                    missing.remove(each)
+            if isinstance(record, Chat):
+                texts = (turn.text for turn in record.turns if turn.role in _SYSTEM)
+                turns.update(text for text in texts if _checksum(text) in wanted["system_turns"])
+                if _checksum(jsontext.dumps(record.tools)) in wanted["tools"]:
+                    tools.add(jsontext.dumps(record.tools))
+            has_turns = len(turns) == len(wanted["system_turns"])
+            if has_turns and len(tools) == len(wanted["tools"]) and not missing:
+                break
+        return cls(passages, frozenset(turns), frozenset(tools), setting)
 
-    def as_setting(self) -> dict[str, Any]:
-        turns, tools = sorted(self.system_turns), sorted(self.tools)
-        return {"passages": self.passages, "system_turns": turns, "tools": tools}
+    def as_setting(self) -> dict[str, Any] | None:
+        if self.setting is not None or not self:
+            return self.setting
+        texts = {"passages": self.passages, "system_turns": self.system_turns, "tools": self.tools}
+        return without_the_text(texts)
 
     def __bool__(self) -> bool:
         return bool(self.passages or self.system_turns or self.tools)
@@ -100,6 +125,33 @@ class SharedText:
         return text if short == text else short.lstrip()
 
 
+def without_the_text(setting: dict[str, Any] | None) -> dict[str, Any] | None:
+    """A manifest of version 1 spells the texts out, and a system prompt may be private."""
+    if not setting or "checksums" in setting:
+        return setting or None
+    passages = [
+        {"sha256": _checksum(text), "initial": text[0], "length": len(text), "kept": len(kept)}
+        for text, kept in sorted(setting["passages"].items())
+    ]
+    whole = {name: sorted(map(_checksum, setting[name])) for name in ("system_turns", "tools")}
+    return {"checksums": {"passages": passages, **whole}}
+
+
+def _checksum(text: str) -> str:
+    return hashlib.sha256(text.encode("utf-8", "surrogatepass")).hexdigest()
+
+
+def _find_passage(record: Record, wanted: dict[str, Any]) -> str | None:
+    for text in _prompts(record):
+        start = text.find(wanted["initial"])
+        while 0 <= start <= len(text) - wanted["length"]:
+            passage = text[start : start + wanted["length"]]
+            if _checksum(passage) == wanted["sha256"]:
+                return passage
+            start = text.find(wanted["initial"], start + 1)
+    return None
+
+
 def texts_of(record: Record) -> Iterator[str]:
     """In the order that a model reads them."""
     if isinstance(record, Text):
@@ -112,7 +164,7 @@ def texts_of(record: Record) -> Iterator[str]:
         yield from map(jsontext.dumps, record.tools)
         for turn in record.turns:
             yield turn.text
-            yield from (f"{call.name} {jsontext.as_text(call.arguments)}" for call in turn.calls)
+            yield from (f"{call.name} {jsontext.as_cell(call.arguments)}" for call in turn.calls)
 
 
 def _prompts(record: Record) -> Iterator[str]:

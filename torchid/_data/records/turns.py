@@ -1,12 +1,20 @@
 """A chat's turns, tool schemas and calls, in the spellings of OpenAI, Anthropic and ShareGPT."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from ..tables import jsontext
 from .forms import Call, Media, Turn
-from .values import as_plain, from_cell, is_blank, looks_structured, plain_name, valid_text
+from .values import (
+    as_plain,
+    from_cell,
+    is_blank,
+    looks_structured,
+    plain_name,
+    valid_text,
+)
 
 _SPELLINGS = {
     "system": "system",
@@ -138,7 +146,7 @@ class _Content:
 
     def _add(self, part: Any) -> None:
         if not isinstance(part, dict):
-            self._add_text(jsontext.as_text(part))
+            self._add_text(jsontext.as_cell(part))
             return
         kind = str(part.get("type") or next(iter(part), "")).lower()
         text = _first(part, ("text", "value", "content", "refusal"))
@@ -167,3 +175,9 @@ class _Content:
 
 def _is_typed_part(part: Any) -> bool:
     return isinstance(part, dict) and part.get("type") in ("text", "image", "image_url")
+
+
+def role_in(turns: Any) -> str:
+    first = turns[0] if isinstance(turns, list | tuple) and turns else None
+    roles = (first.get(key) for key in _ROLE_KEYS) if isinstance(first, Mapping) else ()
+    return next((re.sub(r"\W", "", role.lower()) for role in roles if isinstance(role, str)), "")

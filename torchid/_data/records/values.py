@@ -38,7 +38,7 @@ def as_text(value: Any) -> str:
     """What the model reads: the same under any line ending, and valid Unicode."""
     if isinstance(value, bytes):
         value = value.decode()
-    text = value if isinstance(value, str) else jsontext.as_text(as_plain(value))
+    text = value if isinstance(value, str) else jsontext.as_cell(as_plain(value))
     return valid_text(text.replace("\r\n", "\n").replace("\r", "\n"))
 
 

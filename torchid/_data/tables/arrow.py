@@ -31,7 +31,7 @@ class ArrowTable(FileTable):
     def batches(self, with_any_index: bool = False) -> Iterator[Any]:
         start = 0
         for batch in self._checked():
-            yield _with_index(batch, start, with_any_index)
+            yield _with_index(_without_views(batch), start, with_any_index)
             start += len(batch)
 
     def _checked(self) -> Iterator[Any]:
@@ -60,6 +60,30 @@ class ArrowTable(FileTable):
                 yield from map(reader.get_batch, range(reader.num_record_batches))
             else:
                 yield from ipc.open_stream(source)
+
+
+def _without_views(batch: Any) -> Any:
+    """Polars writes Arrow's view types, from which Arrow cannot take rows."""
+    fields = [field.with_type(_viewless(field.type)) for field in batch.schema]
+    schema = pyarrow.schema(fields, batch.schema.metadata)
+    return batch if schema == batch.schema else batch.cast(schema)
+
+
+def _viewless(kind: Any) -> Any:
+    types = pyarrow.types
+    if types.is_string_view(kind):
+        return pyarrow.large_string()
+    if types.is_binary_view(kind):
+        return pyarrow.large_binary()
+    if "_view" not in str(kind):
+        return kind
+    if types.is_struct(kind):
+        return pyarrow.struct([field.with_type(_viewless(field.type)) for field in kind])
+    if types.is_dictionary(kind):
+        return pyarrow.dictionary(kind.index_type, _viewless(kind.value_type), kind.ordered)
+    if types.is_map(kind):
+        return pyarrow.map_(_viewless(kind.key_type), _viewless(kind.item_type))
+    return pyarrow.large_list(_viewless(kind.value_type))
 
 
 def _with_index(batch: Any, start: int, is_needed: bool) -> Any:

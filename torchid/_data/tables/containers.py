@@ -78,6 +78,9 @@ class RowSpool:
     def __len__(self) -> int:
         return len(self._starts)
 
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self)))
+
     def __getitem__(self, place: int) -> Any:
         self._file.seek(self._starts[place])
         return pickle.load(self._file)
@@ -90,7 +93,7 @@ def spooled(table: Table) -> Table:
     spool = RowSpool()
     for row in table:
         spool.add(row.value)
-    return Container(table.name, lambda: map(spool.__getitem__, range(len(spool))), len(spool))
+    return Container(table.name, spool.__iter__, len(spool))
 
 
 def names_files(text: str) -> bool:

@@ -15,8 +15,7 @@ from .compression import format_suffix, open_bytes
 from .fences import fenced_text
 from .table import MAX_RECORD
 
-# Among all code pages, the library takes many a short Western text for another language's.
-_CANDIDATES = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 # Any bytes decode as cp1252. Those of another code page then give runs of odd letters, or signs
 # inside words, and damaged UTF-8 gives pairs such as "Ã©".
 _GARBLED = re.compile(
@@ -108,7 +107,9 @@ class TextFile:
             self._check(given or "utf-8")
             return given or "utf-8"
         except _Undecodable as fault:
-            best = from_bytes(fault.chunk, cp_isolation=_CANDIDATES).best()
+            # Left to choose among more, the library takes a short Western text for Chinese.
+            candidates = _WIDE_ENCODINGS if b"\0" in fault.chunk else ["cp1252"]
+            best = from_bytes(fault.chunk, cp_isolation=candidates, threshold=1.0).best()
             if given or best is None:
                 raise
             if best.encoding == "cp1252" and any(map(_looks_garbled, self._chunks())):

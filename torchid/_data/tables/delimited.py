@@ -5,6 +5,7 @@ import io
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
 from operator import ne
 from pathlib import Path
@@ -33,7 +34,9 @@ class DelimitedTable(GridTable):
     def __init__(self, path: Path, options: ReadOptions, text: TextFile | None = None) -> None:
         super().__init__(path, options)
         lines = (text or TextFile(path, options.encoding)).lines
-        self.use(read_grid(path, lines, options.delimiter, options.is_name))
+        # Without a header, nothing tells a title from a row whose other cells are blank.
+        has_titles = options.header is not False
+        self.use(read_grid(path, lines, options.delimiter, options.is_name, has_titles=has_titles))
 
 
 def read_grid(
@@ -42,6 +45,7 @@ def read_grid(
     delimiter: str | None,
     is_name: Callable[[str], bool],
     candidates: tuple[str, ...] = DELIMITERS,
+    has_titles: bool = True,
 ) -> Grid:
     csv.field_size_limit(MAX_RECORD)
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
@@ -62,7 +66,8 @@ def read_grid(
             # Many TSV files know no quoting at all.
             dialect = {"quoting": csv.QUOTE_NONE}
     advice = f"Quote values that contain {chosen!r}, or set --delimiter."
-    return Grid(path, lambda: _parse(path, lines, chosen, **dialect), is_name, "line", advice)
+    parse = partial(_parse, path, lines, chosen, **dialect)
+    return Grid(path, parse, is_name, unit="line", advice=advice, has_titles=has_titles)
 
 
 def _usual(path: Path) -> str:
@@ -115,7 +120,7 @@ def render(
     stream = io.StringIO()
     plain = csv.writer(stream, delimiter=_usual(path))
     quoted = csv.writer(stream, delimiter=_usual(path), quoting=csv.QUOTE_ALL)
-    lines = ([jsontext.as_text(row.value.get(name)) for name in columns] for row in rows)
+    lines = ([jsontext.as_cell(row.value.get(name)) for name in columns] for row in rows)
     escaped = 0
     for own in chain([columns], lines):
         cells = list(map(_defused, own)) if escape_formulas else own

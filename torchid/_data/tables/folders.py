@@ -24,7 +24,6 @@ class Shards(Table):
     def __init__(self, name: object, parts: list[Table]) -> None:
         self.name, self.parts = str(name), parts
         self.format = f"{len(parts)} {parts[0].format} file(s)"
-        self.assumed_header = parts[0].assumed_header
 
     def __iter__(self) -> Iterator[Row]:
         for part in self.parts:

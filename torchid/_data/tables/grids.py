@@ -12,6 +12,7 @@ from .table import FileTable, Place, Row, check_distinct
 
 SAMPLE_ROWS = 200
 _MOST_TITLES = 20
+_NUMBER = re.compile(r"\s*[+-]?\d[\d.,:/ T+-]*$")  # Or a date.
 
 
 class Cells(NamedTuple):
@@ -39,13 +40,15 @@ class Grid:
         is_name: Callable[[str], bool],
         unit: str,
         advice: str,
+        has_titles: bool = True,
     ) -> None:
         self.path, self.parse, self.unit, self.advice = path, parse, unit, advice
         sample = list(islice(parse(), SAMPLE_ROWS))
         if not sample:
             raise ValueError(f"{path} is empty. Pass a file with at least one row.")
-        texts = [Cells(line, ["" if c is None else str(c) for c in row]) for line, row in sample]
-        self.titles = _count_titles(texts, is_name)
+        texts = list(map(_as_texts, sample))
+        self.titles = _count_titles(texts, is_name) if has_titles else 0
+        self.below_first = [row.cells for row in texts[self.titles + 1 :]]
         self.first = sample[self.titles]
         if self.titles:
             note(f"{path}: the text above {unit} {self.first.line} was skipped as a title.")
@@ -76,11 +79,14 @@ class Grid:
 
 class GridTable(FileTable):
     def use(self, grid: Grid) -> None:
-        self.grid, self.assumed_header = grid, self.options.header is None
-        self.names = ["" if c is None else str(c) for c in grid.first.cells[: grid.width]]
+        self.grid = grid
+        self.names = _as_texts(grid.first).cells[: grid.width]
+        place = Place(self.path, grid.unit, grid.first.line)
         if self.options.header is False:
             self.names = [str(column + 1) for column in range(grid.width)]
-        check_distinct(self.names, Place(self.path, grid.unit, grid.first.line))
+        elif self.options.header is None and not any(map(self.options.is_name, self.names)):
+            _check_is_header(self.names, grid.below_first, place)
+        check_distinct(self.names, place)
 
     def __iter__(self) -> Iterator[Row]:
         return starmap(self._row, self._cells())
@@ -95,6 +101,31 @@ class GridTable(FileTable):
     def _row(self, line: int, cells: list[Any]) -> Row:
         # A strict zip is several times slower, and the grid has checked the width.
         return Row(Place(self.path, self.grid.unit, line), dict(zip(self.names, cells)))  # noqa: B905
+
+
+def _as_texts(row: Cells) -> Cells:
+    return Cells(row.line, ["" if cell is None else str(cell) for cell in row.cells])
+
+
+def _check_is_header(names: list[str], rows: list[list[str]], place: Place) -> None:
+    """Raises if the first row reads as data, which a header would silently swallow."""
+    rows = [row for row in rows if row != names]  # Joined files repeat their header.
+    like_data = []
+    for column, name in enumerate(names):
+        values = [row[column] for row in rows if column < len(row) and row[column].strip()]
+        if not (name.strip() and values):
+            continue
+        are_numbers = all(map(_NUMBER.match, values))
+        if are_numbers and not _NUMBER.match(name):
+            return
+        is_sentence = len(name.split()) > 3 or name.rstrip().endswith(("?", "!", "。", "？"))
+        if are_numbers or is_sentence or name in values:
+            like_data.append(name)
+    if like_data:
+        raise ValueError(
+            f"{place} seems to be an example, and not the columns' names: it has "
+            f"{like_data[0][:40]!r}. Pass --no-header, or --header if it does name them."
+        )
 
 
 def _count_titles(rows: list[Cells], is_name: Callable[[str], bool]) -> int:

@@ -52,21 +52,27 @@ def dumps(value: Any) -> str:
         return json.encoder.encode_basestring(value)
     if type(value) is int:
         return str(value)
-    if isinstance(value, Number | Decimal):
-        return value.text if isinstance(value, Number) else str(value)
+    if isinstance(value, Number):
+        return value.text
+    if isinstance(value, Decimal):
+        return str(value)
+    if hasattr(value, "tolist"):
+        return dumps(value.tolist())
     if isinstance(value, dict):
         if _PLAIN.issuperset(map(type, value.values())) and {str}.issuperset(map(type, value)):
             return _ENCODER.encode(value)
         return "{" + ", ".join(f"{dumps(str(k))}: {dumps(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(dumps, value)) + "]"
-    return json.dumps(value, ensure_ascii=False, default=as_text)
+    return json.dumps(value, ensure_ascii=False, default=as_cell)
 
 
-def as_text(value: Any) -> str:
+def as_cell(value: Any) -> str:
     """Any value as a table's cell."""
     if value is None or isinstance(value, str):
         return value or ""
+    if hasattr(value, "tolist"):
+        return as_cell(value.tolist())
     if isinstance(value, int | float | Decimal | dict | list | tuple):
         return dumps(value)
     if isinstance(value, bytes):

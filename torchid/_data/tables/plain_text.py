@@ -33,9 +33,9 @@ def open_text(path: Path, options: ReadOptions) -> Table:
 
 def as_line(path: Path, row: Row, column: str | None) -> str:
     value = row.value.get(column, [])
-    if isinstance(value, list) or re.search(r"[\r\n]", jsontext.as_text(value)):
+    if isinstance(value, list) or re.search(r"[\r\n]", jsontext.as_cell(value)):
         raise ValueError(
             f"{row.place} is not one line of text, so {path} could not hold it. "
             "Write .jsonl or .csv."
         )
-    return jsontext.as_text(value) + "\n"
+    return jsontext.as_cell(value) + "\n"

@@ -22,6 +22,11 @@ class Place(NamedTuple):
     unit: str
     number: int
 
+    def without_folders(self) -> "Place":
+        if self.file is None:
+            return self
+        return self._replace(file=Path(self.file.name))
+
     def __str__(self) -> str:
         if self.file is None:
             return f"{self.unit}[{self.number}]"
@@ -49,7 +54,6 @@ class Table(ABC):
     length: int | None = None  # If it is known without a pass.
     repeatable = True  # Whether a second pass yields the same rows.
     bare = False  # JSON held texts or chats, not objects.
-    assumed_header = False
 
     @abstractmethod
     def __iter__(self) -> Iterator[Row]: ...

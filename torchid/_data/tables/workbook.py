@@ -1,12 +1,13 @@
 """Excel workbooks, through openpyxl."""
 
 import datetime
+import io
 import math
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -53,7 +54,9 @@ class WorkbookTable(GridTable):
                     raise ValueError(f"{path}, row {line}: a value left of the table. Remove it.")
                 yield Cells(line, (cells + [None] * (right - len(cells)))[left:])
 
-        self.use(Grid(path, parse, options.is_name, "row", "Give every column a name."))
+        advice = "Give every column a name."
+        has_titles = options.header is not False
+        self.use(Grid(path, parse, options.is_name, "row", advice, has_titles=has_titles))
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:
@@ -130,17 +133,26 @@ def write(file: Path, rows: list[Row], columns: list[str]) -> None:
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("chosen")
 
-    def as_cell(value: Any) -> Any:
+    def styled_cell(value: Any) -> Any:
         cell = openpyxl.cell.WriteOnlyCell(sheet, _storable(value))
         if isinstance(cell.value, str):
             # Never a formula or an error code, even once the cell is edited.
             cell.data_type, cell.quotePrefix = "s", cell.value.lstrip().startswith(tuple("=+-@"))
         return cell
 
-    sheet.append(list(map(as_cell, columns)))
-    for row in rows:
-        sheet.append([as_cell(row.value.get(name)) for name in columns])
-    book.save(file)
+    # A failed write would leave openpyxl's archive and generators open, and they print tracebacks.
+    content = io.BytesIO()
+    try:
+        sheet.append(list(map(styled_cell, columns)))
+        for row in rows:
+            sheet.append([styled_cell(row.value.get(name)) for name in columns])
+        sheet.close()
+    except OSError:
+        with suppress(Exception):
+            sheet.close()
+        raise
+    book.save(content)
+    file.write_bytes(content.getvalue())
 
 
 def _storable(value: Any) -> Any:
@@ -151,5 +163,5 @@ def _storable(value: Any) -> Any:
         return value
     if isinstance(value, float) and math.isfinite(value):
         return float(value)
-    text = jsontext.as_text(value)
+    text = jsontext.as_cell(value)
     return None if value is None else _NEEDS_ESCAPE.sub(lambda m: f"_x{ord(m[0]):04X}_", text)

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ..._storage.files import atomic_file, explaining_full_disk
 from . import compression, delimited, json_files, plain_text, workbook
 from .opening import ARROW_SUFFIXES, TEXT_SUFFIXES
 from .table import Table, is_ascending, stamp
@@ -33,22 +32,22 @@ class Writer:
 
             self.schema = arrow.checked_schema(table)
 
-    def write(self, positions: Sequence[int]) -> None:
+    def write(self, temporary: Path, positions: Sequence[int]) -> None:
+        """Into the file that will take the place of ``path``."""
         table = self.table
         if stamp(table) != self.stamp:
             raise ValueError(f"{table.name} changed while rows were being chosen. Run again.")
-        with explaining_full_disk(self.path), atomic_file(self.path) as temporary:
-            if self.suffix in ARROW_SUFFIXES:
-                from . import arrow
+        if self.suffix in ARROW_SUFFIXES:
+            from . import arrow
 
-                arrow.write(temporary, self.suffix, table, positions, self.schema)
-            elif self.suffix == ".xlsx":
-                workbook.write(temporary, table.take(positions), table.extent[1])
-            else:
-                with compression.create(temporary, self.path) as stream:
-                    for text in self._as_text(positions):
-                        # Half of a surrogate pair goes out as the JSON escape that it came in as.
-                        stream.write(text.encode("utf-8", "backslashreplace"))
+            arrow.write(temporary, self.suffix, table, positions, self.schema)
+        elif self.suffix == ".xlsx":
+            workbook.write(temporary, table.take(positions), table.extent[1])
+        else:
+            with compression.create(temporary, self.path) as stream:
+                for text in self._as_text(positions):
+                    # Half of a surrogate pair goes out as the JSON escape that it came in as.
+                    stream.write(text.encode("utf-8", "backslashreplace"))
 
     def _as_text(self, positions: Sequence[int]) -> Iterable[str]:
         lines = self.table.json_lines() if self.suffix in json_files.LINE_SUFFIXES else None

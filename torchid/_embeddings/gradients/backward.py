@@ -36,12 +36,13 @@ class GradientPass:
         self,
         view: ModelView,
         tokenizer: Any,
-        loss: Loss | None,
-        last_layer: bool,
+        *,
         dim: int,
-        seed: int,
-        rename: Callable[[str], str],
         summed: bool,
+        loss: Loss | None = None,
+        last_layer: bool = False,
+        seed: int = 0,
+        rename: Callable[[str], str] = str,
     ) -> None:
         self.view, self.tokenizer, self.loss = view, tokenizer, loss
         self.last_layer, self.dim, self.seed = last_layer, dim, seed

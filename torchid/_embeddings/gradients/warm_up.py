@@ -9,9 +9,7 @@ from dataclasses import dataclass
 from itertools import cycle, islice
 from pathlib import Path
 
-import safetensors.torch
 import torch
-from safetensors import SafetensorError, safe_open
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
@@ -21,7 +19,7 @@ from ..._modeling.examples import Example
 from ..._modeling.trainable_copy import trainable_copy
 from ..._modeling.training import Training
 from ..._modeling.view import ModelView, evaluating
-from ..._storage.formats import check_seal, sealed, too_new
+from ..._storage.formats import DamagedFile, read_sealed, sealed_bytes
 from ..embedder import Options
 from .backward import GradientPass
 
@@ -42,7 +40,7 @@ class WarmAdapter:
     def embedding(self, encoder: Encoder, dim: int) -> "_Joined":
         widths = (dim - dim // 2, dim // 2)
         passes = [
-            GradientPass(view, encoder.tokenizer, None, False, width, 0, str, True)
+            GradientPass(view, encoder.tokenizer, dim=width, summed=True)
             for view, width in zip(self.views, widths, strict=True)
         ]
         return _Joined(passes, self.scales.tolist())
@@ -55,22 +53,16 @@ class WarmAdapter:
         }
 
     def as_bytes(self) -> bytes:
-        tensors = {name: t.detach().cpu().contiguous() for name, t in self.tensors().items()}
-        return bytes(safetensors.torch.save(tensors, sealed(tensors, _FORMAT)))
+        return sealed_bytes(self.tensors(), _FORMAT)
 
     @classmethod
     def read(cls, path: Path, original: ModelView) -> "WarmAdapter":
         first = _copy_of(original)
         adapter = cls([first, _copy_of(first)], torch.ones(2))
         try:
-            with safe_open(path, "pt") as file:
-                metadata = file.metadata() or {}
-            stored = safetensors.torch.load_file(path)
-            check_seal(stored, metadata)
-        except (SafetensorError, OSError, ValueError) as error:
+            stored, _ = read_sealed(path, _FORMAT)
+        except DamagedFile as error:
             raise ValueError(f"{path} is damaged ({error}). Name a new output folder.") from None
-        if not _FORMAT.items() <= metadata.items():
-            raise too_new(path, metadata.get("version"), metadata)
         wanted = adapter.tensors()
         if {n: t.shape for n, t in stored.items()} != {n: t.shape for n, t in wanted.items()}:
             raise ValueError(
@@ -150,7 +142,8 @@ def _mean_loss(
     view: ModelView, training: Training, examples: list[Example], strict: bool = True
 ) -> float:
     losses = training.losses(view, examples)
-    for row in (~losses.isfinite()).nonzero()[: int(strict), 0].tolist():
+    if strict and not losses.isfinite().all():
+        row = int((~losses.isfinite()).nonzero()[0])
         raise ValueError(
             f"The loss of {examples[row].place} is NaN or infinite. Check that example, and try "
             "the model in float32 or bfloat16."

@@ -1,5 +1,1 @@
 """Run the model on a skeleton of the rows, and interpolate the others from their tokens."""
-
-from .embedder import Skeleton
-
-__all__ = ["Skeleton"]

@@ -10,9 +10,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..._data.corpus import Examples
 from ..._data.records.reading import Records
-from ..._messages import note, warn
 from ..._modeling.runner import unit_rows
 from ..._numerics.precision import full_precision
 from ..._selection.inputs import as_pool, as_target
@@ -20,19 +18,19 @@ from ..._selection.pool import Pool
 from ..._selection.strategies import SubsetRequest
 from ..._selection.strategies.base import Constraints, after
 from ..._selection.strategies.cover import Cover
-from ..._storage.distributed import Group, check_same, fail_on_all_ranks, gather
+from ..._storage.distributed import Group, check_same, fail_on_all_ranks, gather, rank_in, size_of
 from ..._storage.manifest import Manifest
 from ..._storage.matrix import StoredMatrix
 from ..._storage.spill import scratch
-from ..embedder import Embedded, Embedder
+from ..embedder import Embedded
 from ..features import Features
 from ..provenance import with_provenance
-from ..store import row_keys as reuse
-from ..store.store import Destination, describe
-from . import saved as skeleton_file
+from ..store.filling import describe
+from ..store.row_keys import places_among
+from ..store.store import Store
 from .bags import BagFile, Bags
 from .interpolation import TokenInterpolation
-from .saved import SkeletonFile
+from .saved import SKELETON_FILE, SkeletonFile
 from .sketch import TokenSketch, token_table
 from .tokens import Tokeniser
 
@@ -45,7 +43,7 @@ _POOR = 0.5
 
 
 @dataclass(frozen=True)
-class Skeleton(Embedder):
+class Skeleton:
     """The model sees ``size`` rows in all, over every rank of ``group``."""
 
     features: Features
@@ -53,25 +51,26 @@ class Skeleton(Embedder):
     group: Group = None
     keeps_in_memory: bool = True  # Or large rows without a store wait in a temporary file.
 
-    def survey(self, examples: Examples, skip_unusable: bool) -> None:
-        self.features.survey(examples, skip_unusable)
-
-    def count_tokens(self, records: Records) -> np.ndarray:
-        return self.features.count_tokens(records)
-
-    def embed(self, pool: Records, target: Any, seed: int) -> Embedded:
+    def embed(self, records: Records, target: Any = None) -> Embedded:
         check_same(self.group, skeleton=self.size)
         with ExitStack() as stack:
-            run = _Run(self, self.features.prepared(pool))
+            run = _Run(self, self.features.prepared(records))
             if run.total <= self.size:
-                return fail_on_all_ranks(
-                    self.group, lambda: self.features.embed(pool, target, seed)
-                )
+                return fail_on_all_ranks(self.group, lambda: self.features.embed(records, target))
             target = fail_on_all_ranks(self.group, lambda: self.features.embed_target(target))
             fail_on_all_ranks(self.group, lambda: run.open_store(stack))
             rows = run.rows(target)
-        run.report()
-        return Embedded(rows, target, fidelity=run.skeleton.fidelity, seen=run.skeleton.indices)
+        run.records.note_unused_prose()
+        notes, warnings = run.remarks()
+        return Embedded(
+            rows,
+            target,
+            fidelity=run.skeleton.fidelity,
+            seen=run.skeleton.indices,
+            manifest=run.manifest,
+            notes=tuple(notes),
+            warnings=tuple(warnings),
+        )
 
 
 class _Run:
@@ -82,29 +81,30 @@ class _Run:
     def __init__(self, embedder: Skeleton, records: Records) -> None:
         self.embedder, self.features, self.group = embedder, embedder.features, embedder.group
         self.records, self.runner = records, self.features.runner()
-        self.destination = fail_on_all_ranks(self.group, self._destination)
+        self.store = fail_on_all_ranks(self.group, self._open_folder)
         self.manifest: Manifest | None = None
         table = token_table(self.features.encoder.view)
         tokeniser = Tokeniser(self.features.encoder, len(table))
         self.bags = fail_on_all_ranks(self.group, lambda: BagFile(self._shown(records), tokeniser))
         counts, holders = zip(*self._of_all((self.bags.count, self.bags.holders)), strict=True)
         self.total = sum(counts)
-        self.offset = 0 if self.group is None else sum(counts[: self.group.rank()])
+        self.offset = sum(counts[: rank_in(self.group)])
         self.sketch = TokenSketch(
             table, [np.sum(each, 0) for each in zip(*holders, strict=True)], self.total
         )
 
-    def _destination(self) -> Destination | None:
-        if (destination := self.features.options.destination(_SHARD_SIZE)) is not None:
-            destination.keep_date(self.features.encoder)
-        return destination
+    def _open_folder(self) -> Store | None:
+        store = self.features.options.store(_SHARD_SIZE)
+        if store is not None:
+            store.keep_date(self.features.encoder)
+        return store
 
     def _shown(self, records: Records) -> Any:
         hidden = not self.features.options.progress
         return tqdm(records, "Sketching", records.length, unit="row", disable=hidden)
 
     def _of_all(self, own: Any) -> list[Any]:
-        return [own] if self.group is None else gather(self.group, own)
+        return gather(self.group, own)
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -114,53 +114,58 @@ class _Run:
         }
 
     def open_store(self, stack: ExitStack) -> None:
+        """The store stays locked until ``stack`` closes."""
         self.saved: SkeletonFile | None = None
-        if (destination := self.destination) is None:
+        store = self.store
+        if store is None:
             return
+        bags = self.bags
         provenance = self.provenance | {"pool": [self.offset, self.total]}
-        first, bags = next(iter(self.records)), self.bags
-        wanted = describe(self.runner, first, bags.checksum, bags.count, destination, provenance)
-        stack.enter_context(destination.locked())
-        if (stored := destination.stored()) is None:
-            (stored := wanted).write(destination.folder)
-        elif (
-            self.group is None
-            and (old := destination.keys_before_edit(stored, wanted, lambda: bags.keys)) is not None
-        ):
-            stored = self._follow_edit(destination, wanted, old)
-        self.manifest = destination.continued(stored, wanted)
-        destination.keep_keys(self.manifest, lambda: bags.keys)
-        if self.manifest.shards or (destination.folder / skeleton_file.NAME).exists():
+        first = next(iter(self.records))
+        wanted = describe(store, self.runner, provenance, first, bags.checksum, bags.count)
+        stack.enter_context(store.locked())
+        stored = store.stored()
+        if stored is None:
+            wanted.write(store.folder)
+            stored = wanted
+        elif size_of(self.group) == 1:
+            # Among several ranks, an edit moves rows from one rank's store to another's.
+            old_keys = store.keys_before_edit(stored, wanted, lambda: bags.keys)
+            if old_keys is not None:
+                stored = self._follow_edit(store, wanted, old_keys)
+        self.manifest = store.continued(stored, wanted)
+        store.keep_keys(self.manifest, lambda: bags.keys)
+        if self.manifest.shards or (store.folder / SKELETON_FILE).exists():
             try:
-                self.saved = SkeletonFile.read(destination.folder)
+                self.saved = SkeletonFile.read(store.folder)
             except ValueError:
-                if not destination.repair:
+                if not store.repair:
                     raise
 
-    def _follow_edit(self, destination: Destination, wanted: Manifest, old: Tensor) -> Manifest:
+    def _follow_edit(self, store: Store, wanted: Manifest, old: Tensor) -> Manifest:
         """The rows that the model saw keep their embeddings. The rest are interpolated again."""
-        skeleton = SkeletonFile.read(destination.folder)
-        places = reuse.places_among(old[skeleton.indices], self.bags.keys)
+        skeleton = SkeletonFile.read(store.folder)
+        places = places_among(old[skeleton.indices], self.bags.keys)
         kept = torch.from_numpy(np.unique(places.numpy(), return_index=True)[1]).sort().values
         kept = kept[places[kept] >= 0]
         held_out = int((kept < skeleton.held_out).sum())
-        with destination.replacing(wanted, self.bags.keys) as staging:
+        with store.replacing(wanted, self.bags.keys) as staging:
             SkeletonFile(places[kept], held_out, skeleton.embeddings[kept], False).write(
                 staging.folder
             )
         return wanted
 
     def rows(self, target: Any) -> Any:
-        destination, manifest = self.destination, self.manifest
+        store, manifest = self.store, self.manifest
         is_saved = all(self._of_all(self.saved is not None))
         if self.saved is not None and is_saved:
             self.skeleton = self.saved
         else:
-            if destination is not None and manifest is not None and manifest.shards:
+            if store is not None and manifest is not None and manifest.shards:
                 manifest.shards.clear()  # They are of another skeleton.
-                manifest.write(destination.folder)
+                manifest.write(store.folder)
             self._plan(has_target=target is not None)
-        is_whole = manifest is not None and len(manifest.shards) == len(manifest.names)
+        is_whole = manifest is not None and manifest.is_finished
         if not all(self._of_all(is_whole)):
             fail_on_all_ranks(self.group, self._run_model)
             if not all(self._of_all(self.skeleton.is_planned)):
@@ -169,12 +174,12 @@ class _Run:
             interpolation = self._fit()
             self.skeleton.fidelity = interpolation.fidelity
             fail_on_all_ranks(self.group, self._save)
-            if destination is None:
+            if store is None:
                 rows = self._all_rows(interpolation, self.embedder.keeps_in_memory)
                 return with_provenance(rows, self.provenance | {"fidelity": interpolation.fidelity})
             fail_on_all_ranks(self.group, lambda: self._write_shards(interpolation))
-        assert destination is not None
-        return StoredMatrix(destination.folder)
+        assert store is not None
+        return StoredMatrix(store.folder)
 
     def _plan(self, has_target: bool) -> None:
         """A few rows at random to be held out, and pivots. A target gets half of the rows."""
@@ -234,7 +239,7 @@ class _Run:
         if done == len(skeleton.indices):
             return
         records = self.records.take(skeleton.indices[done:].tolist())
-        step = len(records) if self.destination is None else _SAVED_EVERY
+        step = len(records) if self.store is None else _SAVED_EVERY
         earlier = list(skeleton.warnings) if not self.runner.tally.lengths else []
         with self.runner.progress_bar(len(records)) as bar:
             for start in range(0, len(records), step):
@@ -246,8 +251,8 @@ class _Run:
                 self._save()
 
     def _save(self) -> None:
-        if self.destination is not None:
-            self.skeleton.write(self.destination.folder)
+        if self.store is not None:
+            self.skeleton.write(self.store.folder)
 
     def _fit(self) -> TokenInterpolation:
         """Every rank fits the same, from every rank's rows of the skeleton."""
@@ -280,8 +285,8 @@ class _Run:
         return rows
 
     def _write_shards(self, interpolation: TokenInterpolation) -> None:
-        destination, manifest = self.destination, self.manifest
-        assert destination is not None
+        store, manifest = self.store, self.manifest
+        assert store is not None
         assert manifest is not None
         names, size = iter(manifest.names), manifest.shard_size
         waiting = torch.empty(0, len(interpolation.mean))
@@ -289,26 +294,30 @@ class _Run:
             waiting = torch.cat([waiting, rows])
             while len(waiting) >= size or (len(waiting) and span.stop == manifest.rows):
                 if (name := next(names)) not in manifest.shards:
-                    destination.add(manifest, name, waiting[:size])
+                    store.add(manifest, name, waiting[:size])
                 waiting = waiting[size:]
 
-    def report(self) -> None:
-        fidelity, seen = self.skeleton.fidelity, sum(self._of_all(len(self.skeleton.indices)))
-        self.records.note_unused_prose()
-        for message in self.skeleton.warnings:
-            warn(f"Among the rows that the model saw, {message}")
+    def remarks(self) -> tuple[list[str], list[str]]:
+        """The notes and the warnings. Only the first rank speaks of the whole."""
+        fidelity = self.skeleton.fidelity
+        seen = sum(self._of_all(len(self.skeleton.indices)))
+        notes = []
+        warnings = [f"Among the rows that the model saw, {each}" for each in self.skeleton.warnings]
         if self.offset:
-            return
+            return [], warnings
         said = f"The model saw {seen:,} of {self.total:,} rows, and the others were interpolated"
         if fidelity is None:
-            warn(f"{said}. That is too few to tell how closely: raise skeleton= (--skeleton).")
+            warnings.append(
+                f"{said}. That is too few to tell how closely: raise skeleton= (--skeleton)."
+            )
         elif fidelity < _POOR:
-            warn(
+            warnings.append(
                 f"{said}, poorly: held-out rows have a cosine of {fidelity:.2f} with their true "
                 "embeddings. Raise skeleton= (--skeleton), or embed every row with 'all'."
             )
         else:
-            note(
+            notes.append(
                 f"{said}. Held-out rows have a cosine of {fidelity:.2f} with their true "
                 "embeddings. skeleton=None (--skeleton all) embeds every row."
             )
+        return notes, warnings

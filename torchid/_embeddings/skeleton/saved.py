@@ -3,17 +3,14 @@
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-import safetensors.torch
 import torch
-from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from ..._storage.files import write_bytes
-from ..._storage.formats import check_seal, sealed, too_new
+from ..._storage.formats import DamagedFile, read_sealed, sealed_bytes
 
-NAME = "skeleton.safetensors"
+SKELETON_FILE = "skeleton.safetensors"
 _FORMAT = {"format": "torchid-skeleton", "version": "1"}
 
 
@@ -28,22 +25,18 @@ class SkeletonFile:
 
     @classmethod
     def read(cls, folder: Path) -> "SkeletonFile":
-        path = folder / NAME
         try:
-            with safe_open(path, "pt") as file:
-                metadata = file.metadata() or {}
-            if {name: metadata.get(name) for name in _FORMAT} == _FORMAT:
-                tensors: dict[str, Any] = safetensors.torch.load(path.read_bytes())
-                check_seal(tensors, metadata)
-                return cls(**tensors, **json.loads(metadata["state"]))
-        except (SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
+            tensors, metadata = read_sealed(folder / SKELETON_FILE, _FORMAT)
+            return cls(**tensors, **json.loads(metadata["state"]))
+        except (DamagedFile, KeyError, TypeError) as error:
             raise ValueError(
-                f"{path} is missing or damaged ({error}). Restore it, or pass repair=True."
+                f"{folder / SKELETON_FILE} is missing or damaged ({error}). Restore it, or "
+                "pass repair=True."
             ) from None
-        raise too_new(path, metadata.get("version"), metadata)
 
     def write(self, folder: Path) -> None:
         state = dict(vars(self))
-        tensors = {name: state.pop(name).contiguous() for name in ("indices", "embeddings")}
-        metadata = sealed(tensors, _FORMAT | {"state": json.dumps(state)})
-        write_bytes(folder / NAME, safetensors.torch.save(tensors, metadata))
+        tensors = {name: state.pop(name) for name in ("indices", "embeddings")}
+        write_bytes(
+            folder / SKELETON_FILE, sealed_bytes(tensors, _FORMAT | {"state": json.dumps(state)})
+        )

@@ -3,42 +3,14 @@
 They are part of the store's format: changing one makes every unfinished store unusable.
 """
 
-import dataclasses
-import hashlib
-from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._data.records.forms import Record
 from ..._modeling.placement import offloaded_values
 from ..._modeling.view import ModelView
 from ..._storage.checksums import fingerprint
-
-
-def of_records(records: Iterable[Record]) -> tuple[str, int]:
-    """Of what the rows mean, so that their container and their other text columns may change."""
-    return fingerprint(map(_meaning, records))
-
-
-def _meaning(value: Any) -> Any:
-    if dataclasses.is_dataclass(value):
-        fields = (f.name for f in dataclasses.fields(value) if f.name not in ("place", "remarks"))
-        filled = {n: v for n in fields if not _is_unset(v := getattr(value, n))}
-        return [type(value).__name__, {name: _meaning(item) for name, item in filled.items()}]
-    if isinstance(value, Path) and value.is_file():
-        with value.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    if callable(value) and hasattr(value, "__qualname__"):
-        return value.__qualname__
-    return [_meaning(item) for item in value] if isinstance(value, tuple) else value
-
-
-def _is_unset(value: Any) -> bool:
-    """Left out, so that a field added later changes no earlier checksum."""
-    return value is None or (isinstance(value, str | tuple | dict | bool) and not value)
 
 
 def of_weights(

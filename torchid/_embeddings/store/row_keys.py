@@ -4,16 +4,14 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-import safetensors.torch
 import torch
-from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from ..._data.keys import checksum_of_records
 from ..._data.records.forms import Record
 from ..._storage.files import write_bytes
-from ..._storage.formats import check_seal, sealed
+from ..._storage.formats import read_sealed, sealed_bytes
 from ..._storage.manifest import Manifest
-from . import fingerprints
 
 # Hidden, so that it is never taken for a shard.
 KEYS_FILE = ".rows.safetensors"
@@ -23,26 +21,22 @@ _LEAST_COMMON = 0.5
 
 
 def keys_of(records: Iterable[Record]) -> Tensor:
-    keys = (int(fingerprints.of_records([record])[0][:15], 16) for record in records)
+    keys = (int(checksum_of_records([record])[0][:15], 16) for record in records)
     return torch.from_numpy(np.fromiter(keys, np.int64))
 
 
 def write_keys(folder: Path, keys: Tensor, manifest: Manifest) -> None:
-    tensors = {"keys": keys}
-    metadata = sealed(tensors, _FORMAT | {"data": manifest.data_fingerprint})
-    write_bytes(folder / KEYS_FILE, safetensors.torch.save(tensors, metadata))
+    stamp = _FORMAT | {"data": manifest.data_fingerprint}
+    write_bytes(folder / KEYS_FILE, sealed_bytes({"keys": keys}, stamp))
 
 
 def read_keys(folder: Path, stored: Manifest) -> Tensor | None:
     """None where an earlier release wrote the store, or the file is not of these rows."""
     try:
-        with safe_open(folder / KEYS_FILE, "pt") as file:
-            metadata, keys = file.metadata(), file.get_tensor("keys").clone()
-        check_seal({"keys": keys}, metadata)
-    except (SafetensorError, OSError, ValueError):
+        tensors, _ = read_sealed(folder / KEYS_FILE, _FORMAT | {"data": stored.data_fingerprint})
+    except ValueError:
         return None
-    expected = _FORMAT | {"data": stored.data_fingerprint}
-    return keys if expected.items() <= metadata.items() else None
+    return tensors["keys"]
 
 
 def places_among(keys: Tensor, others: Tensor) -> Tensor:

@@ -1,33 +1,24 @@
 """From a model and data to an audit, in one call."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import nn
 
-from ..._data import columns
-from ..._data.corpus import Examples, UsableRows
-from ..._data.labels import as_labels
-from ..._data.matrices import open_matrix
-from ..._data.records.shapes import Names
+from ..._data.corpus import Corpus
 from ..._devices import on_host
-from ..._embeddings.defaults import check_skeleton
 from ..._embeddings.embedder import Options
-from ..._embeddings.given import GivenColumn
+from ..._embeddings.feature_embedder import FeatureEmbedder, check_skeleton
 from ..._messages import note
 from ..._modeling.source import ModelSource
+from ..._numerics.randomness import seed_from
 from ..._ops.inputs import check_generator
 from ..._storage.distributed import Group
 from ..._storage.files import PathLike
-from ..._storage.manifest import holds_matrix
-from .._inputs import examples_in, rows_beside
 from .auditor import Auditor
 from .embeddings import check_share
 from .result import Audit
-from .sides import has_answers
 
 _GROUPING = (
     "The rows have answers, so those were audited, and their labels taken for a grouping. "
@@ -108,84 +99,52 @@ def audit_examples(
     check_share(share)
     check_generator(generator)
     check_skeleton(skeleton)
-    source = ModelSource(model, tokenizer, False, device, trust_remote_code, dtype)
-    matrix = None
-    if embeddings is not None or holds_matrix(data):
-        if group is not None:
-            raise ValueError("group= shares the embedding of rows. Leave it out, or use audit.")
-        matrix = open_matrix(data if embeddings is None else embeddings)
-        rows: Any = rows_beside(data, matrix, labels)
-        labels = _label_column(rows) if labels is None else labels
-    if matrix is None or (labels is None and rows.table is not None):
-        rows = examples_in(data, source, column, completion, True, labels)
-        if matrix is not None:
-            matrix = matrix[rows.positions()] if rows.left_out else matrix
-        elif rows.kind == "vector" and rows.records.needs.vectors and model is None:
-            matrix, group = GivenColumn().embed(rows.records, None, 0).rows, None
-        source = replace(source, kind=rows.kind)
-        if progress:
-            note(f"{rows.table.name}: {rows.describe()}.")
-    if group is not None and output is not None:
-        output = Path(output, f"rank-{group.rank()}")
-    seed = (
-        0
-        if generator is None
-        else int(torch.randint(2**62, (), generator=generator, device=generator.device))
+    corpus = Corpus.open(
+        data, column=column, completion=completion, named=[labels], embeddings=embeddings
     )
-    options = Options(batch_size, max_length, progress, output, None, repair, follows_data=True)
-    auditor = Auditor(source, options, skeleton, share, seed, group)
-    if isinstance(rows, Examples) and has_answers(rows):
-        found = auditor.of_answers(rows, matrix)
-        if labels is not None:
-            note(_GROUPING)
-            found = replace(found, notes=[*found.notes, _GROUPING])
-    elif (values := labels_of(rows, labels)) is not None:
-        found = auditor.of_labels(rows, values, matrix)
-    else:
+    source = ModelSource(
+        model=model,
+        tokenizer=tokenizer,
+        device=device,
+        trust_remote_code=trust_remote_code,
+        dtype=dtype,
+    )
+    if corpus.matrix is not None and group is not None:
+        raise ValueError("group= shares the embedding of rows. Leave it out, or use audit.")
+    if corpus.matrix is not None and labels is None:
+        labels = next(filter(corpus.has_column, ("label", "labels")), None)
+    # Beside ready embeddings, labels need nothing else of the rows.
+    if corpus.matrix is None or (labels is None and corpus.table is not None):
+        corpus = source.read(corpus, skip_empty=True)
+        if progress:
+            note(f"{corpus.describe()}.")
+    ready = None
+    if corpus.has_embeddings:
+        ready = corpus.embeddings()
+        group = None  # Every rank has all of them.
+    options = Options(
+        batch_size=batch_size,
+        max_length=max_length,
+        progress=progress,
+        output=output,
+        repair=repair,
+        follows_data=True,
+    ).for_rank(group)
+    embedder = None
+    if ready is None or corpus.has_answers:
+        embedder = FeatureEmbedder(source.or_default(corpus.kind), options, skeleton, group)
+    seed = 0 if generator is None else seed_from(generator)
+    auditor = Auditor(embedder=embedder, share=share, seed=seed, group=group)
+    if corpus.has_answers:
+        found = auditor.of_answers(corpus, ready)
+        if labels is None:
+            return found
+        note(_GROUPING)
+        return replace(found, notes=[*found.notes, _GROUPING])
+    values = corpus.labels(labels) or corpus.own_labels()
+    if values is None:
         raise ValueError(
             "The data has no answers or labels, so there is nothing to audit. Name a column with "
             "labels= (--labels) or completion= (--completion)."
         )
-    return among_all_rows(found, rows)
-
-
-def _label_column(rows: UsableRows) -> Any:
-    return None if rows.table is None else Names(rows.table.extent[1]).find("label", "labels")
-
-
-def labels_of(rows: UsableRows, labels: Any) -> list[Any] | None:
-    """Of the usable rows: those that were given or named, or else the rows' own."""
-    if isinstance(labels, str):
-        if rows.table is None:
-            raise ValueError(
-                f"labels={labels!r} names a column, but a matrix has none. Pass values."
-            )
-        labels = columns.read_labels(rows.table, labels)
-    if labels is not None:
-        everything = np.fromiter(as_labels(labels, rows.total), object, rows.total)
-        return list(everything[rows.positions()])
-    if isinstance(rows, Examples) and any(
-        _is_one_value(rows.records.read(row).label) for row in rows.sample[:16]
-    ):
-        own = [record.label for record in rows.records]
-        return as_labels([x if _is_one_value(x) else None for x in own], rows.count)
-    return None
-
-
-def _is_one_value(label: Any) -> bool:
-    """A list beside a row may be its tokens' labels."""
-    return isinstance(label, str | int | float) or getattr(label, "ndim", None) == 0
-
-
-def among_all_rows(found: Audit, rows: UsableRows) -> Audit:
-    """With positions that count the skipped rows too."""
-    if not rows.left_out:
-        return found
-    positions, skipped = torch.from_numpy(rows.positions()), torch.tensor(sorted(rows.left_out))
-    return replace(
-        found,
-        scores=torch.full((rows.total,), 0.5).index_put_((positions,), found.scores),
-        flagged=positions[found.flagged],
-        neighbours=positions[found.neighbours].masked_fill(found.neighbours < 0, -1),
-        unknown=torch.cat([positions[found.unknown], skipped]).sort().values,
-    )
+    return auditor.of_labels(corpus, values, ready)

@@ -72,7 +72,7 @@ def audit(
         scores = score_rows(pool, keys_of(pool), given, keys_of(given), everything, share=share)
         return verdict(scores, None, share)
     own = fail_on_all_ranks(group, lambda: as_labels(answers, pool.rows.held))
-    labels = own if group is None else [label for part in gather(group, own) for label in part]
+    labels = [label for part in gather(group, own) for label in part]
     return audit_labels(pool, keys_of(pool), Labels.of(labels), share)
 
 

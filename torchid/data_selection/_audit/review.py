@@ -1,20 +1,12 @@
 """A file in which a person can check each flagged row."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-from ..._data.corpus import UsableRows, open_rows
-from ..._data.outputs import check_output
-from ..._data.tables.containers import Container, RowSpool
-from ..._data.tables.writing import Writer
+from ..._data.corpus import Corpus
+from ..._data.outputs import Outputs
 from ..._storage.files import PathLike
-from ..._storage.manifest import holds_matrix
-from .._duplicates.leaves import as_columns
-from .._duplicates.review import REVIEW_SUFFIXES
 from .result import Audit
-
-_OWN = ("index", "score", "reason")
 
 
 def write_flagged(
@@ -33,7 +25,7 @@ def write_flagged(
         escape_formulas: Whether a CSV cell that a spreadsheet would run gets an apostrophe.
 
     Raises:
-        ValueError: If ``output`` is an input, or ``found`` is of other data.
+        ValueError: If ``output`` is an input or may hold notes, or ``found`` is of other data.
 
     Example:
         >>> from torchid import data_selection
@@ -44,38 +36,32 @@ def write_flagged(
         index,score,reason,row_prompt,row_completion
         1,0.0,The answer is empty.,Why?,
     """
-    path, table = Path(output).expanduser(), None
-    if not holds_matrix(data):
-        table = data.table if isinstance(data, UsableRows) else open_rows(data)
-    check_output(path, "output", REVIEW_SUFFIXES, [] if table is None else table.files)
-    if table is not None and table.extent[0] != len(found.scores):
+    corpus = Corpus.open(data)
+    file = Outputs(corpus.inputs).review("output", output)
+    if corpus.total != len(found.scores):
         raise ValueError(
             f"The audit is of {len(found.scores):,} rows. Pass the data it was made of."
         )
-    flagged, neighbours = found.flagged.tolist(), found.neighbours.tolist()
-    spool, places = RowSpool(), dict[int, int]()
-    wanted = {*flagged, *found.neighbours.unique().tolist()} - {-1}
-    for position, row in () if table is None else table.rows_at(wanted):
-        places[position] = spool.add(as_columns(row.value))
-    has_labels = any(label is not None for label in found.likely)
+    flagged = found.flagged.tolist()
     scores = found.scores[found.flagged].tolist()
+    neighbours = found.neighbours.tolist()
+    row_at = corpus.fetch({*flagged, *found.neighbours.unique().tolist()} - {-1})
+    has_labels = any(label is not None for label in found.likely)
 
     def columns_of(row: int, prefix: str) -> dict[str, Any]:
-        values = spool[places[row]] if row in places else {}
-        return {f"{prefix}_{name}": value for name, value in values.items()}
+        return {f"{prefix}_{name}": value for name, value in row_at(row).items()}
 
     def lines() -> Iterator[dict[str, Any]]:
-        entries = zip(flagged, scores, found.reasons, found.likely, neighbours, strict=True)
-        for row, score, reason, label, near in entries:
-            line = dict(zip(_OWN, (row, round(score, 4), reason), strict=True))
+        for place, row in enumerate(flagged):
+            line = {"index": row, "score": round(scores[place], 4), "reason": found.reasons[place]}
             if has_labels:
+                label = found.likely[place]
                 line["likely"] = sorted(label) if isinstance(label, frozenset) else label
             line |= columns_of(row, "row")
-            for number, other in enumerate((each for each in near if each >= 0), 1):
-                line |= {f"near{number}_index": other} | columns_of(other, f"near{number}")
+            others = [other for other in neighbours[place] if other >= 0]
+            for number, other in enumerate(others, 1):
+                line[f"near{number}_index"] = other
+                line |= columns_of(other, f"near{number}")
             yield line
 
-    review = Container(str(path), lines, len(flagged))
-    if not flagged:
-        review.extent = 0, list(_OWN)
-    Writer(path, review, None, escape_formulas).write(range(len(flagged)))
+    file.write_rows(lines, len(flagged), ["index", "score", "reason"], escape_formulas)

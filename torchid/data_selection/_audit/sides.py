@@ -1,6 +1,5 @@
-"""One pass over a pool with answers: its exchanges, as two pools of text that can be embedded."""
+"""One pass over a corpus with answers: its prompts and its answers, each as a corpus of texts."""
 
-import random
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,28 +8,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._data.corpus import Examples
-from ..._data.records.exchanges import exchanges_of, prompt_key
-from ..._data.records.forms import Needs, Text
+from ..._data.corpus import Contents, Corpus, Reservoir
+from ..._data.records.exchanges import exchanges_of
+from ..._data.records.forms import Needs, Record, Text
 from ..._data.records.reading import Records
 from ..._data.records.values import count_words
 from ..._data.tables.containers import Container, RowSpool
 from ..._data.tables.table import Place, Row
 from ..._storage.checksums import key_of
-from ..._storage.distributed import Group
+from ..._storage.distributed import Group, own_span
 
-_SAMPLE, _BATCH, _BATCH_CHARACTERS = 2000, 4096, 1 << 22
+_SAMPLE = 2000
+# Texts wait in a file, in batches of at most so many rows or characters.
+_BATCH = 4096
+_BATCH_CHARACTERS = 1 << 22
 _SHORT_WORDS = 3
-# A prompt with this many answers, such as "Write a poem", is a task and no single question.
-_TASK_ROWS, _TASK_SHARE = 5, 0.02
+_SHORT_CHARACTERS = 60
 
 
 class _Texts(Records):
     """Nothing is guessed of them: an answer that looks like a file's name is still a text."""
 
-    def read(self, row: Row) -> Text:
+    def read(self, row: Row) -> Record:
         record = Text(row.value or "…", place=row.place)
-        return record if self.edit is None else self.edit(record)  # type: ignore[return-value]
+        return record if self.edit is None else self.edit(record)
 
     def note_unused_prose(self) -> None: ...
 
@@ -38,38 +39,47 @@ class _Texts(Records):
 class _Side:
     """The prompts or the answers. All have a key, and this process's own wait in a file."""
 
-    def __init__(self, name: str) -> None:
-        self.name, self.keys, self.sample = name, array("q"), list[str]()
-        self._spool, self._waiting, self._characters = RowSpool(), list[str](), 0
-        self._own, self._chance = 0, random.Random(0).random
+    def __init__(self, name: str, origin: Corpus) -> None:
+        self._name = name
+        self._origin = origin
+        self._keys = array("q")
+        self._sample = Reservoir(_SAMPLE)
+        self._spool = RowSpool()
+        self._waiting: list[str] = []
+        self._waiting_characters = 0
+        self._own_count = 0
 
     def add(self, text: str, is_own: bool) -> None:
-        self.keys.append(key_of(text))
-        count = len(self.keys)
-        if (slot := count - 1 if count <= _SAMPLE else int(self._chance() * count)) < _SAMPLE:
-            self.sample[slot : slot + 1] = [text]
-        if is_own:
-            self._waiting.append(text)
-            self._own, self._characters = self._own + 1, self._characters + len(text)
-            if len(self._waiting) == _BATCH or self._characters > _BATCH_CHARACTERS:
-                self._spool.add(self._waiting)
-                self._waiting, self._characters = [], 0
+        self._keys.append(key_of(text))
+        self._sample.add(text)
+        if not is_own:
+            return
+        self._own_count += 1
+        self._waiting.append(text)
+        self._waiting_characters += len(text)
+        if len(self._waiting) == _BATCH or self._waiting_characters > _BATCH_CHARACTERS:
+            self._spool.add(self._waiting)
+            self._waiting = []
+            self._waiting_characters = 0
 
-    def _values(self) -> Iterator[str]:
-        for place in range(len(self._spool)):
-            yield from self._spool[place]
-        yield from self._waiting
+    def keys(self) -> Tensor:
+        return torch.from_numpy(np.array(self._keys, np.int64))
 
-    def examples(self) -> Examples:
+    def as_corpus(self) -> Corpus:
         """Counted and sampled over all processes, so that each embeds them alike."""
-        table = Container(self.name, self._values, self._own)
-        records = _Texts(table, Needs(("text",), extras=False))
-        sample = [Row(Place(None, self.name, 0), text) for text in self.sample]
-        return Examples(table, len(self.keys), set(), records, {}, records.read(sample[0]), sample)
+        table = Container(self._name, self._own_texts, len(self._keys))
+        records = _Texts(table, Needs(("text",), extras=False)).part(slice(0, self._own_count))
+        sample = [Row(Place(None, self._name, 0), text) for text in self._sample.items]
+        return Corpus(table, contents=Contents(records, "text", {}, sample), origin=self._origin)
+
+    def _own_texts(self) -> Iterator[str]:
+        for batch in self._spool:
+            yield from batch
+        yield from self._waiting
 
 
 @dataclass
-class Exchanges:
+class Sides:
     """The tensors are of every process's exchanges, in order. Rows count the usable ones."""
 
     prompts: _Side
@@ -81,41 +91,20 @@ class Exchanges:
     own: slice  # This process's exchanges.
 
     @classmethod
-    def of(cls, examples: Examples, group: Group) -> "Exchanges":
-        rank, ranks = (0, 1) if group is None else (group.rank(), group.size())
-        start, stop = (examples.count * end // ranks for end in (rank, rank + 1))
-        prompts, answers, facts = _Side("prompts"), _Side("answers"), array("q")
-        for row, record in enumerate(examples.records):
+    def of(cls, corpus: Corpus, group: Group) -> "Sides":
+        span = own_span(group, corpus.count)
+        prompts = _Side("prompts", corpus)
+        answers = _Side("answers", corpus)
+        facts = array("q")
+        for row, record in enumerate(corpus.records):
+            is_own = span.start <= row < span.stop
             for prompt, answer, turn in exchanges_of(record):
-                prompts.add(prompt, start <= row < stop)
-                answers.add(answer, start <= row < stop)
-                is_long = len(answer) > 60 or count_words(answer) > _SHORT_WORDS
+                prompts.add(prompt, is_own)
+                answers.add(answer, is_own)
+                is_long = len(answer) > _SHORT_CHARACTERS or count_words(answer) > _SHORT_WORDS
                 facts.extend((row, turn, not answer, is_long))
-        rows, turns, is_empty, is_long = as_tensor(facts).view(-1, 4).T.contiguous()
-        own = slice(*torch.searchsorted(rows, torch.tensor([start, stop])).tolist())
-        return cls(prompts, answers, rows, turns, is_empty.bool(), is_long.bool(), own)
-
-
-def has_answers(examples: Examples) -> bool:
-    if examples.kind != "text":
-        return False
-    sample = map(examples.records.read, examples.sample)
-    return any(each.answer for record in sample for each in exchanges_of(record))
-
-
-def prompt_keys(examples: Examples) -> Tensor:
-    """For each row, a number that it shares only with the other answers to its prompt."""
-    found = (prompt_key(record) for record in examples.records)
-    keys = as_tensor(
-        array("q", (row if key is None else key_of(key) for row, key in enumerate(found)))
-    )
-    return torch.where(are_tasks(keys), torch.arange(len(keys)), keys)
-
-
-def are_tasks(prompts: Tensor) -> Tensor:
-    _, places, counts = prompts.unique(return_inverse=True, return_counts=True)
-    return counts[places] > max(_TASK_ROWS, _TASK_SHARE * len(prompts))
-
-
-def as_tensor(numbers: array) -> Tensor:
-    return torch.from_numpy(np.array(numbers, np.int64))
+        table = torch.from_numpy(np.array(facts, np.int64)).view(-1, 4)
+        rows, turns, are_empty, are_long = table.T.contiguous()
+        start, stop = torch.searchsorted(rows, torch.tensor([span.start, span.stop])).tolist()
+        own = slice(start, stop)
+        return cls(prompts, answers, rows, turns, are_empty.bool(), are_long.bool(), own)

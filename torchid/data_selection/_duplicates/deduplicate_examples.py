@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..._data.corpus import UsableRows, open_rows
-from ..._data.matrices import open_matrix
+from ..._data.corpus import Corpus
 from ..._data.records.shapes import listed
 from ..._data.tables.table import Table
 from ..._devices import on_host
@@ -18,10 +17,8 @@ from ..._embeddings.embedder import Options
 from ..._messages import note, warn
 from ..._modeling.source import ModelSource
 from ..._storage.files import PathLike
-from ..._storage.manifest import holds_matrix
-from .._pipeline import checked_values
-from .._select import SelectionOptions
 from .._subset import Subset
+from .._summary import summarise
 from .contamination import TestSet
 from .copies import Copies
 from .embedded_rows import EmbeddedRows, embed_rows, embedded_column
@@ -112,68 +109,97 @@ def deduplicate_examples(
         >>> list(data_selection.deduplicate_examples(rows))
         [0, 2]
     """
-    named, ignored = _names(columns), _names(ignore)
+    named = _names(columns)
+    ignored = _names(ignore)
     if threshold is not None:
         check_threshold(threshold)
-    given = {"model": model, "threshold": threshold, "embeddings": embeddings, "output": output}
-    given |= {"exact": exact or None, "a matrix": holds_matrix(data) or None}
-    table = None if holds_matrix(data) else open_rows(data, *named, completion)
-    if match == "near":
-        del given["threshold"]
     if against_column and against is None:
         raise ValueError("against_column belongs to against= (--against). Name the test file too.")
-    vector = None if table is None else embedded_column(table, named, ignored)
-    match = _checked_match(match, [name for name, v in given.items() if v is not None], vector)
-    if table is None:
-        if against is not None or named or ignored:
-            raise ValueError("A matrix has no columns or text. Pass the data, and embeddings=.")
-        return _of_matrix(open_matrix(data), threshold or _COSINE, scores, exact)
+    corpus = Corpus.open(data, completion=completion, named=named, embeddings=embeddings)
+    of_meaning = {
+        "model= (--model)": model is not None,
+        "threshold= (--threshold)": threshold is not None and match != "near",
+        "embeddings= (--embeddings)": corpus.table is not None and corpus.matrix is not None,
+        "A cache": output is not None,
+        "exact= (--exact)": exact,
+        "A matrix": corpus.table is None,
+    }
+    vector = None if corpus.table is None else embedded_column(corpus.table, named, ignored)
+    match = _checked_match(match, [name for name, given in of_meaning.items() if given], vector)
+    if corpus.table is None and against is None and not (named or ignored):
+        return _of_matrix(corpus.matrix, threshold or _COSINE, scores, exact)
+
     left_out = {scores: "the scores"} if isinstance(scores, str) else {}
     if match == "meaning" and vector is not None:
-        left_out[vector], named = "embedded", [name for name in named if name != vector]
+        left_out[vector] = "embedded"
+        named = [name for name in named if name != vector]
     compared = [*named, completion] if named and completion else named
-    fields = Fields(table, compared, ignored, left_out, match == "exact", completion)
+    fields = Fields(corpus.rows, compared, ignored, left_out, match == "exact", completion)
     test = None
     if against is not None:
-        test = _test_set(against, table, _names(against_column), named, fields, match)
-    rows = RowFile(table, fields, progress, test)
-    order = _best_first(table, rows.count, scores)
+        test = _test_set(against, corpus.rows, _names(against_column), named, fields, match)
+    rows = RowFile(corpus.rows, fields, progress, test)
     verdicts = Verdicts.keeping(rows.count)
     if test is not None:
         test.finish()
         verdicts.owners[list(test.found)] = -1
-    order, embedded = _without_crowds(rows, verdicts.kept(order), verdicts), None
-    twins = rows.equal_rows(order, rows.splits)
+    order = _without_crowds(rows, verdicts.kept(_best_first(corpus, scores)), verdicts)
+
+    embedded = None
+    near_copies = []
     if match == "meaning":
-        source = ModelSource(model, tokenizer, False, device, trust_remote_code, dtype)
-        options = Options(batch_size, max_length, progress, output, None, repair, follows_data=True)
-        column = vector if _names(columns) and vector else _longest(fields, named)
-        embedded = embed_rows(rows, source, options, column, completion, embeddings)
-        meaning = Meaning(rows, embedded, threshold or _COSINE, exact)
-        if embedded.features is None:
-            # Equal fields say nothing of an image or a vector that is not among them.
-            has_both = np.isin(order, embedded.positions) & np.isin(twins, embedded.positions)
-            has_both[has_both] = meaning.cosines(order[has_both], twins[has_both]) >= 1 - ROUNDING
-            twins = np.where(has_both, twins, order)
-    verdicts.owners[order] = twins
-    distinct = verdicts.kept(order)
-    near_copies = list[tuple[int, int, float]]()
-    if match == "meaning":
-        meaning.drop_copies(distinct, verdicts)
-    elif match == "exact":
-        pairs = zip(distinct.tolist(), rows.equal_rows(distinct).tolist(), strict=True)
-        verdicts.overlap = {row: twin for row, twin in pairs if row != twin}
+        source = ModelSource(
+            model=model,
+            tokenizer=tokenizer,
+            device=device,
+            trust_remote_code=trust_remote_code,
+            dtype=dtype,
+        )
+        options = Options(
+            batch_size=batch_size,
+            max_length=max_length,
+            progress=progress,
+            output=output,
+            repair=repair,
+            follows_data=True,
+        )
+        column = vector if columns and vector else _longest(fields, named)
+        embedded = embed_rows(replace(corpus, column=column), fields.main, source, options)
+        _drop_by_meaning(Meaning(rows, embedded, threshold or _COSINE, exact), order, verdicts)
     else:
-        copies = Copies(rows, distinct, threshold or _OVERLAP)
-        if match == "near":
-            copies.drop_near(verdicts)
-        else:
-            near_copies = copies.drop_harmless(verdicts)
+        near_copies = _drop_by_words(rows, match, threshold or _OVERLAP, order, verdicts)
     verdicts.follow_equal_rows()
-    subset = _as_subset(verdicts, embedded)
-    subset = replace(subset, report=report_on(match, verdicts, rows, test, near_copies))
+    report = report_on(match, verdicts, rows, test, near_copies)
+    subset = replace(_as_subset(verdicts, embedded), report=report)
     _remark(subset, rows, match)
     return subset
+
+
+def _drop_by_words(
+    rows: RowFile, match: Match, overlap: float, order: np.ndarray, verdicts: Verdicts
+) -> list[tuple[int, int, float]]:
+    """Returns the near copies that were kept."""
+    verdicts.owners[order] = rows.equal_rows(order, rows.splits)
+    distinct = verdicts.kept(order)
+    if match == "words":
+        return Copies(rows, distinct, overlap).drop_harmless(verdicts)
+    if match == "near":
+        Copies(rows, distinct, overlap).drop_near(verdicts)
+    else:
+        pairs = zip(distinct.tolist(), rows.equal_rows(distinct).tolist(), strict=True)
+        verdicts.overlap = {row: twin for row, twin in pairs if row != twin}
+    return []
+
+
+def _drop_by_meaning(meaning: Meaning, order: np.ndarray, verdicts: Verdicts) -> None:
+    twins = meaning.rows.equal_rows(order, meaning.rows.splits)
+    if meaning.embedder is None:
+        # Equal fields say nothing of an image or a vector that is not among them.
+        are_equal = np.isin(order, meaning.positions) & np.isin(twins, meaning.positions)
+        are_equal[are_equal] = meaning.cosines(order[are_equal], twins[are_equal]) >= 1 - ROUNDING
+        twins = np.where(are_equal, twins, order)
+    verdicts.owners[order] = twins
+    meaning.drop_copies(verdicts.kept(order), verdicts)
 
 
 def _names(given: str | Sequence[str] | None) -> list[str]:
@@ -186,10 +212,8 @@ def _checked_match(match: Any, reasons: list[str], vector: str | None) -> Match:
     if match not in get_args(Match):
         raise ValueError(f"match must be 'exact', 'words', 'near' or 'meaning', got {match!r}.")
     if reasons and match != "meaning":
-        given = {"output": "A cache", "exact": "exact= (--exact)", "a matrix": "A matrix"}
         raise ValueError(
-            f"{given.get(reasons[0], f'{reasons[0]}= (--{reasons[0]})')} belongs to "
-            f"match='meaning', not to {match!r}. Leave one of them out."
+            f"{reasons[0]} belongs to match='meaning', not to {match!r}. Leave one of them out."
         )
     return match
 
@@ -197,7 +221,7 @@ def _checked_match(match: Any, reasons: list[str], vector: str | None) -> Match:
 def _test_set(
     against: Any, table: Table, named: list[str], compared: list[str], fields: Fields, match: Match
 ) -> TestSet:
-    other = open_rows(against, *named, *compared, name="against")
+    other = Corpus.open(against, named=[*named, *compared], name="against").rows
     if not named and {path_of(n)[0] for n in compared} <= {
         path_of(str(n))[0] for n in other.extent[1]
     }:
@@ -228,13 +252,10 @@ def _without_crowds(rows: RowFile, order: np.ndarray, verdicts: Verdicts) -> np.
     return order[~is_kept]
 
 
-def _best_first(table: Table, count: int, scores: Any) -> np.ndarray:
+def _best_first(corpus: Corpus, scores: Any) -> np.ndarray:
     if scores is None:
-        return np.arange(count)
-    values = checked_values(UsableRows(table, count, set()), SelectionOptions(scores=scores), None)[
-        "scores"
-    ]
-    return values.argsort(descending=True, stable=True).numpy()
+        return np.arange(corpus.total)
+    return corpus.numbers(scores, "scores").argsort(descending=True, stable=True).numpy()
 
 
 def _longest(fields: Fields, named: list[str]) -> str | None:
@@ -259,7 +280,7 @@ def _as_subset(verdicts: Verdicts, embedded: EmbeddedRows | None) -> Subset:
     subset = Subset(torch.from_numpy(kept), weights, 1.0, torch.empty(0, 2), torch.empty(0, 2))
     if embedded is not None and np.isin(owners[own := embedded.positions], own).all():
         local = torch.from_numpy(np.searchsorted(own, owners[own]))
-        seen = embedded.pool.summarise(*local.unique(return_inverse=True))
+        seen = summarise(embedded.pool, *local.unique(return_inverse=True))
         subset = seen if len(own) == len(owners) else replace(subset, coverage=seen.coverage)
     return replace(subset, assignments=assignments, recall=verdicts.recall)
 

@@ -2,25 +2,20 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..._data.corpus import Examples, UsableRows
-from ..._data.matrices import open_matrix
+from ..._data.corpus import Corpus
+from ..._data.records.conversion import as_columns
 from ..._data.records.shapes import VECTORS
 from ..._data.records.values import from_cell, is_numeric, media_kind, plain_name
 from ..._data.tables.table import Table
-from ..._embeddings import defaults
 from ..._embeddings.embedder import Options
-from ..._embeddings.features import Features
-from ..._embeddings.given import GivenColumn
+from ..._embeddings.feature_embedder import FeatureEmbedder
+from ..._modeling.hub import ModelUnavailable
 from ..._modeling.source import ModelSource
 from ..._selection.pool import Pool
-from .._inputs import examples_in, rows_beside
 from .embeddings import judging_pool
-from .leaves import as_columns
-from .row_file import RowFile
 
 
 @dataclass(frozen=True)
@@ -28,7 +23,7 @@ class EmbeddedRows:
     pool: Pool
     positions: np.ndarray  # Of the rows that have an embedding.
     field: str | None  # The field, if the embeddings are of that one alone.
-    features: Features | None = None  # The model, if it reads text.
+    embedder: FeatureEmbedder | None = None  # If it reads text.
 
 
 def embedded_column(table: Table, named: list[str], ignored: list[str]) -> str | None:
@@ -52,42 +47,30 @@ def _is_file(name: str, table: Table) -> bool:
 
 
 def embed_rows(
-    rows: RowFile,
-    source: ModelSource,
-    options: Options,
-    column: str | None,
-    completion: str | None,
-    ready: Any,
+    corpus: Corpus, main_field: str | None, source: ModelSource, options: Options
 ) -> EmbeddedRows:
     """Embeddings that the caller made are taken to be of the row's main text."""
-    if ready is not None:
-        usable = rows_beside(
-            UsableRows(rows.table, rows.count, set()), matrix := open_matrix(ready)
-        )
-        return EmbeddedRows(judging_pool(matrix), usable.positions(), rows.fields.main)
-    examples = _examples(rows, source, column, completion)
-    if examples.kind == "vector" and examples.records.needs.vectors:
-        pool = judging_pool(GivenColumn().embed(examples.records, None, 0).rows)
-        return EmbeddedRows(pool, examples.positions(), rows.fields.main)
-    source = replace(source, kind=examples.kind) if source.model is None else source
-    features = defaults.for_features(source, options, examples, None, None)
-    assert isinstance(features, Features)
-    features.survey(examples, True)
-    pool = judging_pool(features.embed(examples.records, None, 0).rows)
-    if examples.kind != "text":
-        return EmbeddedRows(pool, examples.positions(), None)
-    columns = examples.columns or ["text"]
-    is_alone = list(examples.shapes) == ["text"] and len(columns) == 1
-    return EmbeddedRows(pool, examples.positions(), str(columns[0]) if is_alone else None, features)
+    if corpus.matrix is None:
+        corpus = _read(corpus, main_field, source)
+    if corpus.has_embeddings:
+        return EmbeddedRows(judging_pool(corpus.embeddings()), corpus.positions(), main_field)
+    embedder = FeatureEmbedder(source.or_default(corpus.kind), options)
+    corpus = embedder.usable(corpus, skip_unusable=True)
+    pool = judging_pool(embedder.embed(corpus).rows)
+    if corpus.kind != "text":
+        return EmbeddedRows(pool, corpus.positions(), None)
+    columns = corpus.used_columns or ["text"]
+    is_alone = list(corpus.shapes) == ["text"] and len(columns) == 1
+    return EmbeddedRows(pool, corpus.positions(), str(columns[0]) if is_alone else None, embedder)
 
 
-def _examples(
-    rows: RowFile, source: ModelSource, column: str | None, completion: str | None
-) -> Examples:
+def _read(corpus: Corpus, main_field: str | None, source: ModelSource) -> Corpus:
     """Where no shape is clear, any text serves to propose pairs, since all are then compared."""
     try:
-        return examples_in(rows.table, source, column, completion, True)
+        return source.read(corpus, skip_empty=True)
+    except ModelUnavailable:
+        raise
     except ValueError:
-        if column is not None or rows.fields.main is None or "[" in rows.fields.main:
+        if corpus.column is not None or main_field is None or "[" in main_field:
             raise
-        return examples_in(rows.table, source, rows.fields.main, completion, True)
+        return source.read(replace(corpus, column=main_field), skip_empty=True)

@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..._data.columns import as_numbers
 from ..._devices import on_host
 from ..._embeddings.provenance import is_interpolated
 from ..._numerics.precision import full_precision
 from ..._numerics.products import inner_products
 from ..._numerics.tracing import eager
 from ..._selection.geometry import by_cell, k_means, nearest
-from ..._selection.inputs import as_numbers, as_pool
+from ..._selection.inputs import as_pool
 from ..._selection.pool import Pool
 from .._subset import Subset
+from .._summary import summarise
 
 _BLOCK = 4096
 _EXACT_UP_TO = 30_000
@@ -70,7 +72,7 @@ def deduplicate(
     owners, recall = find_owners(pool, order, threshold, exact)
     kept, assignments = owners[order.argsort()].unique(return_inverse=True)
     with full_precision(pool.rows.device):
-        return replace(pool.summarise(kept, assignments), recall=recall)
+        return replace(summarise(pool, kept, assignments), recall=recall)
 
 
 def check_threshold(threshold: Any) -> None:

@@ -7,22 +7,14 @@ from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import Any
 
+from ..._data.records.conversion import as_columns
+from ..._data.records.turns import role_in
 from ..._data.records.values import from_cell, is_missing, plain_name
 from ..._data.tables import jsontext
 
 # A text stays a text. Any other value is bytes, which can only be equal or not.
 Leaf = tuple[str, str | bytes]
-_ROLE_KEYS = ("role", "from", "speaker")
 _ITEM = re.compile(r"\[[^\]]*\]")
-
-
-def as_columns(row: Any) -> Mapping[Any, Any]:
-    """In Python a row may be a bare text, chat or tensor, or an input with its label."""
-    if type(row) is dict or isinstance(row, Mapping):
-        return row
-    if isinstance(row, tuple) and len(row) == 2 and not isinstance(row[0], Mapping):
-        return {"input": row[0], "label": row[1]}
-    return {"text" if isinstance(row, str) else "messages" if _role_in(row) else "value": row}
 
 
 def leaves_of(row: Any, opened: Collection[str] | None) -> list[Leaf]:
@@ -69,7 +61,7 @@ def _add(leaves: list[Leaf], name: str, value: Any, depth: int) -> None:
             _add(leaves, f"{name}.{key}", item, depth + 1)
     elif isinstance(value, list | tuple) and not all(isinstance(v, int | float) for v in value):
         for number, item in enumerate(value):
-            inner = f"{name}[{_role_in([item])}]"
+            inner = f"{name}[{role_in([item])}]"
             if not isinstance(item, str):
                 leaves.append((inner, b"#%d" % number))  # Marks where one item ends.
             _add(leaves, inner, item, depth + 1)
@@ -77,12 +69,6 @@ def _add(leaves: list[Leaf], name: str, value: Any, depth: int) -> None:
         _add(leaves, name, value.tolist(), depth + 1)
     else:
         leaves.append((name, b"null" if is_missing(value) else _as_bytes(value)))
-
-
-def _role_in(turns: Any) -> str:
-    first = turns[0] if isinstance(turns, list | tuple) and turns else None
-    roles = (first.get(key) for key in _ROLE_KEYS) if isinstance(first, Mapping) else ()
-    return next((re.sub(r"\W", "", role.lower()) for role in roles if isinstance(role, str)), "")
 
 
 def _as_bytes(value: Any) -> bytes:

@@ -37,7 +37,7 @@ class Meaning:
     ) -> None:
         self.rows, self.threshold, self.exhaustive = rows, threshold, exhaustive
         self.pool, self.positions = embedded.pool, embedded.positions
-        self.features, self.embedded_field = embedded.features, embedded.field
+        self.embedder, self.embedded_field = embedded.embedder, embedded.field
         self._known: dict[str, bool] = {}
 
     def cosines(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -110,14 +110,14 @@ class Meaning:
                 return None
             if name != self.embedded_field or texts != (ours, theirs):
                 doubts.append(texts)
-        return None if doubts and self.features is None else doubts
+        return None if doubts and self.embedder is None else doubts
 
     def _what_varies(self, ours: str, theirs: str) -> Texts | None:
         """Two texts without what would drown their difference, unless the model cannot see it."""
         if any((passage in ours) != (passage in theirs) for passage in self.shared.passages):
             return None
         texts = self.shared.without(ours), self.shared.without(theirs)
-        if self.features is None:
+        if self.embedder is None:
             return texts
         start = max(common_start(*texts) - _CONTEXT, 0)
         end = max(common_start(*(text[start:][::-1] for text in texts)) - _CONTEXT, 0)
@@ -132,18 +132,18 @@ class Meaning:
 
     def _survives(self, word: str) -> bool:
         if word not in self._known:
-            assert self.features is not None
-            tokenizer: Any = self.features.encoder.tokenizer
+            assert self.embedder is not None
+            tokenizer: Any = self.embedder.encoder.tokenizer
             tokens = tokenizer and tokenizer(as_text(word), add_special_tokens=False)["input_ids"]
             decoded = tokenizer.decode(tokens) if tokens else ""
             self._known[word] = "".join(decoded.split()).lower() == word.lower()
         return self._known[word]
 
     def _is_cut(self, text: str) -> bool:
-        assert self.features is not None
+        assert self.embedder is not None
         if not text.strip():
             return True
-        encoder = self.features.encoder
+        encoder = self.embedder.encoder
         if encoder.tokenizer is None:  # A static model has a tokenizer of its own, with its cut.
             tokenizer = encoder.view.sentence_input.tokenizer
             tokens = tokenizer.encode(as_text(text), add_special_tokens=False)
@@ -152,7 +152,9 @@ class Meaning:
         return may_be and encoder(Text(as_text(text))).was_cut
 
     def _embed(self, texts: list[str]) -> Tensor:
-        if not texts or self.features is None:
+        if not texts or self.embedder is None:
             return torch.empty(0)
         records: list[Record] = [Text(as_text(text)) for text in texts]
-        return self.features.runner().embed_examples(list(self.features.encoder.each(records)))
+        return self.embedder.features.runner().embed_examples(
+            list(self.embedder.encoder.each(records))
+        )

@@ -1,21 +1,25 @@
 """A file in which each dropped row stands beside the row that it was dropped for."""
 
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..._data.corpus import open_rows
-from ..._data.outputs import check_output
-from ..._data.tables.containers import Container, RowSpool
-from ..._data.tables.writing import SUFFIXES, Writer
+from ..._data.corpus import Corpus
+from ..._data.outputs import Outputs
+from ..._data.records.conversion import as_columns
 from ..._storage.files import PathLike
-from ..._storage.manifest import holds_matrix
 from .._subset import Subset
-from .leaves import Leaf, as_columns, column_of, leaves_of
-from .report import difference
+from .leaves import Leaf, column_of, leaves_of
+from .report import DuplicateReport, difference
 
-REVIEW_SUFFIXES = tuple(suffix for suffix in SUFFIXES if suffix != ".txt")
-_LEAK, _NEAR = "test example", "kept: near copy"
+_LEAK = "test example"
+_COLUMNS = ["similarity", "reason", "index", "kept"]
+
+
+class _Pair(NamedTuple):
+    similarity: float
+    reason: str
+    row: int
+    kept: int  # The row that it is a copy of, or the test example.
 
 
 def write_dropped(
@@ -36,7 +40,8 @@ def write_dropped(
         escape_formulas: Whether a CSV cell that a spreadsheet would run gets an apostrophe.
 
     Raises:
-        ValueError: If ``subset`` is not from `deduplicate_examples`, or ``output`` is an input.
+        ValueError: If ``subset`` is not from `deduplicate_examples`, or ``output`` is an input
+            or may hold notes.
 
     Example:
         >>> from torchid import data_selection
@@ -47,44 +52,53 @@ def write_dropped(
         similarity,reason,index,kept,dropped_text,kept_text,difference
         1.0,copy,1,0,where is it?,Where is it?,[-Where-]{+where+} is it?
     """
-    if (report := getattr(subset, "report", None)) is None:
+    report = getattr(subset, "report", None)
+    if report is None:
         raise ValueError("subset has no report of duplicates. Pass deduplicate_examples' result.")
-    path, table = Path(output).expanduser(), None if holds_matrix(data) else open_rows(data)
-    check_output(path, "output", REVIEW_SUFFIXES, [] if table is None else table.files)
-    copies = zip(
-        *(t.tolist() for t in (report.similarities, report.dropped, report.kept)), strict=True
-    )
-    entries = [(round(s, 4), "copy", row, kept) for s, row, kept in copies]
-    entries += [(round(s, 4), _LEAK, row, n) for row, (n, s) in report.contaminated.items()]
-    entries.sort()
-    for reason, doubts in (
-        (f"kept: possible {_LEAK}", report.doubtful),
-        (_NEAR, report.near_copies),
-    ):
-        entries += sorted(((round(s, 4), reason, a, b) for a, b, s in doubts), key=lambda e: -e[0])
-    wanted = {row for entry in entries for row in entry[2:]}
-    spool, places = RowSpool(), dict[int, int]()
-    for position, row in () if table is None else table.rows_at(wanted):
-        places[position] = spool.add(as_columns(row.value))
+    corpus = Corpus.open(data)
+    file = Outputs(corpus.inputs).review("output", output)
+    pairs = _pairs_in(report)
+    row_at = corpus.fetch({row for pair in pairs for row in (pair.row, pair.kept)})
 
     def compared(row: Any) -> list[Leaf]:
         columns = {name: value for name, value in row.items() if name not in report.ignored}
         return [leaf for leaf in leaves_of(columns, ()) if column_of(leaf[0]) not in report.ignored]
 
+    def side_by_side(pair: _Pair) -> dict[str, Any]:
+        ours = row_at(pair.row)
+        if _LEAK in pair.reason:
+            theirs = as_columns(report._test_rows[pair.kept])
+            marked = ""
+        else:
+            theirs = row_at(pair.kept)
+            marked = difference(compared(theirs), compared(ours))
+        columns = {}
+        for name in {**ours, **theirs}:
+            columns[f"dropped_{name}"] = ours.get(name)
+            columns[f"kept_{name}"] = theirs.get(name)
+        return columns | {"difference": marked}
+
     def lines() -> Iterator[dict[str, Any]]:
-        for entry in entries:
-            line = dict(zip(("similarity", "reason", "index", "kept"), entry, strict=True))
-            if table is not None:
-                ours, is_copy = spool[places[entry[2]]], _LEAK not in entry[1]
-                theirs = (
-                    spool[places[entry[3]]] if is_copy else as_columns(report._test_rows[entry[3]])
-                )
-                for name in {**ours, **theirs}:
-                    line |= {f"dropped_{name}": ours.get(name), f"kept_{name}": theirs.get(name)}
-                line["difference"] = difference(compared(theirs), compared(ours)) if is_copy else ""
+        for pair in pairs:
+            line = dict(zip(_COLUMNS, pair, strict=True))
+            if corpus.table is not None:
+                line |= side_by_side(pair)
             yield line
 
-    review = Container(str(path), lines, len(entries))
-    if not entries:
-        review.extent = 0, ["similarity", "reason", "index", "kept"]
-    Writer(path, review, None, escape_formulas).write(range(len(entries)))
+    file.write_rows(lines, len(pairs), _COLUMNS, escape_formulas)
+
+
+def _pairs_in(report: DuplicateReport) -> list[_Pair]:
+    """The dropped rows, the least alike first. Then those kept in doubt, the most alike first."""
+    pairs = []
+    copies = zip(report.dropped.tolist(), report.kept.tolist(), strict=True)
+    for (row, kept), similarity in zip(copies, report.similarities.tolist(), strict=True):
+        pairs.append(_Pair(round(similarity, 4), "copy", row, kept))
+    for row, (example, similarity) in report.contaminated.items():
+        pairs.append(_Pair(round(similarity, 4), _LEAK, row, example))
+    pairs.sort()
+    doubts = {f"kept: possible {_LEAK}": report.doubtful, "kept: near copy": report.near_copies}
+    for reason, found in doubts.items():
+        own = [_Pair(round(similarity, 4), reason, row, kept) for row, kept, similarity in found]
+        pairs += sorted(own, key=lambda pair: -pair.similarity)
+    return pairs

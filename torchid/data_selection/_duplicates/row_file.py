@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from ..._data.records.conversion import as_columns
 from ..._data.records.shared_text import SharedText, passages_in
 from ..._data.tables.folders import MediaFiles, split_named_in
 from ..._data.tables.table import Row, Table
 from ..._storage.files import scratch_file
 from .fields import Fields
-from .leaves import Leaf, as_columns
+from .leaves import Leaf
 from .verdicts import firsts
 from .words import is_short
 
@@ -64,6 +65,7 @@ class RowFile:
             splits.append(self._split(row, everything))
         if not splits:
             raise ValueError(f"{table.name} is empty: it holds no examples. Add at least one.")
+        table.length = len(splits)
         if table.format != "Python":
             table.extent = len(splits), list(columns)  # It would cost another pass.
         self.count, self._ends, self.splits = len(splits), ends, np.array(splits)

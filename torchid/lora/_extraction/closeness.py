@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.utils._pytree import tree_leaves
 
 from ..._modeling.examples import IGNORED
 from ..._modeling.gradient_hooks import GradientHooks, differentiable, hooked
 from ..._modeling.memory import keeping_checkpoints
 from ..._numerics.randomness import draw
-from .walk import Batch, Walk
+from ..._torch_internals import nested_leaves
+from .walk import CallInputs, Walk
 
 # The head's output is the largest tensor of a run, so it is made for this many tokens at a time.
 _TOKENS = 64
@@ -26,7 +26,7 @@ class Closeness(NamedTuple):
 
 
 def measure(
-    reference: Walk, models: list[Walk], batches: list[Batch], can_skip: bool
+    reference: Walk, models: list[Walk], batches: list[CallInputs], can_skip: bool
 ) -> list[Closeness]:
     """The mean KL and the share of equal choices; or else the relative squared error."""
     sums, has_logits = torch.zeros(len(models), 3, dtype=torch.float64), False
@@ -42,7 +42,7 @@ def measure(
     return [Closeness(max(far, 0.0), same if has_logits else None) for far, same in means]
 
 
-def summed_divergence(reference: Walk, model: Walk, batch: Batch) -> Tensor:
+def summed_divergence(reference: Walk, model: Walk, batch: CallInputs) -> Tensor:
     """With a gradient for ``model``."""
     places = _places(reference, batch, False)[0]
     for walk in (reference, model):
@@ -54,7 +54,7 @@ def summed_divergence(reference: Walk, model: Walk, batch: Batch) -> Tensor:
 
 
 def sensitivities(
-    walk: Walk, layers: Collection[str], batches: list[Batch], generator: torch.Generator
+    walk: Walk, layers: Collection[str], batches: list[CallInputs], generator: torch.Generator
 ) -> dict[str, float]:
     """What a unit of squared error in each layer's output adds to the divergence, up to a factor.
 
@@ -92,7 +92,7 @@ def _of_values(own: Tensor, wanted: Tensor) -> Tensor:
     return torch.stack([far, far, wanted.square().sum()])
 
 
-def _places(walk: Walk, batch: Batch, in_parts: bool) -> list[Tensor | None]:
+def _places(walk: Walk, batch: CallInputs, in_parts: bool) -> list[Tensor | None]:
     """Masks of the tokens that count: those that predict an answer, or all but padding."""
     mask = batch.get("attention_mask")
     mask = mask != 0 if isinstance(mask, Tensor) and mask.ndim == 2 else None
@@ -106,7 +106,7 @@ def _places(walk: Walk, batch: Batch, in_parts: bool) -> list[Tensor | None]:
     return [mask & (part == number) for number in range(int(part.max()) + 1)]
 
 
-def _outputs(walk: Walk, batch: Batch, places: Tensor | None) -> tuple[Tensor, bool]:
+def _outputs(walk: Walk, batch: CallInputs, places: Tensor | None) -> tuple[Tensor, bool]:
     def narrow(_head: Any, inputs: tuple[Tensor, ...]) -> tuple[Tensor] | None:
         fits = places is not None and len(inputs) == 1 and inputs[0].shape[:-1] == places.shape
         return (inputs[0][places.to(inputs[0].device)][None],) if fits else None  # type: ignore[union-attr]
@@ -117,7 +117,7 @@ def _outputs(walk: Walk, batch: Batch, places: Tensor | None) -> tuple[Tensor, b
     names = [n for n in output if n.endswith("logits")] if isinstance(output, Mapping) else []
     if isinstance(output, Mapping) and "sentence_embedding" in output:
         output = output["sentence_embedding"]
-    leaves = tree_leaves(output[names[0]] if names else output)
+    leaves = nested_leaves(output[names[0]] if names else output)
     values = next(x for x in leaves if isinstance(x, Tensor) and x.is_floating_point() and x.ndim)
     if places is not None and values.ndim == 3 and values.shape[:2] == places.shape:
         values = values[places.to(values.device)]

@@ -10,7 +10,8 @@ from torch import nn
 
 from ..._devices import on_host
 from ..._messages import warn
-from ..._modeling.loading import Loader, find_file, has_processor, is_adapter
+from ..._modeling.hub import find_file, has_processor, is_adapter
+from ..._modeling.loading import Loader
 from ..._modeling.view import ModelView, unwrap
 from ..._numerics.precision import without_autocast
 from ..._ops.inputs import check_generator

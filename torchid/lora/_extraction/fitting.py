@@ -17,7 +17,7 @@ from .._layers.modes.base import Factors
 from .differences import layer_difference
 from .directions import Directions, leading_directions
 from .moments import Moments
-from .walk import Batch, Stage, Walk
+from .walk import CallInputs, Stage, Walk
 
 # Under a tolerance, the search for a rank starts here and doubles.
 _FIRST_RANK = 16
@@ -42,7 +42,7 @@ class AdapterFit:
     curves: dict[str, Tensor] = field(default_factory=dict)
     unreached: list[str] = field(default_factory=list)
 
-    def run(self, batches: list[Batch], stages: list[Stage], progress: bool) -> None:
+    def run(self, batches: list[CallInputs], stages: list[Stage], progress: bool) -> None:
         """Layers in no stage are fitted first, each by itself."""
         chained = {name for stage in stages for name in stage.layers}
         alone = [name for name in self.layers if name not in chained]
@@ -60,7 +60,7 @@ class AdapterFit:
                 del moments  # Before the next is made.
 
     def _problems(
-        self, batches: list[Batch], alone: list[str], stages: list[Stage]
+        self, batches: list[CallInputs], alone: list[str], stages: list[Stage]
     ) -> Iterator[tuple[list[str], Moments | None]]:
         self.own.restart()
         self.reference.restart()
@@ -74,14 +74,14 @@ class AdapterFit:
         for stage in stages:
             yield stage.layers, self._chained(batches, stage)
 
-    def _by_themselves(self, batches: list[Batch], names: list[str]) -> dict[str, Moments]:
+    def _by_themselves(self, batches: list[CallInputs], names: list[str]) -> dict[str, Moments]:
         found = {name: Moments([self.layers[name]]) for name in names}
         for batch in batches:
             mask = batch.get("attention_mask")
             self.own.run(batch, names, lambda name, x, _, m=mask: found[name].add(x, m, {}))  # type: ignore[misc]
         return found
 
-    def _chained(self, batches: list[Batch], stage: Stage) -> Moments:
+    def _chained(self, batches: list[CallInputs], stage: Stage) -> Moments:
         moments = Moments([self.layers[name] for name in stage.layers])
         self.own.finished, self.reference.finished = stage.finished, {*stage.finished, stage.ends}
         for batch in batches:

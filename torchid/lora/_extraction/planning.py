@@ -30,7 +30,7 @@ from .differences import Differences, compare
 from .distilling import distil
 from .fitting import AdapterFit
 from .reference import Reference
-from .walk import Batch, Stage, Walk, can_skip_blocks, find_stages
+from .walk import CallInputs, Stage, Walk, can_skip_blocks, find_stages
 from .weights import Weights
 
 # One row in this many is held out, to measure the result on.
@@ -121,7 +121,7 @@ class Extractor:
 
     def _batches(
         self, data: Any, sampling: Sampling
-    ) -> tuple[list[Batch], list[Batch], list[Example]]:
+    ) -> tuple[list[CallInputs], list[CallInputs], list[Example]]:
         """Those to fit on, those held out, and the former's examples."""
         view = ModelView(self.model)
         encoder = Encoder(view, sampling.tokenizer, sampling.max_length)
@@ -130,7 +130,7 @@ class Extractor:
         examples = list(
             {fingerprint([e.tensors, e.whole, e.source])[0]: e for e in examples}.values()
         )
-        paddable, parts = view.can_pad and not view.is_encoder_decoder, list[list[Batch]]()
+        paddable, parts = view.can_pad and not view.is_encoder_decoder, list[list[CallInputs]]()
         for is_held in (False, True):
             some, others = (_part(each, is_held) for each in (examples, whole))
             groups = sampling.batches(view, data, some, paddable)
@@ -138,7 +138,7 @@ class Extractor:
         return parts[0], parts[1], _part(examples, False)
 
     def _stages(
-        self, walk: Walk, batches: list[Batch], layers: dict[str, Layer], found: Differences
+        self, walk: Walk, batches: list[CallInputs], layers: dict[str, Layer], found: Differences
     ) -> list[Stage]:
         if not batches:
             return []
@@ -151,7 +151,7 @@ class Extractor:
         return []
 
     def _prices(
-        self, walk: Walk, batches: list[Batch], layers: dict[str, Layer]
+        self, walk: Walk, batches: list[CallInputs], layers: dict[str, Layer]
     ) -> dict[str, float]:
         """Under a budget, what a unit of each layer's squared error costs."""
         if self.ranks.total(self.layers, BASIS) is None:
@@ -181,7 +181,7 @@ class Extractor:
         reference: Walk,
         found: Differences,
         layers: dict[str, Layer],
-        batches: list[Batch],
+        batches: list[CallInputs],
         stages: list[Stage],
         ranks: dict[str, int],
         widths: dict[str, int],
@@ -201,7 +201,7 @@ def _part(items: list[Any], is_held: bool) -> list[Any]:
     return [x for i, x in enumerate(items) if (i > 0 and i % _HELD_OUT == first) == is_held]
 
 
-def _shortened(batch: Batch) -> Batch:
+def _shortened(batch: CallInputs) -> CallInputs:
     """A few tokens show a model's order as well as many do, and their logits are small."""
     tokens = batch.get("input_ids")
     if (

@@ -17,7 +17,8 @@ from peft.tuners.tuners_utils import BaseTunerLayer
 from peft.utils import AuxiliaryTrainingWrapper, TrainableTokensWrapper
 from torch import Tensor, nn
 
-from ..._modeling.loading import Loader, is_adapter
+from ..._modeling.hub import is_adapter
+from ..._modeling.loading import Loader
 from ..._modeling.trainable_copy import sharing_copy
 from ..._modeling.view import ModelView
 from .._saving.folders import check_layers_match, open_adapter, saved_names

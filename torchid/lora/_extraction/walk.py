@@ -14,14 +14,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..._modeling.gradient_hooks import hooked
 from ..._modeling.memory import with_attribute
 from ..._modeling.view import ModelView, evaluating
+from ..._torch_internals import map_tensors, nested_leaves
 from .weights import Weights, is_within
 
-Batch = Mapping[str, Any]
+CallInputs = Mapping[str, Any]
 Receiver = Callable[[str, Tensor, Tensor], None]  # A layer's name, its input and its output.
 
 
@@ -59,14 +59,14 @@ class Walk:
         self._latest, self.finished = {}, finished
 
     def run(
-        self, batch: Batch, layers: Collection[str] = (), receive: Receiver | None = None
+        self, batch: CallInputs, layers: Collection[str] = (), receive: Receiver | None = None
     ) -> Any:
         names = {self.weights.called[name]: name for name in layers}
         self._batch, self.ran = id(batch), []
         with hooked(names, lambda module, x, y: receive and receive(names[module], x, y)):
-            return self.view.run_any(tree_map_only(Tensor, self.view.place, dict(batch)))
+            return self.view.run_any(map_tensors(self.view.place, dict(batch)))
 
-    def until(self, batch: Batch, stage: "Stage") -> tuple[Tensor | None, dict[str, Tensor]]:
+    def until(self, batch: CallInputs, stage: "Stage") -> tuple[Tensor | None, dict[str, Tensor]]:
         """The input that the stage's layers share, and their outputs."""
         shared, outputs = None, dict[str, Tensor]()
         # A block that is finished runs on to its end, so that it need not run again.
@@ -105,7 +105,7 @@ class Walk:
 
 
 def _copied(output: Any) -> Any:
-    return tree_map_only(Tensor, Tensor.clone, output)
+    return map_tensors(Tensor.clone, output)
 
 
 @dataclass
@@ -117,7 +117,7 @@ class Stage:
     ends: str = ""  # The block whose last stage this is, if any.
 
 
-def find_stages(walk: Walk, batch: Batch, layers: Collection[str]) -> list[Stage]:
+def find_stages(walk: Walk, batch: CallInputs, layers: Collection[str]) -> list[Stage]:
     """In the order of a run. Layers are left out unless each token passes through them once."""
     stages: list[Stage] = []
     calls = Counter[str]()
@@ -149,7 +149,7 @@ def find_stages(walk: Walk, batch: Batch, layers: Collection[str]) -> list[Stage
     return stages
 
 
-def can_skip_blocks(walk: Walk, batch: Batch) -> bool:
+def can_skip_blocks(walk: Walk, batch: CallInputs) -> bool:
     """Not if a block runs twice, or if anything but the next block reads or changes its output."""
     walk.restart([block for stack in walk.stacks for block in stack[:-1]])
     expected = _tensors(walk.run(batch))
@@ -165,7 +165,7 @@ def can_skip_blocks(walk: Walk, batch: Batch) -> bool:
 
 
 def _tensors(output: Any) -> list[Tensor]:
-    return [x for x in tree_leaves(output) if isinstance(x, Tensor) and x.is_floating_point()][:1]
+    return [x for x in nested_leaves(output) if isinstance(x, Tensor) and x.is_floating_point()][:1]
 
 
 def _are_close(first: Tensor, second: Tensor) -> bool:

@@ -9,7 +9,6 @@ from typing import Any, Literal, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from ..._data.records.sampling import sample_records
 from ..._messages import warn
@@ -22,6 +21,7 @@ from ..._modeling.memory import BatchLimit, frozen, keeping_checkpoints
 from ..._modeling.survey import Tally
 from ..._modeling.view import ModelView, evaluating, is_diffusers_model
 from ..._selectors.base import check_count
+from ..._torch_internals import map_tensors
 
 Source = Literal["weight", "activation", "gradient"]
 # A batch has at most this many tokens, or one row; and this many rows where there are no tokens.
@@ -135,7 +135,7 @@ class Calibration:
     def _on_device(self, batch: list[Example] | Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(batch, list):
             return collate(batch, self.view, self.tokenizer)
-        return tree_map_only(Tensor, self.view.place, dict(batch))
+        return map_tensors(self.view.place, dict(batch))
 
     def _total_loss(self, batch: list[Example] | Mapping[str, Any]) -> Tensor:
         inputs = self._on_device(batch)

@@ -7,7 +7,7 @@ from ..._devices import on_host
 from ..._numerics.precision import result_dtype
 from ..._ops.batch import open_batch
 from ..._selectors import Selector
-from ..._storage.arrays import Array, as_tensor
+from ..._storage.arrays import ArrayLike, as_tensor
 from .._layers.matrices import Dense
 from .._layers.modes import ModeName, SkeletonRequest, mode_named
 
@@ -15,7 +15,7 @@ from .._layers.modes import ModeName, SkeletonRequest, mode_named
 @torch.no_grad()
 @on_host()
 def factors(
-    weight: Array,
+    weight: ArrayLike,
     rank: int,
     *,
     mode: ModeName = "basis",

@@ -99,7 +99,7 @@ def initialize(
     form, ranks = mode_named(mode), RankRule(budget, rtol, max_rank)
     check_generator(generator)
     resolve_method(method, rtol)
-    _check_source(source, data)
+    check_source(source, data)
     sampling = Sampling(tokenizer, column, completion, max_examples, batch_size, max_length)
     check_unwrapped(model, ranks.resizes or form.reshapes_parameters)
     host = Host.of(model)
@@ -133,14 +133,14 @@ def initialize(
     return Report(mode, plan.source, reports)
 
 
-def _check_source(source: Any, data: Any) -> None:
+def check_source(source: Any, data: Any) -> None:
     if source is not None and source not in get_args(Source):
         raise ValueError(f"source must be 'weight', 'activation' or 'gradient', got {source!r}.")
     if source == "weight" and data is not None:
         raise ValueError("source='weight' reads no data. Leave one of them out.")
     if source in ("activation", "gradient") and data is None:
         raise ValueError(
-            f"source={source!r} needs data=: a few batches, a DataLoader, or a list of examples."
+            f"source={source!r} needs data= (--data): a few batches, a DataLoader or examples."
         )
 
 

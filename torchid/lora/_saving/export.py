@@ -15,6 +15,7 @@ from torch import Tensor, distributed, nn
 
 from ..._devices import on_host
 from ..._messages import warn
+from ..._modeling.hub import without_paths
 from ..._modeling.view import is_diffusers_model
 from ..._storage.files import PathLike, staged_directory
 from .._layers.computed import expecting_shards
@@ -150,6 +151,7 @@ def export(
             (staging / card.name).write_bytes(card.read_bytes())
         stock: Any = getattr(type(host.module), "_stock_class", type(host.module))
         stock.save_pretrained(host.module, str(staging), state_dict=state, **options)
+        _remove_paths_from_card(host, staging / card.name)
     else:
         for adapter in host.configs:
             _write_injected(host, adapter, state, adapter_folder(staging, adapter))
@@ -161,6 +163,14 @@ def export(
             _write(own_copies({without(k, COMPILED): v for k, v in load_file(path).items()}), path)
         if is_diffusers_model(host.base):
             _write_for_diffusers(host.base, config, path)
+
+
+def _remove_paths_from_card(host: Host, card: Path) -> None:
+    """PEFT names a local base by its path. Only the adapter's config needs that."""
+    bases = [config.base_model_name_or_path or "" for config in host.configs.values()]
+    if card.is_file():
+        text = card.read_bytes().decode("utf-8", "surrogateescape")
+        card.write_bytes(without_paths(text, bases).encode("utf-8", "surrogateescape"))
 
 
 def _write_injected(host: Host, adapter: str, state: dict[str, Tensor], folder: Path) -> None:

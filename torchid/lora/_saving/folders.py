@@ -10,7 +10,7 @@ from safetensors import SafetensorError, safe_open
 from torch import nn
 
 from ..._messages import note
-from ..._modeling.loading import find_file
+from ..._modeling.hub import find_file
 from ..._storage.files import PathLike, restore_directory
 from .._layers.hosts import without
 from .state_file import ADAPTER_FILE

@@ -1,6 +1,5 @@
 """The file beside an adapter that keeps each layer's true parts."""
 
-import hashlib
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +10,9 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from ..._messages import warn
-from ..._storage.formats import check_seal, sealed, too_new
+from ..._storage.files import file_checksum
+from ..._storage.formats import check_seal, sealed
+from ..._storage.manifest import too_new
 from .._layers.layer import Layer
 from .._layers.modes import BASIS, MODES, Mode
 from .._layers.modes.base import Parts
@@ -44,10 +45,8 @@ def write_state(path: Path, parts: dict[Layer, Parts], true_config: Any) -> None
 
 
 def _adapter_checksum(path: Path) -> str | None:
-    if not (adapter := path.with_name(ADAPTER_FILE)).is_file():
-        return None
-    with adapter.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    adapter = path.with_name(ADAPTER_FILE)
+    return file_checksum(adapter) if adapter.is_file() else None
 
 
 def read_state(path: Path) -> State | None:
