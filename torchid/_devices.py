@@ -35,4 +35,6 @@ def resolve_device(name: str) -> torch.device:
 
 def users_code_on(device: torch.device) -> AbstractContextManager[object]:
     """Within `on_host`: a user who set a default device may rely on it in a model or a loss."""
-    return device if _HAS_OWN_DEFAULT.get() else nullcontext()
+    if _HAS_OWN_DEFAULT.get():
+        return device
+    return nullcontext()

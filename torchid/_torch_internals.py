@@ -184,4 +184,6 @@ def has_forward_hooks(module: nn.Module) -> bool:
 def without_compilation(module: nn.Module) -> nn.Module:
     """The module that ``torch.compile`` has wrapped, or else this one."""
     inner = module._modules.get("_orig_mod")
-    return module if inner is None else inner
+    if inner is None:
+        return module
+    return inner

@@ -43,7 +43,7 @@ def save_models():
     for name in "base", "tuned":
         model.save_pretrained(name)
         models.byte_tokenizer(models.CHATML).save_pretrained(name)
-        model.transformer.h[0].mlp.c_fc.weight.data += 0.1
+        model.transformer.h[0].mlp.c_fc.weight.data *= 1.1
 
 
 @pytest.mark.parametrize("name", ["README.md", "report.json", "tokenizer.json"])

@@ -17,9 +17,13 @@ from .tables.table import Place, Table
 def _cells(table: Table, wanted: str, option: str) -> Iterator[tuple[Place, Any]]:
     """``wanted`` is a column, or a path into one such as ``meta.source``."""
     names = table.extent[1]
-    column, is_found = Names(names).path(wanted), False
+    column = Names(names).path(wanted)
+    is_found = False
     for place, row in table if column is not None else []:
-        value = cell(row, column) if isinstance(row, Mapping) else None
+        if isinstance(row, Mapping):
+            value = cell(row, column)
+        else:
+            value = None
         is_found = is_found or value is not None or not isinstance(column, tuple)
         yield place, value
     if not is_found:
@@ -69,7 +73,10 @@ def read_numbers(table: Table, wanted: str, option: str, left_out: Collection[in
         except (TypeError, ValueError, OverflowError):
             number = math.nan
         if not math.isfinite(number) or (option == "costs" and number < 0):
-            sign = " that is not negative" if option == "costs" else ""
+            if option == "costs":
+                sign = " that is not negative"
+            else:
+                sign = ""
             raise ValueError(
                 f"{place}: {wanted!r} is {value!r:.40}, but {option} need a finite number{sign}, "
                 "with a point for decimals. Correct or remove it."
@@ -84,7 +91,10 @@ def as_numbers(values: Any, name: str, count: int) -> Tensor:
         if isinstance(values, Tensor):
             amounts = values.detach().cpu().double()
         else:
-            plain = values if hasattr(values, "__array__") else list(values)
+            if hasattr(values, "__array__"):
+                plain = values
+            else:
+                plain = list(values)
             amounts = torch.from_numpy(np.array(plain, dtype=np.float64))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold one number for each row ({error}).") from None
@@ -92,6 +102,7 @@ def as_numbers(values: Any, name: str, count: int) -> Tensor:
         raise ValueError(
             f"{name} has shape {tuple(amounts.shape)} for {count} rows. Give one for each."
         )
-    for row in (~amounts.isfinite()).nonzero()[:1, 0].tolist():
+    if not amounts.isfinite().all():
+        row = int((~amounts.isfinite()).nonzero()[0])
         raise ValueError(f"{name}[{row}] is {float(amounts[row])}. Make each a finite number.")
     return amounts

@@ -81,7 +81,10 @@ class Corpus:
         else:
             names = [each for each in (column, completion, *named) if isinstance(each, str)]
             table = spooled(as_table(data, ReadOptions(is_name=name_test(*names)), name))
-            origin = data if isinstance(data, str | os.PathLike) else None
+            if isinstance(data, str | os.PathLike):
+                origin = data
+            else:
+                origin = None
             corpus = cls(table, None, column, completion, origin=origin)
         if embeddings is None or embeddings is data:
             return corpus
@@ -144,7 +147,10 @@ class Corpus:
     @property
     def inputs(self) -> list[Any]:
         """The files, folders and globs that no output may replace or join."""
-        files = [] if self.table is None else self.table.files
+        if self.table is None:
+            files = []
+        else:
+            files = self.table.files
         paths = [self.origin, self.matrix, *files]
         return [path for path in paths if isinstance(path, str | os.PathLike)]
 
@@ -187,7 +193,9 @@ class Corpus:
 
     @property
     def kind(self) -> str:
-        return "vector" if self.contents is None else self.contents.kind
+        if self.contents is None:
+            return "vector"
+        return self.contents.kind
 
     @property
     def shapes(self) -> dict[str, int]:
@@ -291,7 +299,10 @@ class Corpus:
             return [self.origin.checksum(), sorted(self.origin.left_out), self.rows.name]
         if self._read.has_media or not self.rows.files:
             return [keys.checksum_of_records(self.records)[0], self.total]
-        file = self.origin if isinstance(self.origin, DataFile) else DataFile("")
+        if isinstance(self.origin, DataFile):
+            file = self.origin
+        else:
+            file = DataFile("")
         reading = [repr(replace(file, path="")), self.column, self.completion, self.used_columns]
         return [reading, [file_checksum(path) for path in self.rows.files]]
 

@@ -17,7 +17,8 @@ from .records.forms import Record
 from .records.shared_text import texts_of
 
 # A prompt with this many answers, such as "Write a poem", is a task and no single question.
-_TASK_ROWS, _TASK_SHARE = 5, 0.02
+_TASK_ROWS = 5
+_TASK_SHARE = 0.02
 
 
 def checksum_of_records(records: Iterable[Record]) -> tuple[str, int]:

@@ -11,7 +11,8 @@ from torch import Tensor
 from .records.values import is_missing
 
 # Numbers are classes if they are whole, and the usual one has this many rows.
-_ROWS_A_CLASS, _MOST_NUMBERED_CLASSES = 10, 1000
+_ROWS_A_CLASS = 10
+_MOST_NUMBERED_CLASSES = 1000
 
 
 def as_labels(labels: Any, count: int) -> list[Any]:
@@ -22,7 +23,10 @@ def as_labels(labels: Any, count: int) -> list[Any]:
         raise ValueError(f"labels has {len(labels)} entries for {count} rows. Give one for each.")
     column: Any = np.asarray(labels) if hasattr(labels, "columns") else labels
     convert = next((n for n in ("to_pylist", "to_list", "tolist") if hasattr(column, n)), None)
-    values = getattr(column, convert)() if convert else list(column)
+    if convert:
+        values = getattr(column, convert)()
+    else:
+        values = list(column)
     values = [value.tolist() if hasattr(value, "tolist") else value for value in values]
     if _is_indicator_matrix(values):
         values = [[column for column, flag in enumerate(row) if flag] for row in values]
@@ -31,7 +35,10 @@ def as_labels(labels: Any, count: int) -> list[Any]:
 
 def _is_indicator_matrix(values: list[Any]) -> bool:
     """Rows of 0 and 1, of one length. Lists of classes would not all be that."""
-    width = len(values[0]) if values and isinstance(values[0], list) else 0
+    if values and isinstance(values[0], list):
+        width = len(values[0])
+    else:
+        width = 0
     return width > 1 and all(
         isinstance(row, list) and len(row) == width and all(flag in (0, 1) for flag in row)
         for row in values
@@ -39,7 +46,8 @@ def _is_indicator_matrix(values: list[Any]) -> bool:
 
 
 def _as_class(value: Any, row: int) -> Any:
-    value = value.tolist() if hasattr(value, "tolist") else value
+    if hasattr(value, "tolist"):
+        value = value.tolist()
     if isinstance(value, list | set | frozenset):
         return frozenset(_as_class(item, row) for item in value) or None
     if is_missing(value):
@@ -80,4 +88,6 @@ def _as_numbers(labels: list[Any]) -> Tensor | None:
         numbers = torch.tensor([float(label) for label in labels], dtype=torch.float64)
     except (TypeError, ValueError, OverflowError):
         return None
-    return numbers if labels and numbers.isfinite().all() else None
+    if labels and numbers.isfinite().all():
+        return numbers
+    return None

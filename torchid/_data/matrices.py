@@ -59,12 +59,14 @@ def _from_columns(frame: Any, name: str) -> Any:
     vectors = [c for c, v in columns.items() if len(v) and np.ndim(v[0]) == 1]
     if len(vectors) == 1:
         return _stacked(columns[vectors[0]], name)
-    if others := [column for column, values in columns.items() if values.dtype.kind not in "biuf"]:
+    others = [column for column, values in columns.items() if values.dtype.kind not in "biuf"]
+    if others:
         raise TypeError(
             f"{name} has columns that are not numbers, or have gaps: {others[:10]}. Pass the "
             "numeric columns alone, or embed text with feature_embeddings."
         )
-    if suspects := [column for column in columns if str(column).lower() in _NOT_FEATURES]:
+    suspects = [column for column in columns if str(column).lower() in _NOT_FEATURES]
+    if suspects:
         warn(f"The columns {suspects} of {name} count as features.")
     return np.stack(list(columns.values()), axis=1)
 
@@ -89,7 +91,10 @@ def open_matrix(source: Any, name: str = "embeddings") -> Any:
         return source
     if not isinstance(source, str | os.PathLike) or Path(source).suffix.lower() == ".npz":
         return as_matrix(source, name)
-    file = source if isinstance(source, DataFile) else DataFile(source)
+    if isinstance(source, DataFile):
+        file = source
+    else:
+        file = DataFile(source)
     path = Path(file).expanduser()
     if holds_matrix(path):
         return StoredMatrix(path, key=file.key)

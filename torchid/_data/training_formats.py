@@ -14,7 +14,8 @@ from .tables.containers import RowSpool
 from .tables.table import stamp
 
 Format = Literal["prompt-completion", "messages"]
-_FLAT, _NESTED = (".csv", ".tsv"), (".jsonl", ".json", ".parquet")
+_FLAT = (".csv", ".tsv")
+_NESTED = (".jsonl", ".json", ".parquet")
 
 
 class FormatWriter:
@@ -42,12 +43,17 @@ class FormatWriter:
             )
 
     def write(self, positions: Sequence[int]) -> None:
-        table, spool, unscored = self.corpus.rows, RowSpool(), 0
+        table = self.corpus.rows
+        spool = RowSpool()
+        unscored = 0
         if stamp(table) != self.stamp:
             raise ValueError(f"{table.name} changed while rows were being chosen. Run again.")
         for record in self._records(positions):
             spool.add(self._converted(record))
-            turns = record.turns if isinstance(record, Chat) and self.form == "messages" else ()
+            if isinstance(record, Chat) and self.form == "messages":
+                turns = record.turns
+            else:
+                turns = ()
             unscored += any(t.role == "assistant" and t.text and not t.scored for t in turns)
         if unscored:
             warn(
@@ -69,13 +75,13 @@ class FormatWriter:
         if not self.is_chat:
             if isinstance(record, Completion):
                 return {"prompt": record.prompt, "completion": record.completion}
-            answer = record.turns[-1].text if isinstance(record, Chat) else answer
+            if isinstance(record, Chat):
+                answer = record.turns[-1].text
             return {"prompt": f"{prompt}\n", "completion": answer}
-        chat = (
-            record
-            if isinstance(record, Chat)
-            else Chat((Turn("user", (prompt,)), Turn("assistant", (answer,))))
-        )
+        if isinstance(record, Chat):
+            chat = record
+        else:
+            chat = Chat((Turn("user", (prompt,)), Turn("assistant", (answer,))))
         messages = plain_messages(chat.turns)
         more = {"tools": list(chat.tools), "chat_template_kwargs": dict(chat.options)}
         row: dict[str, Any] = {"messages": messages}

@@ -32,7 +32,10 @@ class TableWriter:
         table = corpus.rows
         if table.format == "Python":
             table = _with_plain_values(table, keeps_arrays=suffix in ARROW_SUFFIXES)
-        text_column = _text_column(corpus, table) if suffix == ".txt" else None
+        if suffix == ".txt":
+            text_column = _text_column(corpus, table)
+        else:
+            text_column = None
         self.file = file
         self.writer = Writer(file.path, table, text_column, escape_formulas)
 

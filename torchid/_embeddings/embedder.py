@@ -55,7 +55,9 @@ class Options:
         if self.output is None:
             return None
         folder = Path(self.output).expanduser()
-        return Manifest.read(folder) if (folder / MANIFEST).is_file() else None
+        if (folder / MANIFEST).is_file():
+            return Manifest.read(folder)
+        return None
 
     def resumed(self) -> "Options":
         """A store keeps the length and the shards that it was begun with."""
@@ -68,7 +70,10 @@ class Options:
     def store(self, usual_shard_size: int) -> Store | None:
         if self.output is None:
             return None
-        shard_size = usual_shard_size if self.shard_size is None else self.shard_size
+        if self.shard_size is None:
+            shard_size = usual_shard_size
+        else:
+            shard_size = self.shard_size
         return Store.at(self.output, shard_size, repair=self.repair, follows_data=self.follows_data)
 
 
@@ -145,7 +150,10 @@ class ModelEmbedder(Embedder):
         return Records.of(corpus.records, self.encoder.view.needs)
 
     def embed(self, corpus: Corpus, target: Corpus | None = None) -> Embedded:
-        cached = self._cached(corpus) if target is None else None
+        if target is None:
+            cached = self._cached(corpus)
+        else:
+            cached = None
         if all(gather(self.group, cached is not None)):
             assert cached is not None
             embedded = cached
@@ -210,7 +218,9 @@ class ModelEmbedder(Embedder):
         receipt = Receipt.read(Path(self.options.output).expanduser())
         if receipt is None or receipt.shards != manifest.shards:
             return None
-        return receipt if receipt.request == self._request(corpus) else None
+        if receipt.request == self._request(corpus):
+            return receipt
+        return None
 
     def _cached(self, corpus: Corpus) -> Embedded | None:
         receipt = self._receipt(corpus)

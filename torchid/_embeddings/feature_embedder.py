@@ -47,7 +47,10 @@ class FeatureEmbedder(ModelEmbedder):
         group: Group = None,
     ) -> None:
         super().__init__(source, options, group)
-        self.skeleton = None if skeleton == "all" else skeleton
+        if skeleton == "all":
+            self.skeleton = None
+        else:
+            self.skeleton = skeleton
 
     def within(self, *folders: str) -> "FeatureEmbedder":
         """With the same model, and a store of its own inside this one's."""
@@ -87,7 +90,10 @@ class FeatureEmbedder(ModelEmbedder):
         features = self.features_of(corpus)
         aim = None
         if target is not None:
-            aim = target.matrix if target.contents is None else self.records_of(target)
+            if target.contents is None:
+                aim = target.matrix
+            else:
+                aim = self.records_of(target)
         size = self._skeleton_size(features, corpus)
         if size is None:
             return features.embed(self.records_of(corpus), aim)
@@ -115,7 +121,9 @@ class FeatureEmbedder(ModelEmbedder):
         if not self._can_interpolate(sample):
             return None
         saved_seconds = self._seconds_a_row(sample) * (corpus.count - size)
-        return size if saved_seconds > _WORTHWHILE_SECONDS else None
+        if saved_seconds > _WORTHWHILE_SECONDS:
+            return size
+        return None
 
     def _can_interpolate(self, sample: list[Record]) -> bool:
         try:

@@ -56,7 +56,9 @@ class Features:
         return replace(self, encoder=encoder)
 
     def prepared(self, records: Records) -> Records:
-        return records.edited(self.shared.removed_from) if self.shared else records
+        if self.shared:
+            return records.edited(self.shared.removed_from)
+        return records
 
     def runner(self) -> Runner:
         return Runner(

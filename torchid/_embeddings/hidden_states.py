@@ -32,10 +32,14 @@ class FeaturePass:
         if view.sentence_model is not None and self.is_models_own:
             return self._from_sentence_model(examples)
         batch = collate(examples, view, self.encoder.tokenizer)
-        module = None if self.layer is None else view.submodule(self.layer)
+        module = None
+        if self.layer is not None:
+            module = view.submodule(self.layer)
         if view.has_towers and self.is_models_own:
             output = _run_tower(self.encoder, batch)
-            return output if isinstance(output, Tensor) else output.pooler_output
+            if isinstance(output, Tensor):
+                return output
+            return output.pooler_output
         hidden = _first_tensor(_output_of(module, self.encoder, batch))
         if len(hidden) != len(examples):
             raise ValueError(
@@ -51,7 +55,8 @@ class FeaturePass:
         model: Any = view.sentence_model
         if examples[0].source is None:
             return view.run(collate(examples, view, self.encoder.tokenizer))["sentence_embedding"]
-        reader, limit = view.sentence_input, self.encoder.max_length
+        reader = view.sentence_input
+        limit = self.encoder.max_length
         own_length = getattr(reader, "max_seq_length", None)
         if view.is_routed and limit and own_length:
             # An earlier store names the longest route's limit, and was cut at this route's.
@@ -84,7 +89,8 @@ def _run_tower(encoder: Encoder, batch: ModelInputs) -> Any:
         return view.call(view.core.get_image_features, **inputs)
     if view.config.model_type.startswith("siglip"):
         # SigLIP reads its last position, and was trained on texts padded to full length.
-        tokens, mask = inputs["input_ids"], inputs["attention_mask"]
+        tokens = inputs["input_ids"]
+        mask = inputs["attention_mask"]
         gap = (view.positions or 0) - tokens.shape[1]
         filler = getattr(encoder.tokenizer, "pad_token_id", view.pad_token(None))
         inputs = {
@@ -107,12 +113,21 @@ def _output_of(module: nn.Module | None, encoder: Encoder, batch: ModelInputs) -
         raise _Reached(inputs[0])
 
     if module is not None:
-        hook, runner = module.register_forward_hook(stop_after), view
+        hook = module.register_forward_hook(stop_after)
+        runner = view
     else:
-        runner = view if view.has_towers else view.backbone()
-        head = runner.core.get_output_embeddings() if runner.generates else None
+        if view.has_towers:
+            runner = view
+        else:
+            runner = view.backbone()
+        if runner.generates:
+            head = runner.core.get_output_embeddings()
+        else:
+            head = None
         if head is None:
-            return _run_tower(encoder, batch) if view.has_towers else runner.run(batch)
+            if view.has_towers:
+                return _run_tower(encoder, batch)
+            return runner.run(batch)
         # Some multimodal models have no body apart from their head, whose input is the state.
         hook = head.register_forward_pre_hook(stop_before)
     with hook:
@@ -144,4 +159,6 @@ def _pool(hidden: Tensor, mask: Tensor | None, pooling: Pooling) -> Tensor:
     lengths = mask.sum(1)
     if pooling == "mean":
         return hidden.masked_fill(mask[:, :, None] == 0, 0).sum(1) / lengths[:, None]
-    return hidden[:, 0] if pooling == "first" else gather_rows(hidden, lengths[:, None] - 1)[:, 0]
+    if pooling == "first":
+        return hidden[:, 0]
+    return gather_rows(hidden, lengths[:, None] - 1)[:, 0]

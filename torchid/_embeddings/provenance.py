@@ -45,7 +45,9 @@ def provenance_of(embeddings: Any) -> Provenance:
         if (folder / MANIFEST).is_file():
             manifest = Manifest.read(folder)
             return manifest.settings | {"sketch": manifest.model.get("sketch")}
-    return dict(vars(embeddings).get(_ATTRIBUTE, {})) if isinstance(embeddings, Tensor) else {}
+    if isinstance(embeddings, Tensor):
+        return dict(vars(embeddings).get(_ATTRIBUTE, {}))
+    return {}
 
 
 def is_interpolated(embeddings: Any) -> bool:

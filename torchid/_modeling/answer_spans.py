@@ -27,7 +27,9 @@ def render_with_answers(template: Template, chat: Chat) -> tuple[str, list[Span]
 
 class _Rendering:
     def __init__(self, template: Template, chat: Chat) -> None:
-        self.template, self.chat, self.turns = template, chat, chat.turns
+        self.template = template
+        self.chat = chat
+        self.turns = chat.turns
         self.messages = template.messages(chat.turns)
         self.text = template.render(self.messages, chat)
 
@@ -75,7 +77,8 @@ class _Rendering:
         marked = self.template.render(self._anchored, self.chat)
         if _ANCHOR.sub("", marked) != self.text:
             return {}
-        found, removed = {}, 0
+        found = {}
+        removed = 0
         for match in _ANCHOR.finditer(marked):
             found[int(match[1])] = match.start() - removed
             removed += len(match[0])
@@ -85,13 +88,15 @@ class _Rendering:
         text = self.text
         if position == 0:
             return self._start_of_greeting()
-        prompt, origin = self._prefix(position, invite), 0
+        prompt = self._prefix(position, invite)
+        origin = 0
         known = [(at, i) for i, at in self.anchors.items() if i < position]
         if not text.startswith(prompt) and known:
             at, turn = max(known)
             marked = self.template.render(self._anchored[:position], self.chat, invite)
             if len(halves := marked.split(f"Zq7anchor{turn}x")) > 1:
-                prompt, origin = _ANCHOR.sub("", halves[-1]), at
+                prompt = _ANCHOR.sub("", halves[-1])
+                origin = at
         shared = _shared_length(prompt, text[origin : origin + len(prompt)])
         if self.turns[position - 1].role == "assistant":
             return max(origin + shared, earliest)
@@ -111,10 +116,12 @@ class _Rendering:
         return _shared_length(text, self.text)
 
     def _end(self, position: int, start: int) -> int:
-        text, template = self.text, self.template
+        text = self.text
+        template = self.template
         through = self._prefix(position + 1).removesuffix(template.standing_invitation)
         limit = min((at for i, at in self.anchors.items() if i > position), default=len(text))
-        limit = limit if limit >= start else len(text)
+        if not (limit >= start):
+            limit = len(text)
         if text.startswith(through):
             end = len(through)
         else:
@@ -155,19 +162,28 @@ def _end_within(region: str, through: str, adds_token: bool) -> int:
     ``adds_token``, after it. So ``through`` is also tried without its last token.
     """
     length, end = _longest_ending(region, through)
-    if last := _FINAL_TAG.search(through, max(0, len(through) - 64)):
+    last = _FINAL_TAG.search(through, max(0, len(through) - 64))
+    if last:
         bare = through[: last.start()]
         bare_length, bare_end = _longest_ending(region, bare)
         if bare_length > length:
             closer = _TAG_AND_SPACE.match(region, bare_end)
-            return closer.end() if closer and not adds_token else bare_end
+            if closer and not adds_token:
+                return closer.end()
+            return bare_end
     return end
 
 
 def _longest_ending(region: str, text: str) -> tuple[int, int]:
     """The length of ``text``'s longest ending that ``region`` holds, and where it ends there."""
-    low, high = 0, min(len(region), len(text))
+    low = 0
+    high = min(len(region), len(text))
     while low < high:
         middle = (low + high + 1) // 2
-        low, high = (middle, high) if text[-middle:] in region else (low, middle - 1)
+        if text[-middle:] in region:
+            low = middle
+            high = high
+        else:
+            low = low
+            high = middle - 1
     return low, region.find(text[len(text) - low :]) + low

@@ -18,7 +18,8 @@ from .view import ModelView, is_diffusers_model
 # Enough for a product to reach full speed, and few enough for its result to stay in cache.
 _CPU_TOKENS = 1536
 # A batch of this many is nearly as fast, so it ends there sooner than take much shorter rows.
-_CPU_ENOUGH, _CLOSE = 512, 0.92
+_CPU_ENOUGH = 512
+_CLOSE = 0.92
 # Some memory, such as a gradient's, grows with the rows however short they are.
 _MOST_OVER_USUAL = 4
 # In a batch whose activations wait for a backward pass.
@@ -59,9 +60,13 @@ class Batching:
     def groups(self, examples: list[Example], view: ModelView) -> Iterator[list[int]]:
         longest = max((example.length for example in examples), default=0)
         if self.rows or not longest or not view.can_batch:
-            rows = (self.rows or self.usual) if view.can_batch else 1
+            if view.can_batch:
+                rows = self.rows or self.usual
+            else:
+                rows = 1
             return group_by_length(examples, rows, view.can_pad)
-        rows, tokens = _MOST_OVER_USUAL * self.usual, min(self.usual * longest, self.most_tokens)
+        rows = _MOST_OVER_USUAL * self.usual
+        tokens = min(self.usual * longest, self.most_tokens)
         if view.device.type != "cpu":
             return group_by_length(examples, rows, view.can_pad, tokens)
         return group_by_length(examples, rows, view.can_pad, min(tokens, _CPU_TOKENS), _CPU_ENOUGH)
@@ -83,13 +88,19 @@ def group_by_length(
             else (name, None, False)
             for name, values in example.tensors.items()
         ]
-        alone = position if example.whole else None
+        if example.whole:
+            alone = position
+        else:
+            alone = None
         groups[frozenset(shapes), isinstance(example.source, tuple), alone].append(position)
     for positions in groups.values():
         positions.sort(key=lambda position: -examples[position].length)
         batch: list[int] = []
         for position in positions:
-            width = examples[batch[0]].length if batch else 0
+            if batch:
+                width = examples[batch[0]].length
+            else:
+                width = 0
             is_full = len(batch) == size or (len(batch) + 1) * width > tokens
             would_pad = examples[position].length < _CLOSE * width
             if is_full or (would_pad and len(batch) * width >= enough):
@@ -114,7 +125,9 @@ def rows_if_whole(view: ModelView, item: Any) -> int:
     is_batch = "input_ids" in sizes and item["input_ids"].ndim == 2
     sizes.pop("seq_lengths", None)
     # Images' patches, for one, are not laid out by row.
-    return sizes["input_ids"] if is_batch and len(set(sizes.values())) > 1 else 0
+    if is_batch and len(set(sizes.values())) > 1:
+        return sizes["input_ids"]
+    return 0
 
 
 def with_labels(view: ModelView, batch: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -46,8 +46,10 @@ class Encoder:
             check_count("max_length", max_length)
         if processor is None and view.sentence_model is not None:
             processor = getattr(view.sentence_input, "tokenizer", None)
-            processor = processor if callable(processor) else None
-        self.view, self.processor = view, processor
+            if not callable(processor):
+                processor = None
+        self.view = view
+        self.processor = processor
         self.tokenizer = processor
         if hasattr(processor, "image_processor") or hasattr(processor, "feature_extractor"):
             self.tokenizer = getattr(processor, "tokenizer", None)
@@ -75,7 +77,8 @@ class Encoder:
             raise ValueError(f"Cannot use {record.place}: {error}") from error
         numbers = {name: as_numbers(value) for name, value in record.extras.items()}
         example.tensors = {n: v for n, v in numbers.items() if v is not None} | example.tensors
-        example.place, example.remarks = record.place, (*record.remarks, *example.remarks)
+        example.place = record.place
+        example.remarks = (*record.remarks, *example.remarks)
         return example
 
     @singledispatchmethod
@@ -100,7 +103,8 @@ class Encoder:
 
     @_encode.register
     def _completion(self, record: Completion) -> Example:
-        prompt, answer = record.prompt, record.completion
+        prompt = record.prompt
+        answer = record.completion
         if self.view.generates and self.view.is_encoder_decoder:
             return self._with_target(self._plain(prompt), answer)
         if self.view.is_causal:
@@ -172,10 +176,17 @@ class Encoder:
 
     @_encode.register
     def _array(self, record: Array) -> Example:
-        if (values := as_numbers(record.values)) is None:
+        values = as_numbers(record.values)
+        if values is None:
             raise ValueError(f"it is {record.values!r:.60}, which is not an array of numbers.")
-        kinds = self.view.needs.kinds if self.view.is_transformers else ()
-        name = "pixel_values" if "image" in kinds and values.ndim > 1 else self.view.main_input
+        if self.view.is_transformers:
+            kinds = self.view.needs.kinds
+        else:
+            kinds = ()
+        if "image" in kinds and values.ndim > 1:
+            name = "pixel_values"
+        else:
+            name = self.view.main_input
         if name == "pixel_values" or hasattr(self.processor, "do_resize"):
             channels_last = values.ndim == 3 and values.shape[2] in (1, 3) and len(values) > 4
             if (channels_last or not values.is_floating_point()) and (kinds or self.processor):
@@ -222,7 +233,10 @@ class Encoder:
             return Example({}, source=text if second is None else f"{text}\n{second}")
         self._require("text")
         example = self.texts.plain(self.view.prompt + text, second)
-        example.source = text if second is None else (text, second)
+        if second is None:
+            example.source = text
+        else:
+            example.source = (text, second)
         return example
 
     def _answered(self, text: str, answers: list[tuple[int, int]], special: bool = True) -> Example:
@@ -232,7 +246,8 @@ class Encoder:
         shifted = [(start + len(prompt), stop + len(prompt)) for start, stop in answers]
         example = self.texts.answered(prompt + text, shifted, special)
         if prompt and example.source.startswith(prompt):
-            example.source, example.answers = example.source.removeprefix(prompt), answers
+            example.source = example.source.removeprefix(prompt)
+            example.answers = answers
         return example
 
     def _with_target(self, example: Example, answer: str) -> Example:
@@ -253,20 +268,29 @@ class Encoder:
 
     def _add_label(self, example: Example, record: Record) -> None:
         """A language model's targets come from the text, not from a class column beside it."""
-        label, tensors = record.label, example.tensors
+        label = record.label
+        tensors = example.tensors
         if label is None or ("labels" in tensors and not isinstance(record, Array)):
             return
         is_classifier = type(self.view.core).__name__.endswith("Classification")
         if isinstance(label, str):
-            label = _class_of(label, self.view.config) if is_classifier else None
-            example.remarks += (_NO_CLASS,) * (is_classifier and label is None)
-        if (values := None if label is None else as_numbers(label)) is None:
+            if is_classifier:
+                label = _class_of(label, self.view.config)
+            else:
+                label = None
+            if is_classifier and label is None:
+                example.remarks += (_NO_CLASS,)
+        values = None
+        if label is not None:
+            values = as_numbers(label)
+        if values is None:
             return
         if is_classifier and values.ndim == 0 and self.view.config.num_labels > 1:
             if values == -1:
                 return  # How public test sets mark a withheld label.
             # A data frame's integers turn to floats beside a missing value.
-            values = values.long() if values == values.long() else values
+            if values == values.long():
+                values = values.long()
         tensors["labels"] = values
 
 

@@ -45,4 +45,6 @@ def as_numbers(value: Any) -> Tensor | None:
         return None
     if array.dtype.kind == "u" and array.itemsize > 1:
         array = array.astype(np.int64)  # Torch has few operations for these.
-    return torch.from_numpy(array) if array.dtype.kind in "biuf" else None
+    if array.dtype.kind in "biuf":
+        return torch.from_numpy(array)
+    return None

@@ -28,7 +28,9 @@ class HubUnreachable(ModelUnavailable):
 def look_up(name: str, file: str, revision: str | None = None) -> Path | None:
     """None only where the file is known to be absent. Raises where that cannot be told."""
     if os.path.isdir(name):
-        return Path(name, file) if Path(name, file).is_file() else None
+        if Path(name, file).is_file():
+            return Path(name, file)
+        return None
     try:
         return Path(hf_hub_download(name, file, revision=revision))
     except (errors.RemoteEntryNotFoundError, errors.HFValidationError):
@@ -103,7 +105,9 @@ def _sizes_and_times(folder: Path) -> list[tuple[str, int, int]]:
 
 def public_name(name: str) -> str:
     """For a file that people share. A folder's path would tell of the user's machine."""
-    return Path(name).resolve().name if os.path.isdir(name) else name
+    if os.path.isdir(name):
+        return Path(name).resolve().name
+    return name
 
 
 def without_paths(text: str, names: list[str]) -> str:

@@ -72,7 +72,8 @@ class Loader:
         if is_adapter(reference):
             kind, options = self._adapters_base(reference, name)
         else:
-            kind, options = self._class_of(reference, with_head=True), {}
+            kind = self._class_of(reference, with_head=True)
+            options = {}
             if kind.__name__.endswith("Classification"):
                 labels = self._fetch(transformers.AutoConfig, reference).id2label
                 options = {"id2label": labels, "ignore_mismatched_sizes": True}
@@ -93,7 +94,10 @@ class Loader:
 
     def _check_same_family(self, config: Any, name: str) -> dict[str, Any]:
         path = find_file(name, "config.json")
-        settings = {} if path is None else dict(json.loads(path.read_bytes()))
+        if path is None:
+            settings = {}
+        else:
+            settings = dict(json.loads(path.read_bytes()))
         inner = (each.get("model_type") for each in settings.values() if isinstance(each, dict))
         if config.model_type not in (settings.get("model_type", config.model_type), *inner):
             raise ValueError(
@@ -155,7 +159,9 @@ class Loader:
 
     def _dtype(self, in_full: bool) -> Any:
         if self.dtype is None:
-            return torch.float32 if in_full else "auto"
+            if in_full:
+                return torch.float32
+            return "auto"
         if self.dtype not in _DTYPES:
             raise ValueError(f"dtype must be one of {', '.join(_DTYPES)}, not {self.dtype!r}.")
         return getattr(torch, self.dtype, "auto")
@@ -183,7 +189,8 @@ class Loader:
 
     def _adapters_base(self, name: str, base: str) -> tuple[Any, dict[str, Any]]:
         """The class to load it in, and the arguments for that."""
-        if (weights := find_file(name, "adapter_model.safetensors")) is None:
+        weights = find_file(name, "adapter_model.safetensors")
+        if weights is None:
             raise ValueError(
                 f"{name} has no adapter_model.safetensors, and pickles are never loaded."
             )
@@ -191,7 +198,8 @@ class Loader:
         kind = _model_class((config.get("auto_mapping") or {}).get("base_model_class", ""))
         if kind is None and config.get("task_type") in _HEADS:
             kind = getattr(transformers, _HEADS[config["task_type"]])
-        kind, options = kind or self._class_of(base, with_head=True), {}
+        kind = kind or self._class_of(base, with_head=True)
+        options = {}
         if kind.__name__.endswith("Classification") and (classes := _classes_in(weights)):
             options = {"num_labels": classes, "ignore_mismatched_sizes": True}
         return kind, options
@@ -229,14 +237,21 @@ def add_lora(
 ) -> Any:
     import peft
 
-    task = "SEQ_CLS" if type(model).__name__.endswith("SequenceClassification") else None
+    if type(model).__name__.endswith("SequenceClassification"):
+        task = "SEQ_CLS"
+    else:
+        task = None
     if model.can_generate() and model.main_input_name == "input_ids":
-        task = "SEQ_2_SEQ_LM" if model.config.is_encoder_decoder else "CAUSAL_LM"
+        if model.config.is_encoder_decoder:
+            task = "SEQ_2_SEQ_LM"
+        else:
+            task = "CAUSAL_LM"
     config = peft.LoraConfig(
         r=rank, lora_alpha=alpha, target_modules=target_modules, task_type=task
     )
     if target_modules == "all-linear":
-        excluded, body = _refused_by_peft(model, config), set(model.base_model.modules())
+        excluded = _refused_by_peft(model, config)
+        body = set(model.base_model.modules())
         if not with_head:
             excluded |= {name for name, each in model.named_modules() if name and each not in body}
         config.exclude_modules = excluded or None
@@ -261,7 +276,9 @@ def _refused_by_peft(model: Any, config: Any) -> set[str]:
 def _model_class(name: str) -> Any:
     kind = getattr(transformers, name, None)
     is_model = isinstance(kind, type) and issubclass(kind, transformers.PreTrainedModel)
-    return kind if is_model else None
+    if is_model:
+        return kind
+    return None
 
 
 def _classes_in(weights: Path) -> int | None:
@@ -269,7 +286,9 @@ def _classes_in(weights: Path) -> int | None:
     endings = (".classifier.weight", ".score.weight", ".classifier.out_proj.weight")
     with safe_open(weights, "pt") as file:
         heads = [name for name in file.keys() if name.endswith(endings)]  # noqa: SIM118
-        return int(file.get_slice(heads[0]).get_shape()[0]) if heads else None
+        if heads:
+            return int(file.get_slice(heads[0]).get_shape()[0])
+        return None
 
 
 @contextmanager

@@ -18,19 +18,25 @@ def scored_count(view: ModelView, example: Example) -> int:
     """How many terms the example's loss has. A classifier's unlabelled example has one."""
     labels = example.tensors.get("labels")
     if labels is None:
-        return 0 if view.generates else 1
+        if view.generates:
+            return 0
+        return 1
     return int((labels[1:] if view.is_causal else labels).ne(IGNORED).sum())
 
 
 def check_targets(view: ModelView, example: Example) -> None:
-    labels, place = example.tensors.get("labels"), example.place
+    labels = example.tensors.get("labels")
+    place = example.place
     if labels is None and view.generates:
         raise ValueError(f"{place} has no target. Give it 'labels', or 'prompt' and 'completion'.")
     if not scored_count(view, example):
         raise ValueError(
             f"{place} has no label tokens, and so no gradient. Give it an answer, or remove it."
         )
-    classes = 0 if view.generates else getattr(view.config, "num_labels", 0)
+    if view.generates:
+        classes = 0
+    else:
+        classes = getattr(view.config, "num_labels", 0)
     if labels is not None and not labels.is_floating_point() and classes > 1:
         is_classifier = type(view.core).__name__.endswith("Classification")
         if is_classifier and labels.numel() and int(labels.max()) >= classes:
@@ -47,12 +53,16 @@ def compute_losses(
 
     The default loss is a mean over each example's labels, or with ``summed`` their sum.
     """
-    values = (
-        _default_losses(view, batch, summed) if loss is None else view.call(loss, view.model, batch)
-    )
+    if loss is None:
+        values = _default_losses(view, batch, summed)
+    else:
+        values = view.call(loss, view.model, batch)
     size = len(next(iter(batch.values())))
     if not isinstance(values, Tensor) or values.shape not in ((), (size,)):
-        got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        if isinstance(values, Tensor):
+            got = tuple(values.shape)
+        else:
+            got = type(values).__name__
         raise ValueError(
             f"loss(model, batch) must return one value for each of the {size} examples, "
             f"or a scalar; got {got}."
@@ -103,7 +113,9 @@ def _next_token_losses(view: ModelView, batch: ModelInputs, summed: bool) -> Ten
 
     def keep_scored(_head: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor] | None:
         fits = len(inputs) == 1 and inputs[0].shape[:-1] == scored.shape
-        return (inputs[0][scored.to(inputs[0].device)][None],) if fits else None
+        if fits:
+            return (inputs[0][scored.to(inputs[0].device)][None],)
+        return None
 
     head = view.core.get_output_embeddings()
     # A hook on the head, such as one that takes each example's gradient, expects the whole batch.
@@ -123,4 +135,6 @@ def _next_token_losses(view: ModelView, batch: ModelInputs, summed: bool) -> Ten
 
 
 def _reduced(losses: Tensor, labels: Tensor, summed: bool) -> Tensor:
-    return losses.sum(1) if summed else losses.sum(1) / labels.ne(IGNORED).sum(1)
+    if summed:
+        return losses.sum(1)
+    return losses.sum(1) / labels.ne(IGNORED).sum(1)

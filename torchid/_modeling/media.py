@@ -17,7 +17,9 @@ def _as_file(source: Any) -> Any:
         source = base64.b64decode(source.partition(",")[2])
     if isinstance(source, str):
         raise ValueError(f"{source[:60]!r} is an address, and none is fetched. Give a file's path.")
-    return io.BytesIO(source) if isinstance(source, bytes) else source
+    if isinstance(source, bytes):
+        return io.BytesIO(source)
+    return source
 
 
 def load_image(source: Any) -> Any:

@@ -89,7 +89,10 @@ def _recomputed(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
 @contextmanager
 def with_attribute(owner: Any, name: str, value: Any) -> Iterator[None]:
     own = vars(owner)
-    before = {name: own[name]} if name in own else {}
+    if name in own:
+        before = {name: own[name]}
+    else:
+        before = {}
     own[name] = value
     try:
         yield

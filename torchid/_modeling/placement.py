@@ -65,7 +65,9 @@ def input_device(model: nn.Module) -> torch.device:
     first = next(model.parameters(), None)
     if first is None:
         return torch.device("cpu")
-    return offloaded_to(model).get(first, first.device) if first.is_meta else first.device
+    if first.is_meta:
+        return offloaded_to(model).get(first, first.device)
+    return first.device
 
 
 def placed(values: Tensor, device: torch.device, dtype: torch.dtype | None) -> Tensor:

@@ -39,13 +39,18 @@ def from_tensors(
     if "labels" in aligned:
         for mask in masks:
             tensors["labels"] = tensors["labels"].long().masked_fill(mask == 0, IGNORED)
-        masks = [tensors["labels"] != IGNORED] * view.is_causal
+        masks = []
+        if view.is_causal:
+            masks = [tensors["labels"] != IGNORED]
     kept = tensors.pop("attention_mask").nonzero()[:, 0]
     uncut = len(kept)
     check_positions(view, limit, uncut)
     if limit is not None and uncut > limit:
         head = int(tokens[kept[0]] == start)
-        answer = masks[0][kept].bool().tolist() if masks else [True] * uncut
+        if masks:
+            answer = masks[0][kept].bool().tolist()
+        else:
+            answer = [True] * uncut
         kept = kept[kept_positions(answer, limit, head, 0)]
     tensors |= {name: tensors[name][kept].long() for name in aligned if name in tensors}
     whole = {}

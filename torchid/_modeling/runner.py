@@ -61,7 +61,9 @@ class Runner:
     @property
     def window(self) -> int:
         """Decoded images and sounds are large, and gain nothing from sorting."""
-        return WINDOW if self.view.main_input == "input_ids" else max(256, self.batching.rows or 0)
+        if self.view.main_input == "input_ids":
+            return WINDOW
+        return max(256, self.batching.rows or 0)
 
     def check_all(self, records: Records) -> None:
         """Encoding costs little beside a gradient, so a bad row shows before the long pass."""
@@ -74,18 +76,22 @@ class Runner:
         return tqdm(total=total, desc="Embedding", unit="row", disable=not self.progress)
 
     def run_window(self, records: list[Record], bar: tqdm, known: Known) -> Tensor:
-        parts, examples, entries = [], [], 0
+        parts = []
+        examples = []
+        entries = 0
         for number, example in enumerate(self.encoder.each(records), 1):
             examples.append(self.tally.add(example))
             entries += sum(t.numel() for t in (example.tensors | example.whole).values())
             if entries > _WINDOW_ENTRIES or number == len(records):
                 parts.append(self._embed_new(examples, bar, known))
-                examples, entries = [], 0
+                examples = []
+                entries = 0
         return torch.cat(parts)
 
     def _embed_new(self, examples: list[Example], bar: tqdm, known: Known) -> Tensor:
         """Identical examples run once, and so get identical rows."""
-        keys, fresh = list(map(_identity, examples)), dict[object, int]()
+        keys = list(map(_identity, examples))
+        fresh: dict[object, int] = {}
         for position, key in enumerate(keys):
             if key not in known:
                 fresh.setdefault(key, position)
@@ -100,16 +106,20 @@ class Runner:
         return rows
 
     def embed_examples(self, examples: list[Example], bar: tqdm | None = None) -> Tensor:
-        for example in examples if self.check is not None else []:
-            self.check(example)  # type: ignore[misc]
-        order, parts, view = [], [], self.view
+        if self.check is not None:
+            for example in examples:
+                self.check(example)
+        order = []
+        parts = []
+        view = self.view
         with evaluating(view.model):
             for positions in self.batching.groups(examples, view):
                 batch = [examples[position] for position in positions]
                 part = self.limit.retrying(partial(self._embed_in_parts, batch))
-                for bad in (~part.isfinite().all(1)).nonzero()[:1]:
+                if not part.isfinite().all():
+                    bad = int((~part.isfinite().all(1)).nonzero()[0])
                     raise ValueError(
-                        f"The embedding of {examples[positions[int(bad)]].place} is NaN or "
+                        f"The embedding of {batch[bad].place} is NaN or "
                         "infinite. Check that example, and try the model in float32 or bfloat16."
                     )
                 parts.append(unit_rows(part) if self.normalize else part)

@@ -43,8 +43,10 @@ class Tally:
                     kinds.append("alike")
             unknown = tokens.count(self._unknown)
             words = unknown + sum(token not in self._special for token in tokens)
-            self.unknown_tokens, self.tokens = self.unknown_tokens + unknown, self.tokens + words
-            kinds += ["unknown"] * (unknown > _MOSTLY_UNKNOWN * words)
+            self.unknown_tokens = self.unknown_tokens + unknown
+            self.tokens = self.tokens + words
+            if unknown > _MOSTLY_UNKNOWN * words:
+                kinds.append("unknown")
         for kind in kinds:
             self.counts[kind] += 1
             if kind not in self.firsts:
@@ -69,11 +71,12 @@ class Tally:
                 f"{_MULTILINGUAL}.",
             ),
         }
-        return [
-            f"{count:,} example(s) {wordings.get(kind, (kind,))[0]}, the first being "
-            f"{self.firsts[kind]}.{wordings.get(kind, (kind, ''))[1]}"
-            for kind, count in self.counts.items()
-        ]
+        messages = []
+        for kind, count in self.counts.items():
+            what, advice = wordings.get(kind, (kind, ""))
+            first = self.firsts[kind]
+            messages.append(f"{count:,} example(s) {what}, the first being {first}.{advice}")
+        return messages
 
     def warn(self) -> None:
         for message in self.messages():
@@ -98,14 +101,16 @@ class Survey:
         return survey
 
     def lengths(self) -> dict[str, int] | None:
-        if not (counts := sorted(self.tally.lengths.items())):
+        counts = sorted(self.tally.lengths.items())
+        if not counts:
             return None
         running = list(accumulate(count for _, count in counts))
         middle = next(i for i, total in enumerate(running) if 2 * total >= running[-1])
         return {"shortest": counts[0][0], "median": counts[middle][0], "longest": counts[-1][0]}
 
     def describe(self) -> str:
-        if (lengths := self.lengths()) is None:
+        lengths = self.lengths()
+        if lengths is None:
             return "no tokens"
         return (
             "{shortest:,} to {longest:,} tokens (median {median:,}), ".format(**lengths)

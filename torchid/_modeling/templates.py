@@ -16,7 +16,8 @@ from .._data.records.forms import Call, Chat, Media, Turn
 from .._data.records.messages import Message, as_messages, unchanged
 
 _PROBE = "Zq7probe"
-_ASK, _ANSWER = Turn("user", ("question",)), Turn("assistant", ("answer",))
+_ASK = Turn("user", ("question",))
+_ANSWER = Turn("assistant", ("answer",))
 _CALL = Call("function_name", {"key": _PROBE}, "abcdefghi")
 _TOOL = {
     "type": "function",
@@ -39,7 +40,8 @@ class Template:
     """``owner`` is a tokenizer or a processor. Without a template, turns are "role: content"."""
 
     def __init__(self, owner: Any) -> None:
-        self.owner, self.source = owner, getattr(owner, "chat_template", None)
+        self.owner = owner
+        self.source = getattr(owner, "chat_template", None)
         # Some templates print the date, which must not change within a run.
         self.now = datetime.now()
 
@@ -80,11 +82,18 @@ class Template:
 
     def adapt(self, chat: Chat) -> Chat:
         """The chat, with only what this template renders."""
-        turns, tools, inlined = list(chat.turns), chat.tools, False
+        turns = list(chat.turns)
+        tools = chat.tools
+        inlined = False
         if tools and not self._takes_tools:
             listing = "Tools:\n" + "\n".join(map(_as_json, tools))
-            opening = turns.pop(0) if turns[0].role in ("system", "developer") else Turn("system")
-            turns, tools, inlined = [_with_text(opening, listing), *turns], (), True
+            if turns[0].role in ("system", "developer"):
+                opening = turns.pop(0)
+            else:
+                opening = Turn("system")
+            turns = [_with_text(opening, listing), *turns]
+            tools = ()
+            inlined = True
         for position, turn in enumerate(turns):
             if turn.role == "developer" and not self._takes_developer:
                 turn = replace(turn, role="system")
@@ -95,12 +104,14 @@ class Template:
                 turn = replace(turn, parts=(thought, *turn.parts), reasoning="")
             if turn.calls and self._arguments_as is None:
                 calls = (_as_json({"name": c.name, "arguments": c.arguments}) for c in turn.calls)
-                turn, inlined = replace(_with_text(turn, "\n".join(calls)), calls=()), True
+                turn = replace(_with_text(turn, "\n".join(calls)), calls=())
+                inlined = True
             if turn.calls and turn.text and self._needs_null:
                 turn = replace(turn, parts=())
                 chat = replace(chat, remarks=(*chat.remarks, _TEXT_BESIDE_CALLS))
             if turn.role == "tool" and not self._takes_results:
-                turn, inlined = replace(turn, role="user"), True
+                turn = replace(turn, role="user")
+                inlined = True
                 if position and chat.turns[position - len(turns) - 1].role == "tool":
                     turns[position - 1], turn = Turn(""), _with_text(turns[position - 1], turn.text)
             turns[position] = turn
@@ -108,7 +119,10 @@ class Template:
         if turns[0].role == "system" and len(turns) > 1 and not self._takes_system:
             media = (part for part in turns[1].parts if isinstance(part, Media))
             turns[:2] = [replace(turns[1], parts=(*media, f"{turns[0].text}\n\n{turns[1].text}"))]
-        remarks = (*chat.remarks, _INLINED) if inlined and self.source else chat.remarks
+        if inlined and self.source:
+            remarks = (*chat.remarks, _INLINED)
+        else:
+            remarks = chat.remarks
         return replace(chat, turns=tuple(turns), tools=tools, remarks=remarks)
 
     def messages(self, turns: Sequence[Turn]) -> list[Message]:
@@ -124,7 +138,9 @@ class Template:
     def _end_token(self) -> str:
         """The tag that the template puts after an answer, which the answer need not bring."""
         tag = re.match(r"<[^<>]+>", self.ending)
-        return tag[0] if tag else ""
+        if tag:
+            return tag[0]
+        return ""
 
     @property
     def ends_by_next_role(self) -> bool:
@@ -135,8 +151,13 @@ class Template:
     def standing_invitation(self) -> str:
         """The generation prompt, if the template appends it even when it is not asked to."""
         closer = re.match(r"\s*<[^<>]+>\s*", self.ending)
-        rest = self.ending[closer.end() :] if closer else ""
-        return rest if "assistant" in rest and "/" not in rest else ""
+        if closer:
+            rest = self.ending[closer.end() :]
+        else:
+            rest = ""
+        if "assistant" in rest and "/" not in rest:
+            return rest
+        return ""
 
     def _shows(self, *turns: Turn, tools: tuple[Any, ...] = ()) -> bool:
         return _PROBE in self._try(self.messages(turns), tools)
@@ -185,7 +206,9 @@ class Template:
 
 
 def _as_json(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+    if isinstance(value, str):
+        return value
+    return json.dumps(value, ensure_ascii=False, default=str)
 
 
 def _with_text(turn: Turn, text: str) -> Turn:

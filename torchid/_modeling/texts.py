@@ -14,7 +14,9 @@ from .view import ModelView
 
 class TextEncoder:
     def __init__(self, view: ModelView, tokenizer: Any, limit: int | None) -> None:
-        self.view, self.tokenizer, self.limit = view, tokenizer, limit
+        self.view = view
+        self.tokenizer = tokenizer
+        self.limit = limit
         self._ahead: dict[str, Any] = {}
 
     def look_ahead(self, texts: list[str]) -> None:
@@ -49,12 +51,14 @@ class TextEncoder:
 
     def answered(self, text: str, answers: list[Span], special: bool = True) -> Example:
         """Tokens that overlap ``answers`` are the answer. ``special`` adds start and end tokens."""
-        tokenizer, has_offsets = self.tokenizer, getattr(self.tokenizer, "is_fast", False)
+        tokenizer = self.tokenizer
+        has_offsets = getattr(self.tokenizer, "is_fast", False)
         options = {"add_special_tokens": special, "verbose": False}
         encoded = tokenizer(
             text, **options, return_offsets_mapping=has_offsets, return_special_tokens_mask=True
         )
-        tokens, added = encoded["input_ids"], encoded["special_tokens_mask"]
+        tokens = encoded["input_ids"]
+        added = encoded["special_tokens_mask"]
         if has_offsets:
             marked = _overlapping(encoded["offset_mapping"], answers)
         else:
@@ -74,7 +78,8 @@ class TextEncoder:
         example = Example(_tensors(encoded, kept), uncut_length=uncut, source=text, answers=answers)
         if example.was_cut and has_offsets:
             offsets = encoded["offset_mapping"]
-            start, stop = offsets[kept[head]][0], offsets[kept[-tail - 1]][1]
+            start = offsets[kept[head]][0]
+            stop = offsets[kept[-tail - 1]][1]
             example.source = text[start:stop]
             example.answers = [(max(a - start, 0), b - start) for a, b in answers if b > start]
         if self.view.is_causal:
@@ -84,7 +89,9 @@ class TextEncoder:
 
     def with_end_token(self, text: str) -> str:
         end = self.tokenizer.eos_token or ""
-        return text if text.rstrip().endswith(end) else text + end
+        if text.rstrip().endswith(end):
+            return text
+        return text + end
 
     def _overflows(self, length: int) -> bool:
         check_positions(self.view, self.limit, length)
@@ -126,7 +133,8 @@ def check_positions(view: ModelView, limit: int | None, length: int) -> None:
 
 
 def _overlapping(offsets: Sequence[Span], spans: list[Span]) -> list[bool]:
-    marked, waiting = [], sorted(spans, reverse=True)
+    marked = []
+    waiting = sorted(spans, reverse=True)
     for first, last in offsets:
         while waiting and waiting[-1][1] <= first:
             waiting.pop()
@@ -147,9 +155,15 @@ def _tensors(encoded: Any, kept: list[int] | None = None) -> dict[str, torch.Ten
 
 def kept_positions(answer: Sequence[bool], limit: int, head: int, tail: int) -> list[int]:
     """``head`` and ``tail`` count the special tokens at each end, which always stay."""
-    total, room = len(answer), max(limit - head - tail, 1)
+    total = len(answer)
+    room = max(limit - head - tail, 1)
     marked = [position for position in range(head, total - tail) if answer[position]]
-    first, stop = (marked[0], marked[-1] + 1) if marked else (total - tail, total - tail)
+    if marked:
+        first = marked[0]
+        stop = marked[-1] + 1
+    else:
+        first = total - tail
+        stop = total - tail
     # An answer too long to leave room for its question is cut too, and they share the room.
     fits = stop - first <= room - max(room // 8, not head)
     start = max(head, stop - room if fits else first - room // 2)

@@ -54,17 +54,17 @@ def sharing_copy(model: nn.Module, trained: set[Tensor]) -> tuple[nn.Module, dic
 def _adapter_parameters(model: nn.Module) -> list[Tensor]:
     if not any(hasattr(module, "peft_config") for module in model.modules()):
         return []
-    if trainable := [parameter for parameter in model.parameters() if parameter.requires_grad]:
+    trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    if trainable:
         return list(trainable)
     # An adapter that was loaded for inference is frozen.
     layers: list[Any] = [module for module in model.modules() if hasattr(module, "lora_B")]
-    return [
-        parameter
-        for layer in layers
-        for factors in (layer.lora_A, layer.lora_B)
-        for name in set(layer.active_adapters) & set(factors)
-        for parameter in factors[name].parameters()
-    ]
+    parameters = []
+    for layer in layers:
+        for factors in (layer.lora_A, layer.lora_B):
+            for name in set(layer.active_adapters) & set(factors):
+                parameters += factors[name].parameters()
+    return parameters
 
 
 def _head_parameters(view: ModelView, has_adapter: bool) -> list[Tensor]:
@@ -78,7 +78,10 @@ def _add_adapter(model: nn.Module, rank: int) -> None:
     import peft
 
     view = ModelView(model)
-    head = view.core.get_output_embeddings() if view.generates else None
+    if view.generates:
+        head = view.core.get_output_embeddings()
+    else:
+        head = None
     targets = [
         name
         for name, module in model.named_modules()

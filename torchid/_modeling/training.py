@@ -29,11 +29,16 @@ class Training:
     """
 
     def __init__(self, tokenizer: Any, rows: int, losses: SummedLosses | None = None) -> None:
-        self.tokenizer, self.rows, self.limit = tokenizer, rows, BatchLimit()
+        self.tokenizer = tokenizer
+        self.rows = rows
+        self.limit = BatchLimit()
         self._losses = losses or partial(compute_losses, loss=None, summed=True)
 
     def parts(self, view: ModelView, examples: list[Example]) -> Iterator[list[int]]:
-        rows = self.rows if view.can_batch else 1
+        if view.can_batch:
+            rows = self.rows
+        else:
+            rows = 1
         for positions in group_by_length(examples, rows, view.can_pad, BACKWARD_TOKENS):
             yield from self.limit.split(positions)
 
@@ -59,14 +64,15 @@ class Training:
     ) -> list[float]:
         """Trains what requires a gradient, and returns each step's mean loss for a label."""
         parameters = [parameter for parameter in view.model.parameters() if parameter.requires_grad]
-        optimizer, curve = (
-            torch.optim.Adam(parameters, rate, fused=all(p.is_cpu for p in parameters) or None),
-            [],
+        optimizer = torch.optim.Adam(
+            parameters, rate, fused=all(p.is_cpu for p in parameters) or None
         )
+        curve = []
 
         def accumulate(examples: list[Example]) -> float:
             optimizer.zero_grad()
-            labels, total = sum(scored_count(view, example) for example in examples) or 1, 0.0
+            labels = sum(scored_count(view, example) for example in examples) or 1
+            total = 0.0
             for part in self.parts(view, examples):
                 loss = self._of_part(view, examples, part).sum() / labels
                 loss.backward(inputs=parameters)

@@ -83,7 +83,10 @@ class ModelView:
         self.model = unwrap(model)
         self.role = role
         self.core: Any = getattr(self.model, "get_base_model", lambda: self.model)()
-        self.sentence_model = self.core if is_sentence_model(self.core) else None
+        if is_sentence_model(self.core):
+            self.sentence_model = self.core
+        else:
+            self.sentence_model = None
         if self.sentence_model is not None:
             inner = (self.sentence_input if self.is_routed else self.core).modules()
             self.core = next(filter(_is_transformers_model, inner), self.core)
@@ -237,7 +240,9 @@ class ModelView:
         if positions and getattr(embeddings, "padding_idx", None) is not None:
             # RoBERTa's family numbers positions from just past the padding index.
             positions -= getattr(embeddings, "padding_idx", 0) + 1
-        return positions if positions and positions > 0 else None
+        if positions and positions > 0:
+            return positions
+        return None
 
     def max_length(self, tokenizer: Any) -> int | None:
         limits = [self.positions, getattr(tokenizer, "model_max_length", None)]

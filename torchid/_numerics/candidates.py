@@ -38,7 +38,9 @@ def largest_residuals(state: Factorization, count: int, clocks: Tensor | None) -
 
 
 def _keys(weights: Tensor, clocks: Tensor | None) -> Tensor:
-    return weights if clocks is None else weights / clocks
+    if clocks is None:
+        return weights
+    return weights / clocks
 
 
 def _from_shortlist(
@@ -57,4 +59,6 @@ def _from_shortlist(
     keys, places = rows.agree(fresh_keys).topk(count)
     bar = torch.maximum(stale_keys[:, -1], _LEAST_DROP * stale_keys[:, count - 1])
     is_sure = bool((keys[:, -1] >= bar).all())
-    return PivotCandidates(shortlist.gather(1, places), keys) if is_sure else None
+    if is_sure:
+        return PivotCandidates(shortlist.gather(1, places), keys)
+    return None

@@ -79,7 +79,10 @@ def _added_at(rows: Tensor, indices: Tensor, values: Tensor) -> Tensor:
             for part in (torch.real, torch.imag)
         )
         return torch.complex(real, imaginary)
-    add = rows.scatter_add if is_traced(rows, values) else rows.scatter_add_
+    if is_traced(rows, values):
+        add = rows.scatter_add
+    else:
+        add = rows.scatter_add_
     return add(1, indices[:, :, None].expand(-1, -1, rows.shape[2]), values)
 
 
@@ -142,7 +145,9 @@ class _Error(Function):
         R = _times(W, -S).add_(X)
         to_skeleton = -along_residual * _times(W.mH, R)
         # Least-squares weights are stationary: no gradient passes through them.
-        to_weights = None if ctx.optimal else -along_residual * _times(R, S.mH)
+        to_weights = None
+        if not ctx.optimal:
+            to_weights = -along_residual * _times(R, S.mH)
         # R's memory is reused, unless a second derivative will need it.
         along_rows = -(slope * error)[:, None, None]
         if torch.is_grad_enabled() or is_traced(grad):

@@ -72,9 +72,10 @@ class Factorization:
             if block is not None:
                 block[:, span] = coefficients
             is_real = not coefficients.is_complex()
-            squares = (
-                coefficients.mul_(coefficients) if is_real else squared_magnitudes(coefficients)
-            )
+            if is_real:
+                squares = coefficients.mul_(coefficients)
+            else:
+                squares = squared_magnitudes(coefficients)
             self.residuals[:, span] -= squares.sum(-1)
             removed += squares.sum(-2)
         self.swept = self.basis.size
@@ -110,7 +111,10 @@ class Factorization:
 
     def _has_cancelled(self) -> bool:
         """Downdating errs by about eps · ‖x‖ · (the residual norm when last computed in full)."""
-        accuracy = 1e-6 if self.rows.dtype.to_real() == torch.float64 else 1e-3
+        if self.rows.dtype.to_real() == torch.float64:
+            accuracy = 1e-6
+        else:
+            accuracy = 1e-3
         reference = self._reference_total
         noisy = accuracy * self.remaining < self.rounding * (reference * self.total).sqrt()
         improvable = (self.remaining < reference / 4) & (reference > self.rounding**2 * self.total)

@@ -15,15 +15,18 @@ _SPENT_ROUNDINGS = 8
 
 def greedy_run(state: Factorization, most: int) -> Tensor:
     """The next pivots of pivoted QR, (B, c), for as long as every member's norms are resolved."""
-    rows, lengths = state.rows, state.weights().clone()
-    largest, limits = lengths.amax(1, keepdim=True), torch.finfo(rows.dtype)
+    rows = state.rows
+    lengths = state.weights().clone()
+    largest = lengths.amax(1, keepdim=True)
+    limits = torch.finfo(rows.dtype)
     # Where nothing is left, any rows serve.
     is_open = largest > 2 * least_weight(lengths.dtype)
     least = _ABOVE_NOISE[limits.bits] * state.noise().amax(1, keepdim=True) * is_open
     span = torch.cat(
         [state.basis.vectors, state.basis.vectors.new_zeros(rows.batch, most, rows.width)], 1
     )
-    pivots, resolved = list[Tensor](), list[Tensor]()
+    pivots: list[Tensor] = []
+    resolved: list[Tensor] = []
     for step in range(most):
         length, pivot = lengths.max(1, keepdim=True)
         pivots.append(pivot)
@@ -43,7 +46,8 @@ def greedy_run(state: Factorization, most: int) -> Tensor:
 
 def unit_residual(row: Tensor, span: Tensor) -> Tensor:
     """Of (B, 1, d) against orthonormal rows; zero where only rounding is left."""
-    limits, original = torch.finfo(row.dtype), squared_norms(row)
+    limits = torch.finfo(row.dtype)
+    original = squared_norms(row)
     for _ in range(2 if span.shape[1] else 0):
         row = row - multiply(inner_products(row, span), span)
     noise = (_SPENT_ROUNDINGS * limits.eps) ** 2 * original + limits.tiny / limits.eps

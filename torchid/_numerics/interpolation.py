@@ -15,7 +15,8 @@ from .precision import squared_magnitudes, squared_norms
 from .products import inner_products_with, multiply
 from .rows import Rows
 
-_STRIP, _MOST_STRIPS = 64, 4
+_STRIP = 64
+_MOST_STRIPS = 4
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Interpolation:
 
 def interpolate(state: Factorization, rank: int) -> Interpolation:
     """Least-squares weights for the first ``rank`` pivots. Overwrites the state's L."""
-    rows, blocks = state.rows, state.blocks
+    rows = state.rows
+    blocks = state.blocks
     assert blocks is not None
     indices = state.basis.indices[:, :rank]
     buffer = state.buffer
@@ -47,11 +49,20 @@ def interpolate(state: Factorization, rank: int) -> Interpolation:
     factors, growth = _invert(state, to_host(lower).tril())
     factors = [from_host(factor, lower) for factor in factors]
 
-    weights = buffer if buffer is not None and buffer.shape[2] == rank else rows.allocate(rank)
-    strips = _strips(factors[0], rows.held) if len(factors) == 1 else []
+    if buffer is not None and buffer.shape[2] == rank:
+        weights = buffer
+    else:
+        weights = rows.allocate(rank)
+    if len(factors) == 1:
+        strips = _strips(factors[0], rows.held)
+    else:
+        strips = []
     for span in rows.spans(4 * rank):
         parts = [block[:, span] for block in blocks]
-        chunk = parts[0] if len(parts) == 1 else torch.cat(parts, dim=2)
+        if len(parts) == 1:
+            chunk = parts[0]
+        else:
+            chunk = torch.cat(parts, dim=2)
         for start, stop, product in strips:
             weights[:, span, start:stop] = product(chunk[:, :, start:rank])
         if not strips:

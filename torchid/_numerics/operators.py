@@ -29,7 +29,8 @@ def operator(
     """``outline`` makes empty results of the right shapes. ``draws`` says if the seed is used."""
 
     def register(kernel: Kernel) -> Kernel:
-        name, names = kernel.__name__, list(inspect.signature(kernel).parameters)
+        name = kernel.__name__
+        names = list(inspect.signature(kernel).parameters)
 
         @eager
         def compute(*arguments: Any) -> Any:

@@ -48,8 +48,14 @@ def pivot_and_filter(gram: Tensor, tolerance: float, most: int) -> Tensor:
     batch, size, _ = gram.shape
     if size == 1:
         return torch.zeros(batch, 1, dtype=torch.int64, device="cpu")
-    pivot = _pivot_together if batch >= _LARGE_BATCH else _pivot_each
-    level = tolerance * (1 - _FILTER_SLACK) if tolerance else -1.0
+    if batch >= _LARGE_BATCH:
+        pivot = _pivot_together
+    else:
+        pivot = _pivot_each
+    if tolerance:
+        level = tolerance * (1 - _FILTER_SLACK)
+    else:
+        level = -1.0
     return torch.from_numpy(pivot(gram.numpy(), level, min(most, size)))
 
 
@@ -72,15 +78,18 @@ def _pivot_each(gram: np.ndarray, level: float, most: int) -> np.ndarray:
 def _pivot_together(gram: np.ndarray, level: float, most: int) -> np.ndarray:
     """A step for all members at once: in a large batch, calling LAPACK costs more than its work."""
     batch, size, _ = gram.shape
-    members, lengths = np.arange(batch), np.einsum("bii->bi", gram).real.copy()
+    members = np.arange(batch)
+    lengths = np.einsum("bii->bi", gram).real.copy()
     trace = lengths.sum(1)
     noise = size * np.finfo(lengths.dtype).eps * lengths.max(1)
-    columns, order = np.empty((most, batch, size), gram.dtype), np.empty((batch, most), np.int64)
+    columns = np.empty((most, batch, size), gram.dtype)
+    order = np.empty((batch, most), np.int64)
     for step in range(most):
         if step and (lengths.clip(0).sum(1) < level * trace).any():
             return order[:, :step]
         order[:, step] = pivot = lengths.argmax(1)
-        length, done = lengths[members, pivot], columns[:step]
+        length = lengths[members, pivot]
+        done = columns[:step]
         column = gram[members, pivot] - np.einsum(
             "jb,jbi->bi", done[:, members, pivot].conj(), done
         )

@@ -20,7 +20,9 @@ _SLAB_ENTRIES = 1 << 18
 
 
 def result_dtype(dtype: torch.dtype) -> torch.dtype:
-    return dtype if dtype.is_floating_point or dtype.is_complex else torch.get_default_dtype()
+    if dtype.is_floating_point or dtype.is_complex:
+        return dtype
+    return torch.get_default_dtype()
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -63,14 +65,19 @@ def largest_entries(matrices: Tensor) -> Tensor:
 
 def unit_scale(largest: Tensor) -> Tensor:
     """Powers of two that bring ``largest`` near 1, so that scaling rounds nothing."""
-    limit = 1000 if largest.dtype == torch.float64 else 120
+    if largest.dtype == torch.float64:
+        limit = 1000
+    else:
+        limit = 120
     exponent = torch.frexp(largest.cpu()).exponent.clamp(-limit, limit)
     return torch.exp2(-exponent.to(largest.dtype)).to(largest.device)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     is_on = device.type != "meta" and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if is_on else nullcontext()
+    if is_on:
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
 
 
 @contextmanager
@@ -83,7 +90,9 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 def _lowered_functions(device: torch.device) -> frozenset[str]:
     if device.type == "cuda":
-        return _PRODUCTS if _BACKENDS.cuda.matmul.fp32_precision == "tf32" else frozenset()
+        if _BACKENDS.cuda.matmul.fp32_precision == "tf32":
+            return _PRODUCTS
+        return frozenset()
     settings = ((_BACKENDS.mkldnn.matmul, _PRODUCTS), (_BACKENDS.mkldnn.conv, {"conv2d"}))
     lowered = (names for setting, names in settings if _cpu_lowers(setting.fp32_precision))
     return frozenset().union(*lowered if device.type == "cpu" else ())
@@ -102,15 +111,21 @@ class _Widened(TorchFunctionMode):
 
     def __init__(self, names: frozenset[str], device: torch.device) -> None:
         super().__init__()
-        self.names, self.device_type = names, device.type
+        self.names = names
+        self.device_type = device.type
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        first = args[0] if getattr(func, "__name__", "") in self.names else None
+        if getattr(func, "__name__", "") in self.names:
+            first = args[0]
+        else:
+            first = None
         is_narrow = isinstance(first, Tensor) and first.dtype in _WIDER
         if first is None or not is_narrow or first.device.type != self.device_type:
             return func(*args, **kwargs or {})
         wide = (a.to(_WIDER.get(a.dtype, a.dtype)) if isinstance(a, Tensor) else a for a in args)
         result = func(*wide, **kwargs or {})
-        return first.copy_(result) if func.__name__ == "addmm_" else result.to(first.dtype)
+        if func.__name__ == "addmm_":
+            return first.copy_(result)
+        return result.to(first.dtype)

@@ -24,7 +24,8 @@ _LARGE_BATCH = 64
 _LARGE_RESULT = 1 << 23
 _STRETCH = 2048
 # The rows in a chunk that a packed basis is laid out for, and the rows that repay packing it.
-_MANY_ROWS, _WORTH_PACKING = 256, 16384
+_MANY_ROWS = 256
+_WORTH_PACKING = 16384
 _TUNED_PROCESSOR = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
 # Without it, NumPy has no kernels for small matrices, and oneDNN's lead repays no transposing.
 _HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
@@ -82,7 +83,9 @@ def _has_exact_onednn() -> bool:
 def _tuned(rows: Tensor, basis: Tensor) -> Tensor:
     if rows.dtype == torch.float32 and _has_convolutions():
         if rows.stride(0) == basis.stride(0) == 1 and rows.shape[1] > 4 * _STRETCH:
-            return _by_stretches(rows, basis) if _HAS_AVX512 else rows @ basis.T
+            if _HAS_AVX512:
+                return _by_stretches(rows, basis)
+            return rows @ basis.T
         if len(rows) * len(basis) >= _LARGE_RESULT:
             return _by_chunks(rows, basis.contiguous())
         return _by_convolution(rows, basis)

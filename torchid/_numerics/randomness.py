@@ -34,7 +34,10 @@ def draw(
     generator: torch.Generator | None,
 ) -> Tensor:
     """Draw where the generator lives, so that a CPU generator serves any device."""
-    source = device if generator is None else generator.device
+    if generator is None:
+        source = device
+    else:
+        source = generator.device
     return distribution(shape, dtype=dtype, device=source, generator=generator).to(device)
 
 

@@ -51,7 +51,10 @@ class Rows(ABC):
 
     def spans(self, width: int | None = None) -> Iterator[slice]:
         """Cut the held rows into chunks, sized for temporaries of the given width."""
-        entries = _CPU_CHUNK_ENTRIES if self.device.type == "cpu" else _DEVICE_CHUNK_ENTRIES
+        if self.device.type == "cpu":
+            entries = _CPU_CHUNK_ENTRIES
+        else:
+            entries = _DEVICE_CHUNK_ENTRIES
         step = max(128, entries // (self.batch * (width or self.width)))
         for start in range(0, self.held, step):
             yield slice(start, min(start + step, self.held))
@@ -66,7 +69,9 @@ class Rows(ABC):
 
     def prepare(self, stored: Tensor) -> Tensor:
         rows = stored.to(self.dtype).resolve_conj().resolve_neg()
-        return rows if self.scale is None else rows * self.scale[:, None, None]
+        if self.scale is None:
+            return rows
+        return rows * self.scale[:, None, None]
 
     @cached_property
     def norms(self) -> Tensor:
@@ -103,7 +108,9 @@ class Rows(ABC):
 
     def on_device(self, value: Tensor) -> Tensor:
         """`agree`, for what is too large to leave the device. A CPU widens it."""
-        return self.shared(value) if value.is_cpu else self.agree(value)
+        if value.is_cpu:
+            return self.shared(value)
+        return self.agree(value)
 
     def top(self, keys: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The largest per-row ``keys``, in descending order, and their indices."""
@@ -116,8 +123,12 @@ class Rows(ABC):
         members = torch.arange(self.batch, device=self.device)[:, None]
         if per_row.is_complex():  # Older versions of MPS cannot scatter these.
             is_complex = isinstance(values, Tensor) and values.is_complex()
-            per_row.imag[members, indices] = values.imag if is_complex else 0.0
-            per_row, values = per_row.real, values.real
+            if is_complex:
+                per_row.imag[members, indices] = values.imag
+            else:
+                per_row.imag[members, indices] = 0.0
+            per_row = per_row.real
+            values = values.real
         per_row[members, indices] = values
 
     def _measure_norms(self) -> Tensor:
@@ -159,7 +170,9 @@ class TensorRows(Rows):
 
     def fetch(self, indices: Tensor) -> Tensor:
         rows = gather_rows(as_signed(self.matrices), indices)
-        return rows if rows.dtype == self.stored_dtype else rows.view(self.stored_dtype)
+        if rows.dtype == self.stored_dtype:
+            return rows
+        return rows.view(self.stored_dtype)
 
     def describe(self, index: int) -> str:
         return f"{self.noun} {index}"
@@ -167,7 +180,9 @@ class TensorRows(Rows):
 
 def as_signed(values: Tensor) -> Tensor:
     """The same bits. Torch cannot index its wider unsigned dtypes."""
-    return values.view(_SIGNED[values.dtype]) if values.dtype in _SIGNED else values
+    if values.dtype in _SIGNED:
+        return values.view(_SIGNED[values.dtype])
+    return values
 
 
 def gather_rows(per_row: Tensor, indices: Tensor) -> Tensor:
@@ -185,7 +200,10 @@ def largest_keys(keys: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """``topk``, faster: the largest entries lie in the groups that have the largest maxima."""
     groups = keys.shape[1] // _GROUP
     if count == 1 or groups < 4 * count or keys.numel() < _MANY_KEYS:
-        values, places = keys.max(1, True) if count == 1 else keys.topk(count)
+        if count == 1:
+            values, places = keys.max(1, True)
+        else:
+            values, places = keys.topk(count)
         return values, places
     grouped = keys[:, : _GROUP * groups].unflatten(1, (_GROUP, groups))
     best = grouped.amax(1).topk(count, sorted=False).indices

@@ -25,7 +25,10 @@ def sketch_rows(
     start: RandomProjection | None = None,
 ) -> RandomProjection:
     """A sketch with ``size`` columns, the first of which are reused from ``start``."""
-    reused = 0 if start is None else start.embedding.shape[1]
+    if start is None:
+        reused = 0
+    else:
+        reused = start.embedding.shape[1]
     if start is not None and reused >= size:
         return RandomProjection(start.embedding[:, :size], start.values[:, :, :size])
     embedding = sketching_matrix(rows, size - reused, kind, generator)

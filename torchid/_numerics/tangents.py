@@ -25,11 +25,14 @@ def rows_at(X: Tensor, indices: Tensor) -> Tensor:
 def track_weights(X: Tensor, indices: Tensor, weights: Tensor, pseudoinverse: Tensor) -> Tensor:
     """With S the skeleton, W = X S⁺, and S⁺ = Y (S Y)⁻¹ for Y = Sᴴ Pᴴ P with any constant P."""
     with without_autocast(X.device):
-        S, P = rows_at(X, indices), pseudoinverse
+        S = rows_at(X, indices)
+        P = pseudoinverse
         change = adjoint(tangent(S)) @ (adjoint(P) @ P)
-        Y, E = P + change, -(tangent(S) @ P + S @ change)
+        Y = P + change
+        E = -(tangent(S) @ P + S @ change)
         for _ in range(_DOUBLINGS):
-            Y, E = Y + Y @ E, E @ E
+            Y = Y + Y @ E
+            E = E @ E
         # The skeleton's rows of W are the identity, whatever X is.
         is_free = torch.ones_like(weights[:, :, 0], dtype=torch.bool).scatter(1, indices, False)
         return weights + tangent(X @ Y) * is_free[:, :, None]
@@ -54,4 +57,6 @@ def squares(values: Tensor) -> Tensor:
 
 def _conjugate(values: Tensor) -> Tensor:
     """Batched forward mode fails on a conjugate view."""
-    return values.conj_physical() if is_traced(values) else values.conj()
+    if is_traced(values):
+        return values.conj_physical()
+    return values.conj()

@@ -46,7 +46,9 @@ def needs_derivative(tensor: Tensor) -> bool:
 
 def on_cpu(tensor: Tensor) -> Tensor:
     """For a factorisation that MPS lacks. A meta tensor has nothing to move."""
-    return tensor if tensor.is_meta and type(tensor) is Tensor else tensor.cpu()
+    if tensor.is_meta and type(tensor) is Tensor:
+        return tensor
+    return tensor.cpu()
 
 
 def allowing_draws() -> AbstractContextManager[Any]:

@@ -43,8 +43,12 @@ class Batch:
         transposed: bool = False,
         rows: Rows | None = None,
     ) -> None:
-        self.X, self.mask, self.across = X, mask, across
-        self.shape, self.transposed, self._rows = shape, transposed, rows
+        self.X = X
+        self.mask = mask
+        self.across = across
+        self.shape = shape
+        self.transposed = transposed
+        self._rows = rows
 
     @staticmethod
     def of_rows(rows: Rows) -> "Batch":
@@ -57,10 +61,16 @@ class Batch:
         dense, rows, columns = unpadded(matrices, name, rank if is_counted else 0)
         X, shape, transposed = flattened(dense, dim, name)
         masks = [None if m is None else over_batch(m, "mask", shape, "n") for m in (rows, columns)]
-        own, across = masks[::-1] if transposed else masks
+        if transposed:
+            own, across = masks[::-1]
+        else:
+            own, across = masks
         if mask is not None:
             given = _checked_mask(mask, X, shape, "column" if transposed else "row")
-            own = given if own is None else own * given
+            if own is None:
+                own = given
+            else:
+                own = own * given
             # Not a product, since padding may hold NaN.
             X = torch.where(own[:, :, None], X, torch.zeros((), dtype=X.dtype, device=X.device))
         return Batch(X, own, across, shape, transposed)
@@ -78,7 +88,9 @@ class Batch:
 
     @property
     def noun(self) -> str:
-        return "columns" if self.transposed else "rows"
+        if self.transposed:
+            return "columns"
+        return "rows"
 
     def flipped(self) -> "Batch":
         return Batch(self.X.mT, self.across, self.mask, self.shape, not self.transposed)
@@ -87,7 +99,9 @@ class Batch:
         """X in the working dtype, times ``scale``."""
         X = self.X.to(working_dtype(self.X.dtype)).resolve_conj().resolve_neg()
         is_plain = not is_traced(X) and bool((scale == 1).all())
-        return X if is_plain else X * scale[:, None, None]
+        if is_plain:
+            return X
+        return X * scale[:, None, None]
 
     def positions(self, indices: Tensor) -> Tensor:
         """For the caller. Where the real rows have run out, the first pivot is repeated."""
@@ -101,7 +115,9 @@ class Batch:
     def orient(self, matrices: Tensor) -> Tensor:
         """Flat results in the caller's batch shape, dtype and orientation."""
         matrices = self.unbatch(matrices.to(self.dtype))
-        return matrices.mT if self.transposed else matrices
+        if self.transposed:
+            return matrices.mT
+        return matrices
 
     def relative(self, errors: Tensor) -> Tensor:
         return self.unbatch(errors.to(_REAL.get(self.dtype, self.dtype)).to(self.X.device))
@@ -119,9 +135,9 @@ class Batch:
     ) -> PivotRequest:
         check_stopping_rule(rank, rtol, name)
         check_generator(generator)
-        given = (
-            None if initial is None else self.checked_indices(initial, "initial", allow_empty=True)
-        )
+        given = None
+        if initial is not None:
+            given = self.checked_indices(initial, "initial", allow_empty=True)
         check_rank(rank, self.rows.count, given, name, self.rows.name, self.noun)
         return PivotRequest(
             None if rank is None else int(rank),
@@ -214,7 +230,10 @@ def take(X: Tensor, indices: Tensor) -> Tensor:
 
 
 def _checked_mask(mask: Any, X: Tensor, shape: tuple[int, ...], noun: str) -> Tensor:
-    values = torch.tensor(mask) if isinstance(mask, (list, tuple)) else as_tensor(mask, "mask")
+    if isinstance(mask, (list, tuple)):
+        values = torch.tensor(mask)
+    else:
+        values = as_tensor(mask, "mask")
     if values.is_floating_point() or values.is_complex():
         raise TypeError(f"mask must be True or 1 for each real {noun}, got {values.dtype}.")
     if values.ndim == 0 or values.shape[-1] != X.shape[1]:

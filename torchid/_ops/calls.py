@@ -49,7 +49,8 @@ def decompose(
 ) -> Fitted:
     selector = resolve_method(method, _checked_rule(rank, rtol))
     construction = resolve_construction(interpolation, selector)
-    draws, tracked = selector.random or isinstance(construction, OSID), needs_derivative(batch.X)
+    draws = selector.random or isinstance(construction, OSID)
+    tracked = needs_derivative(batch.X)
     choice = _choice(batch, _initial(batch, initial, rank), rank, rtol, selector, generator, draws)
     arguments: tuple[Any, ...] = (*choice, kernels.construction_text(construction), tracked)
     values = kernels.decompose(*arguments)
@@ -57,7 +58,8 @@ def decompose(
 
 
 def fit(batch: Batch, indices: Indices, for_error: bool) -> Fitted:
-    tracked, given = needs_derivative(batch.X), batch.indices(indices)
+    tracked = needs_derivative(batch.X)
+    given = batch.indices(indices)
     values = kernels.fit(batch.X, batch.mask, batch.transposed, given, for_error, tracked)
     return _fitted(batch, values, tracked, for_error)
 
@@ -68,7 +70,9 @@ def curve(batch: Batch, indices: Indices) -> Tensor:
 
 
 def _initial(batch: Batch, initial: Indices | None, rank: int | None) -> Tensor | None:
-    given = None if initial is None else batch.indices(initial, "initial", True)
+    given = None
+    if initial is not None:
+        given = batch.indices(initial, "initial", True)
     check_rank(rank, batch.X.shape[1], given, "rank", "X", batch.noun)
     return given
 
@@ -77,9 +81,13 @@ def _choice(
     batch: Batch, given: Any, rank: Any, rtol: Any, selector: Selector, generator: Any, draws: bool
 ) -> tuple[Any, ...]:
     check_generator(generator)
-    seed = draw_seed(batch.X, generator) if draws else None
+    if draws:
+        seed = draw_seed(batch.X, generator)
+    else:
+        seed = None
     on_host = draws and generator is not None and seed is not None and seed.is_cpu
-    rank = rank if rank is None or isinstance(rank, (int, torch.SymInt)) else int(rank)
+    if not (rank is None or isinstance(rank, (int, torch.SymInt))):
+        rank = int(rank)
     stop = (rank, None if rtol is None else float(rtol))
     return batch.X, batch.mask, batch.transposed, given, seed, on_host, *stop, as_text(selector)
 
@@ -89,9 +97,13 @@ def _fitted(batch: Batch, values: kernels.Values, tracked: bool, with_error: boo
     is_exact = curve.shape[1] > 0
     if tracked:
         X = batch.at_scale(scale)
-        fitted_on = X if is_exact else product(X, embedding.mH)
+        if is_exact:
+            fitted_on = X
+        else:
+            fitted_on = product(X, embedding.mH)
         weights = track_weights(fitted_on, indices, weights, pseudoinverse)
-        error = track_error(X, indices, weights, error, is_exact) if with_error else error
+        if with_error:
+            error = track_error(X, indices, weights, error, is_exact)
     if batch.mask is not None:
         weights = weights * batch.mask[:, :, None]
     return Fitted(indices, weights, error, curve if is_exact else None)

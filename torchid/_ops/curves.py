@@ -26,14 +26,17 @@ def adds_direction(X: Tensor, indices: Tensor) -> Tensor:
 
 def tracked_curve(batch: Batch, indices: Indices, curve: Tensor) -> Tensor:
     """A prefix of Q's columns spans the same prefix of the skeleton."""
-    X, given = batch.at_scale(safe_scale(batch.X)), batch.indices(indices)
-    is_new, width = adds_direction(X, given), X.shape[2]
+    X = batch.at_scale(safe_scale(batch.X))
+    given = batch.indices(indices)
+    is_new = adds_direction(X, given)
+    width = X.shape[2]
     # A dependent row gets a coordinate of its own, in which no row of X has a part.
     own = torch.diag_embed((is_new == 0).to(X.dtype))
     skeleton = torch.cat([take(X, given) * is_new[:, :, None], own], dim=2)
     Q = torch.linalg.qr(adjoint(on_cpu(skeleton))).Q[:, :width].to(X.device)
     L = product(X, Q)
-    removed, rest = squares(L).sum(1), squares(X - product(L, adjoint(Q))).sum((1, 2))
+    removed = squares(L).sum(1)
+    rest = squares(X - product(L, adjoint(Q))).sum((1, 2))
     # Summed from the end, where the terms are small, so that nothing cancels.
     left = torch.cat([removed[:, 1:], rest[:, None]], dim=1).flip(1).cumsum(1).flip(1)
     smooth = curve > 32 * torch.finfo(curve.dtype).eps

@@ -103,7 +103,8 @@ def _indices_in_memory(X: Matrix, dim: int, mask: ArrayLike | None, choice: tupl
     return batch.positions(calls.pivots(batch, *choice))
 
 
-_eagerly, _indices_eagerly = eager(_in_memory), eager(_indices_in_memory)
+_eagerly = eager(_in_memory)
+_indices_eagerly = eager(_indices_in_memory)
 
 
 def skeleton_indices(

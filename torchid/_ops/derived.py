@@ -23,7 +23,8 @@ from .fitting import warn_if_unmet
 from .inputs import Indices, check_stopping_rule
 from .kernels import safe_scale
 
-_CUTOFFS, _SHRINKING = 8, 0.85
+_CUTOFFS = 8
+_SHRINKING = 0.85
 
 
 def cur(
@@ -75,7 +76,9 @@ def _cur(
     _check_rank(batch, rank, rtol)
     flipped = batch.flipped()
     # The CUR's squared error is at most the sum of the two one-sided ones.
-    side_rtol = None if rtol is None else rtol / math.sqrt(2)
+    side_rtol = None
+    if rtol is not None:
+        side_rtol = rtol / math.sqrt(2)
     rows = calls.pivots(batch, rank, side_rtol, method, generator, initial)
     columns = calls.pivots(flipped, rank, side_rtol, method, generator, None)
     if rtol is not None:
@@ -86,14 +89,18 @@ def _cur(
             else calls.pivots(side, size, None, method, generator, side.positions(chosen))
             for side, chosen in ((batch, rows), (flipped, columns))
         )
-    scale, dtype = safe_scale(batch.X), result_dtype(batch.X.dtype)
+    scale = safe_scale(batch.X)
+    dtype = result_dtype(batch.X.dtype)
     scaled = batch.at_scale(scale)
-    C, R = take(scaled.mT, columns).mT, take(scaled, rows)
+    C = take(scaled.mT, columns).mT
+    R = take(scaled, rows)
     # Keeping a singular value σ costs eps / σ in C U R and dropping it costs σ: cut near √eps.
     cutoff = torch.full_like(on_cpu(scale), math.sqrt(torch.finfo(scale.dtype).eps) / 8)
     if dtype != scaled.dtype:
         cutoff, is_used = best_cut(scaled, C, R, scale, dtype)
-        cutoff, C, R = on_cpu(cutoff), C * is_used[:, None], R * is_used[:, :, None]
+        cutoff = on_cpu(cutoff)
+        C = C * is_used[:, None]
+        R = R * is_used[:, :, None]
     with without_autocast(cutoff.device):
         left, right = [torch.linalg.pinv(on_cpu(m), rtol=cutoff).to(C.device) for m in (C, R)]
     U = product(left, scaled, right) * scale[:, None, None]
@@ -160,7 +167,8 @@ def _qr(X: ArrayLike, rank: Any, rtol: Any, method: Any, generator: Any, mask: A
     _check_rank(batch, rank, rtol)
     scale = safe_scale(batch.X)
     pivots = calls.pivots(batch.flipped(), rank, rtol, method, generator, None)
-    pivots = pivots if rtol is None else pivots[:, :count]
+    if rtol is not None:
+        pivots = pivots[:, :count]
     size = pivots.shape[1]
     places = torch.arange(width, device=pivots.device).repeat(members, 1)
     permutation = places.scatter(1, pivots, places[:, :size] - size).argsort(dim=1)
@@ -170,11 +178,10 @@ def _qr(X: ArrayLike, rank: Any, rtol: Any, method: Any, generator: Any, mask: A
         columns, None if batch.mask is None else on_cpu(batch.mask)
     )
     Q = torch.linalg.qr(torch.where(is_new[:, None], columns, filler)).Q
-    Q, is_new = (
-        torch.where(is_new[:, None], Q, Q.detach()).to(pivots.device),
-        is_new.to(pivots.device),
-    )
-    Q = Q if batch.mask is None else Q * batch.mask[:, :, None]
+    Q = torch.where(is_new[:, None], Q, Q.detach()).to(pivots.device)
+    is_new = is_new.to(pivots.device)
+    if batch.mask is not None:
+        Q = Q * batch.mask[:, :, None]
     R = product(adjoint(Q), permuted).triu() / scale[:, None, None]
     R = torch.where(is_new[:, :, None], R, R.detach())
     return PivotedQR(batch.orient(Q), batch.orient(R), batch.unbatch(permutation))
@@ -205,7 +212,8 @@ def independent_columns(columns: Tensor, mask: Tensor | None) -> tuple[Tensor, T
     return is_new.contiguous(), filler
 
 
-_cur_eagerly, _qr_eagerly = eager(_cur), eager(_qr)
+_cur_eagerly = eager(_cur)
+_qr_eagerly = eager(_qr)
 
 
 def _check_rank(batch: Batch, rank: int | None, rtol: float | None) -> None:
@@ -232,14 +240,20 @@ def best_cut(
 
     Shorter prefixes of the pivots are tried too, so that more rank does not do worse.
     """
-    (Qc, Tc), (Qr, Tr) = torch.linalg.qr(C.cpu()), torch.linalg.qr(R.cpu().mH)
+    (Qc, Tc) = torch.linalg.qr(C.cpu())
+    (Qr, Tr) = torch.linalg.qr(R.cpu().mH)
     with full_precision(X.device):
         core = to_host(multiply(multiply(Qc.mH.to(X.device), X), Qr.to(X.device)))
-    Tc, Tr, factor = to_host(Tc), to_host(Tr).mH, to_host(scale)[:, None, None]
-    least, size = math.sqrt(torch.finfo(X.dtype).eps) / 8, R.shape[1]
-    trials, errors = list[tuple[float, int]](), list[Tensor]()
+    Tc = to_host(Tc)
+    Tr = to_host(Tr).mH
+    factor = to_host(scale)[:, None, None]
+    least = math.sqrt(torch.finfo(X.dtype).eps) / 8
+    size = R.shape[1]
+    trials: list[tuple[float, int]] = []
+    errors: list[Tensor] = []
     while size:
-        left, right = Tc[:, :, :size], Tr[:, :size]
+        left = Tc[:, :, :size]
+        right = Tr[:, :size]
         (Uc, c, Vc), (Ur, r, Vr) = (torch.linalg.svd(m, full_matrices=False) for m in (left, right))
         turned = Uc.mH @ core @ Vr.mH
         for cutoff in (least * 3**step for step in range(_CUTOFFS)):

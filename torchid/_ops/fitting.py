@@ -79,11 +79,9 @@ def select(rows: Rows, selector: Selector, request: PivotRequest) -> Selection:
     if rows.mask is None:
         return selection
     indices = real_rows_first(selection.indices, rows.mask)
-    return (
-        selection
-        if bool((indices == selection.indices).all())
-        else Selection(indices, None, selection.sketch)
-    )
+    if bool((indices == selection.indices).all()):
+        return selection
+    return Selection(indices, None, selection.sketch)
 
 
 def sketch_width(
@@ -92,8 +90,12 @@ def sketch_width(
     """Of the sketch that the weights are fitted on; 0 if they are fitted on X."""
     if isinstance(construction, OSID):
         size = math.ceil(construction.oversampling * rank)
-        return size if size < width else 0
-    return selector.sketch_width(rank) if construction == "factor" and not has_initial else 0
+        if size < width:
+            return size
+        return 0
+    if construction == "factor" and not has_initial:
+        return selector.sketch_width(rank)
+    return 0
 
 
 def warn_if_unmet(errors: Tensor, size: int, request: PivotRequest, dtype: torch.dtype) -> None:
@@ -101,7 +103,10 @@ def warn_if_unmet(errors: Tensor, size: int, request: PivotRequest, dtype: torch
         return
     worst = float(errors.max())
     if worst > request.rtol:
-        remedy = "" if dtype.to_real() == torch.float64 else ", or convert X to a wider dtype"
+        if dtype.to_real() == torch.float64:
+            remedy = ""
+        else:
+            remedy = ", or convert X to a wider dtype"
         warn(
             f"rtol={request.rtol:g} cannot be reached in {dtype}: the error is {worst:.2g} "
             f"at rank {size}. Loosen rtol{remedy}.",
@@ -157,12 +162,13 @@ def _further_request(
         return None
     # An ill-conditioned skeleton needs large weights, whose rounding is the error.
     # The rows with the largest weights are those that it lacks.
-    weights, size = fit.weights.clone(), fit.indices.shape[1]
+    weights = fit.weights.clone()
+    size = fit.indices.shape[1]
     batch.rows.put(weights, fit.indices, 0.0)
     if float(largest_entries(weights).max()) < _LARGE_WEIGHT:
         if not fit.solution.truncated or float(errors.max()) < 1e3 * torch.finfo(batch.dtype).eps:
             return None
-        # Or their directions were dropped, and it lacks the rows that are fitted worst.
+        # The solver dropped the weak pivots' directions, so the worst fitted rows are missing.
         rows = batch.rows
         weights = rows.prepare(rows.read(slice(None))) - multiply(
             fit.weights, rows.take(fit.indices)
@@ -179,11 +185,15 @@ def _fit(
     construction: str | OSID,
     rtol: float | None,
 ) -> Fit:
-    sketch = selection.sketch if construction == "factor" else None
+    if construction == "factor":
+        sketch = selection.sketch
+    else:
+        sketch = None
     if isinstance(construction, OSID):
         size = math.ceil(construction.oversampling * selection.indices.shape[1])
         if size < batch.rows.width:
-            kind, generator = construction.sketch, request.generator
+            kind = construction.sketch
+            generator = request.generator
             sketch = sketch_rows(batch.rows, size, kind, generator, selection.sketch)
     if sketch is not None:
         return _fit_sketch(batch, selection.indices, sketch)
@@ -191,13 +201,16 @@ def _fit(
 
 
 def fit_least_squares(batch: Batch, selection: Selection, rtol: float | None = None) -> Fit:
-    rows, indices, state = batch.rows, selection.indices, selection.factorization
+    rows = batch.rows
+    indices = selection.indices
+    state = selection.factorization
     if state is None or state.blocks is None:
         state = factor_rows(rows, indices, keep_factor=True)
     rank = indices.shape[1]
     curve = state.squared_errors()[:, :rank].sqrt()
     solution = interpolate(state, rank)
-    weights, error = solution.weights, curve[:, -1]
+    weights = solution.weights
+    error = curve[:, -1]
 
     # The pivots' own account of the error ignores the rounding of W: measure where that shows.
     rounding = torch.finfo(batch.dtype).eps * solution.growth
@@ -208,7 +221,8 @@ def fit_least_squares(batch: Batch, selection: Selection, rtol: float | None = N
 
 
 def _fit_sketch(batch: Batch, indices: Tensor, sketch: RandomProjection) -> Fit:
-    rows, sketched = batch.rows, TensorRows(sketch.values)
+    rows = batch.rows
+    sketched = TensorRows(sketch.values)
     solution = interpolate(factor_rows(sketched, indices, keep_factor=True), indices.shape[1])
     weights = solution.weights
     error = measure_error(rows, weights, indices, batch.dtype)

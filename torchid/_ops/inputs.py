@@ -114,15 +114,14 @@ def check_generator(generator: torch.Generator | None) -> None:
 def unpadded(X: Any, name: str, least_rows: int) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """A dense tensor that is zero where it is padded, and masks of its real rows and columns."""
     if isinstance(X, Tensor):
-        return (
-            (*_from_nested(X, name, least_rows), None)
-            if X.is_nested
-            else (as_tensor(X, name), None, None)
-        )
+        if X.is_nested:
+            return (*_from_nested(X, name, least_rows), None)
+        return (as_tensor(X, name), None, None)
     if not (isinstance(X, np.ma.MaskedArray) and X.ndim > 1 and np.ma.is_masked(X)):
         return as_tensor(X, name), None, None
     hidden: Any = np.ma.getmaskarray(X)
-    rows, columns = ~hidden.all(-1), ~hidden.all(-2)
+    rows = ~hidden.all(-1)
+    columns = ~hidden.all(-2)
     if (partly := (hidden & columns[..., None, :]).any(-1) & rows).any():
         warn(f"{int(partly.sum()):,} row(s) of {name} are partly masked, and count as masked.")
         rows &= ~partly
@@ -142,7 +141,8 @@ def _from_nested(X: Any, name: str, least_rows: int) -> tuple[Tensor, Tensor]:
 
 def real_rows_first(indices: Tensor, mask: Tensor) -> Tensor:
     """As many distinct rows: the real ones of ``indices``, other real ones, and then padding."""
-    size, count = indices.shape[1], mask.shape[1]
+    size = indices.shape[1]
+    count = mask.shape[1]
     places = torch.arange(count, device=mask.device).repeat(len(mask), 1)
     keys = (places + size).scatter(1, indices, places[:, :size])
     return torch.where(mask, keys, keys + size + count).argsort(dim=1)[:, :size]
@@ -150,7 +150,9 @@ def real_rows_first(indices: Tensor, mask: Tensor) -> Tensor:
 
 def check_real(indices: Tensor, mask: Tensor, name: str) -> None:
     """Both are on the host. A matrix with no real row may name any."""
-    for member, place in (~mask.gather(1, indices) & mask.any(1, keepdim=True)).nonzero()[:1]:
+    masked = (~mask.gather(1, indices) & mask.any(1, keepdim=True)).nonzero()
+    if len(masked):
+        member, place = masked[0]
         raise ValueError(
             f"{name} holds {int(indices[member, place])}, which is masked. Leave it out."
         )

@@ -42,7 +42,8 @@ def _batch(X: Tensor, mask: Tensor | None, columns: bool) -> Batch:
 
 
 def _checked(batch: Batch, indices: Tensor, name: str, allow_repeats: bool = False) -> Tensor:
-    values, mask = indices.cpu(), batch.rows.mask
+    values = indices.cpu()
+    mask = batch.rows.mask
     batch.check_indices(values, name, allow_repeats or mask is not None)
     if mask is not None:
         check_real(values, mask := mask.cpu(), name)
@@ -88,7 +89,8 @@ def pivots(
 
 
 def _no_values(X: Tensor, rank: int, sketched: int, tracked: bool) -> Values:
-    (batch, count, width), dtype = X.shape, working_dtype(X.dtype)
+    (batch, count, width) = X.shape
+    dtype = working_dtype(X.dtype)
     real = X.new_empty(0, dtype=dtype.to_real())
     return (
         X.new_empty(batch, rank, dtype=torch.int64),
@@ -102,8 +104,11 @@ def _no_values(X: Tensor, rank: int, sketched: int, tracked: bool) -> Values:
 
 
 def _no_decomposition(X: Tensor, *arguments: Any) -> Values:
-    initial, (rank, _, method, construction, tracked) = arguments[2], arguments[5:]
-    rank, has_initial = 1 if rank is None else rank, initial is not None and initial.shape[1] > 0
+    initial = arguments[2]
+    (rank, _, method, construction, tracked) = arguments[5:]
+    if rank is None:
+        rank = 1
+    has_initial = initial is not None and initial.shape[1] > 0
     width = sketch_width(
         from_text(method), _construction(construction), rank, X.shape[2], has_initial
     )
@@ -181,11 +186,21 @@ def safe_scale(X: Tensor) -> Tensor:
 
 
 def _values(batch: Batch, found: Fit, tracked: bool) -> Values:
-    rows, weights = batch.rows, found.weights
-    curve = found.error.new_empty(rows.batch, 0) if found.curve is None else found.curve
-    pseudoinverse = found.solution.pseudoinverse() if tracked else weights[:, :0].clone()
+    rows = batch.rows
+    weights = found.weights
+    if found.curve is None:
+        curve = found.error.new_empty(rows.batch, 0)
+    else:
+        curve = found.curve
+    if tracked:
+        pseudoinverse = found.solution.pseudoinverse()
+    else:
+        pseudoinverse = weights[:, :0].clone()
     has_embedding = tracked and found.embedding is not None
-    embedding = found.embedding if has_embedding else weights.new_empty(rows.batch, 0, rows.width)
+    if has_embedding:
+        embedding = found.embedding
+    else:
+        embedding = weights.new_empty(rows.batch, 0, rows.width)
     assert embedding is not None
     numbers = _real(batch, found.error), _real(batch, curve), _scale(batch)
     return _own(found.indices), weights.contiguous(), *numbers, _own(pseudoinverse), _own(embedding)
@@ -193,9 +208,9 @@ def _values(batch: Batch, found: Fit, tracked: bool) -> Values:
 
 def _scale(batch: Batch) -> Tensor:
     rows = batch.rows
-    return (
-        torch.ones_like(rows.norms[:, 0]).contiguous() if rows.scale is None else _own(rows.scale)
-    )
+    if rows.scale is None:
+        return torch.ones_like(rows.norms[:, 0]).contiguous()
+    return _own(rows.scale)
 
 
 def _real(batch: Batch, values: Tensor) -> Tensor:

@@ -58,7 +58,9 @@ def _seed_for_members(info: Any, dims: Any, X: Tensor, generator: Any) -> tuple[
             "to vmap, or use a method that draws nothing, such as 'rbgp'."
         )
     seed = torch.ops.torchid.seed(X, generator)
-    return (seed, None) if info.randomness == "same" else (seed + torch.arange(info.batch_size), 0)
+    if info.randomness == "same":
+        return (seed, None)
+    return (seed + torch.arange(info.batch_size), 0)
 
 
 LIBRARY.define(

@@ -96,11 +96,18 @@ def _build_problem(
 ) -> tuple[Batch, PivotRequest, Selector]:
     check_same(group, rank=rank, rtol=rtol, method=method, initial=initial)
     fail_on_all_ranks(group, lambda: check_generator(generator))
-    batch, selector = open_batch(X, dim, group=group), resolve_method(method, rtol)
+    batch = open_batch(X, dim, group=group)
+    selector = resolve_method(method, rtol)
     # As in memory, so that a seed chooses the same rows from a file.
-    seed = draw_seed(None, generator) if selector.random else None
+    if selector.random:
+        seed = draw_seed(None, generator)
+    else:
+        seed = None
     on_host = generator is not None and generator.device.type == "cpu"
-    own = generator if seed is None else generator_for(seed, batch.rows.device, on_host)
+    if seed is None:
+        own = generator
+    else:
+        own = generator_for(seed, batch.rows.device, on_host)
     request = batch.request(rank, rtol, initial, own)
     check_streams(selector, batch.rows, request)
     return batch, request, selector

@@ -30,7 +30,8 @@ def nearest(points: Tensor, others: Tensor, count: int = 1) -> tuple[Tensor, Ten
     """Squared distances to the ``count`` nearest ``others``, ascending, and their positions."""
     halves = squared_norms(others) / 2
     shape = (len(points), count)
-    values, places = points.new_empty(shape), points.new_empty(shape, dtype=torch.int64)
+    values = points.new_empty(shape)
+    places = points.new_empty(shape, dtype=torch.int64)
     step = max(256, _BLOCK_ENTRIES // len(others))
     for start in range(0, len(points), step):
         span = slice(start, start + step)
@@ -69,7 +70,8 @@ def by_cell(cells: Tensor, count: int) -> list[tuple[int, Tensor]]:
 
 def split_into_cells(points: Tensor, size: int, generator: torch.Generator | None) -> list[Tensor]:
     """Positions of groups of nearby points, by repeated k-means; at most ``2 * size`` in each."""
-    waiting, cells = [torch.arange(len(points), device=points.device)], []
+    waiting = [torch.arange(len(points), device=points.device)]
+    cells = []
     while waiting:
         members = waiting.pop()
         if len(members) <= 2 * size:
@@ -106,9 +108,11 @@ class CellSearch:
     def __call__(self, queries: Tensor) -> tuple[Tensor, Tensor]:
         """As `nearest`, for one neighbour."""
         cells = nearest(queries, self.centres, min(_PROBES, len(self.centres)))[1]
-        distances, places = queries.new_empty(cells.numel()), cells.new_empty(cells.numel())
+        distances = queries.new_empty(cells.numel())
+        places = cells.new_empty(cells.numel())
         for cell, probes in by_cell(cells.flatten(), 0):
             found, local = nearest(queries[probes // cells.shape[1]], self.points[cell])
-            distances[probes], places[probes] = found[:, 0], self.members[cell][local[:, 0]]
+            distances[probes] = found[:, 0]
+            places[probes] = self.members[cell][local[:, 0]]
         best, probe = distances.view(cells.shape).min(1, keepdim=True)
         return best, places.view(cells.shape).gather(1, probe)

@@ -16,8 +16,10 @@ from .._ops.batch import Batch, open_batch
 from .._storage.distributed import Group, ShardedRows, fail_on_all_ranks
 
 # Selection holds a sample of up to about this many rows dense, within this many entries.
-_SAMPLE_ROWS, _SAMPLE_ENTRIES = 12_288, 1 << 25
-_SKETCH_WIDTH, _NONZEROS = 2048, 4
+_SAMPLE_ROWS = 12_288
+_SAMPLE_ENTRIES = 1 << 25
+_SKETCH_WIDTH = 2048
+_NONZEROS = 4
 
 
 class SparseRows(Rows):
@@ -25,7 +27,10 @@ class SparseRows(Rows):
 
     def __init__(self, matrix: Any, name: str) -> None:
         self.matrix = matrix
-        dtype = torch.float64 if matrix.dtype == np.float64 else torch.float32
+        if matrix.dtype == np.float64:
+            dtype = torch.float64
+        else:
+            dtype = torch.float32
         super().__init__((1, *matrix.shape), dtype, torch.device("cpu"), name)
 
     def read(self, span: slice) -> Tensor:
@@ -48,7 +53,10 @@ def as_pool(embeddings: Any, name: str, group: Group = None) -> tuple[Batch, int
         return batch, batch.rows.width
     count, width = matrix.shape
     # Every rank must decide alike, whatever its own number of rows.
-    sampled = min(count, _SAMPLE_ROWS) if group is None else _SAMPLE_ROWS
+    if group is None:
+        sampled = min(count, _SAMPLE_ROWS)
+    else:
+        sampled = _SAMPLE_ROWS
     is_wide = width > _SKETCH_WIDTH and sampled * width > _SAMPLE_ENTRIES
     rows = SparseRows(_count_sketch(matrix) if is_wide else matrix, name)
     if group is not None:
@@ -65,7 +73,8 @@ def as_target(target: Any, width: int, sketch_width: int) -> Tensor | None:
     if target is None:
         return None
     target = as_matrix(target, "target")
-    target = target[None] if getattr(target, "ndim", 2) == 1 else target
+    if getattr(target, "ndim", 2) == 1:
+        target = target[None]
     batch, own_width = as_pool(target, "target")
     if own_width != width:
         raise ValueError(
@@ -89,7 +98,8 @@ def _count_sketch(matrix: Any) -> Any:
 
 @functools.lru_cache(1)
 def _sketching_matrix(width: int) -> Any:
-    random, entries = np.random.default_rng(0), width * _NONZEROS
+    random = np.random.default_rng(0)
+    entries = width * _NONZEROS
     signs = random.choice(np.array([-1, 1], np.float32) / _NONZEROS**0.5, entries)
     places = (
         signs,
@@ -110,7 +120,8 @@ def as_size(size: Any, count: int) -> Any:
 
 def as_costs(values: Any, count: int) -> Tensor:
     costs = as_numbers(values, "costs", count)
-    for row in (costs < 0).nonzero()[:1, 0].tolist():
+    if (costs < 0).any():
+        row = int((costs < 0).nonzero()[0])
         raise ValueError(f"costs[{row}] is {float(costs[row])}. Make each not negative.")
     return costs
 

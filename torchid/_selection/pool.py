@@ -19,7 +19,8 @@ _OVERVIEW_ROWS = 3000
 _CHUNK_ENTRIES = 1 << 22
 _MOST_LOADED = 1 << 27
 _COPY = 0.02
-_BLOCK, _MOST_COUNTED = 512, 4096
+_BLOCK = 512
+_MOST_COUNTED = 4096
 
 
 class Pool:
@@ -27,7 +28,8 @@ class Pool:
 
     def __init__(self, rows: Rows, generator: torch.Generator | None) -> None:
         self.rows = rows
-        self.group, self.offset = getattr(rows, "group", None), getattr(rows, "offset", 0)
+        self.group = getattr(rows, "group", None)
+        self.offset = getattr(rows, "offset", 0)
         _ = rows.norms  # Checks the entries and fixes the scale.
         seed = draw(torch.rand, (2,), torch.float32, torch.device("cpu"), generator)
         # One stream for every process and layout, so that all choose the same rows.
@@ -63,7 +65,10 @@ class Pool:
 
     def check_fits(self, members: Tensor | None, request: str) -> None:
         """Refuse to load much of a pool that is streamed or sharded."""
-        count = self.rows.count if members is None else len(members)
+        if members is None:
+            count = self.rows.count
+        else:
+            count = len(members)
         if not isinstance(self.rows, TensorRows) and count * self.rows.width > _MOST_LOADED:
             raise ValueError(
                 f"select cannot stream {request}: it would load {count:,} rows at once. "
@@ -82,7 +87,8 @@ class Pool:
         if indices is None:
             yield from ((span, self.centred(chunk[0])) for span, chunk in self.rows.chunks())
             return
-        local, step = getattr(self.rows, "local", self.rows), _CHUNK_ENTRIES // self.rows.width + 1
+        local = getattr(self.rows, "local", self.rows)
+        step = _CHUNK_ENTRIES // self.rows.width + 1
         for span in (slice(start, start + step) for start in range(0, len(indices), step)):
             stored = local.fetch((indices[None, span] - self.offset).to(self.rows.device))
             yield span, self.centred(self.rows.prepare(stored)[0])
@@ -96,15 +102,23 @@ class Pool:
 
     def sample(self, members: Tensor | None, count: int | None) -> Tensor:
         """``count`` of the members, by default of all rows, in ascending order."""
-        total = self.rows.count if members is None else len(members)
+        if members is None:
+            total = self.rows.count
+        else:
+            total = len(members)
         if count is None or count >= total:
-            return torch.arange(total) if members is None else members
+            if members is None:
+                return torch.arange(total)
+            return members
         drawn = torch.from_numpy(np.sort(self.random.choice(total, count, replace=False)))
-        return drawn if members is None else members[drawn]
+        if members is None:
+            return drawn
+        return members[drawn]
 
     def closest_to_each(self, points: Tensor, count: int, allowed: Tensor) -> Tensor:
         """(m, count): each point's nearest rows, of those that are allowed if there are enough."""
-        gaps, rows = torch.empty(len(points), 0), torch.empty(len(points), 0, dtype=torch.int64)
+        gaps = torch.empty(len(points), 0)
+        rows = torch.empty(len(points), 0, dtype=torch.int64)
 
         def keep_best(gaps: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
             gaps, places = gaps.topk(min(count, gaps.shape[1]), largest=False)
@@ -134,9 +148,11 @@ class Pool:
 def count_distinct(pool: Pool, members: Tensor, enough: int) -> int:
     """Exact up to ``enough``, or a few thousand; past that, scaled up from the rows seen."""
     order = members[torch.from_numpy(pool.random.permutation(len(members)))]
-    distinct, seen = pool.overview[:0], 0
+    distinct = pool.overview[:0]
+    seen = 0
     for block in order.split(_BLOCK):
-        points, seen = pool.points(block), seen + len(block)
+        points = pool.points(block)
+        seen = seen + len(block)
         if len(distinct):
             points = points[nearest(points, distinct)[0][:, 0] > pool.copy_distance]
         if len(points):

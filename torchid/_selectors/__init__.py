@@ -39,7 +39,10 @@ def resolve_method(
     method: str | Selector, rtol: float | None = None, also: tuple[str, ...] = ()
 ) -> Selector:
     """The selector that ``method`` names, checked against the stopping rule."""
-    selector = SELECTORS.get(method) if isinstance(method, str) else method
+    if isinstance(method, str):
+        selector = SELECTORS.get(method)
+    else:
+        selector = method
     if not isinstance(selector, Selector):
         raise ValueError(
             f"Unknown method {method!r}. Use one of {', '.join([*also, *SELECTORS])}, "

@@ -42,7 +42,8 @@ class ARP(Blockwise):
         self, state: Factorization, candidates: PivotCandidates, room: int, request: PivotRequest
     ) -> None:
         assert candidates.keys is not None
-        panel, host = state.basis.panel(candidates.indices), torch.device("cpu")
+        panel = state.basis.panel(candidates.indices)
+        host = torch.device("cpu")
         shape = (2, *candidates.indices.shape)
         uniform = state.rows.shared(draw(torch.rand, shape, torch.float32, host, request.generator))
         order = accepted_order(
@@ -72,10 +73,14 @@ def accepted_order(
     accepted at the rate of what is left: when that has used up its Exp(1) entry of ``clocks``.
     """
     batch, size, _ = gram.shape
-    members, lengths = np.arange(batch), np.einsum("bii->bi", gram).real.copy()
-    noise, bars = size * eps * lengths, thresholds * lengths
-    columns, order = np.empty((most, batch, size), gram.dtype), np.empty((batch, most), np.int64)
-    now, clocks = np.zeros((batch, 1)), clocks.copy()
+    members = np.arange(batch)
+    lengths = np.einsum("bii->bi", gram).real.copy()
+    noise = size * eps * lengths
+    bars = thresholds * lengths
+    columns = np.empty((most, batch, size), gram.dtype)
+    order = np.empty((batch, most), np.int64)
+    now = np.zeros((batch, 1))
+    clocks = clocks.copy()
     with np.errstate(divide="ignore", over="ignore"):
         # Past this, a residual too small for the Gram matrix to show might have had its turn.
         end = np.minimum(arrivals[:, -1], 1 / noise.max(1))
@@ -89,12 +94,14 @@ def accepted_order(
                 return order[:, :step].copy()
             order[:, step] = pivot
             clocks = (clocks - lengths * (now - starts).clip(0)).clip(eps)
-            length, done = lengths[members, pivot], columns[:step]
+            length = lengths[members, pivot]
+            done = columns[:step]
             column = gram[members, pivot] - np.einsum(
                 "jb,jbi->bi", done[:, members, pivot].conj(), done
             )
             columns[step] = column = column / np.sqrt(np.where(length, length, np.inf))[:, None]
             lengths -= (column * column.conj()).real
             lengths[lengths <= noise] = 0
-            lengths[members, pivot], bars[members, pivot] = 0, np.inf
+            lengths[members, pivot] = 0
+            bars[members, pivot] = np.inf
     return order

@@ -25,7 +25,9 @@ class PivotRequest:
 
     @property
     def given(self) -> int:
-        return 0 if self.initial is None else self.initial.shape[1]
+        if self.initial is None:
+            return 0
+        return self.initial.shape[1]
 
 
 @dataclass(frozen=True)

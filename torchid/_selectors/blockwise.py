@@ -16,7 +16,8 @@ from .base import PivotRequest, Selection, check_count
 from .exhaustive import FEW_ROWS, Exhaustive
 from .pivoting import Pivoting
 
-_TALL, _LONGEST_RUN = 2048, 128
+_TALL = 2048
+_LONGEST_RUN = 128
 
 
 class NormPivoting(Pivoting):
@@ -29,7 +30,10 @@ class NormPivoting(Pivoting):
     def propose(self, state: Factorization, request: PivotRequest) -> PivotCandidates:
         # A whole block is drawn even when few pivots are missing: some will be filtered out.
         count = min(self.candidate_count(state, request), state.rows.count - state.basis.size)
-        clocks = exponential_clocks(state.rows, request.generator) if self.random else None
+        if self.random:
+            clocks = exponential_clocks(state.rows, request.generator)
+        else:
+            clocks = None
         return largest_residuals(state, count, clocks)
 
     def keep(
@@ -90,7 +94,9 @@ class _Robust(Blockwise):
         return has_defaults and Exhaustive.suits(shape, rank)
 
     def filter_level(self, block_size: int) -> float:
-        return 1 / block_size if self.filter_tolerance is None else self.filter_tolerance
+        if self.filter_tolerance is None:
+            return 1 / block_size
+        return self.filter_tolerance
 
 
 @dataclass(frozen=True)
@@ -201,7 +207,10 @@ class CPQR(NormPivoting):
             return super().propose(state, request)
         state.sweep()
         room = (request.rank or rows.count) - state.basis.size
-        wanted = room if request.rtol is None and request.rank else max(8, state.basis.size // 2)
+        if request.rtol is None and request.rank:
+            wanted = room
+        else:
+            wanted = max(8, state.basis.size // 2)
         return PivotCandidates(greedy_run(state, min(wanted, room, _LONGEST_RUN)))
 
     def keep(

@@ -34,12 +34,17 @@ class Exhaustive(Pivoting):
 
     def propose(self, state: Factorization, request: PivotRequest) -> PivotCandidates:
         assert request.rank is not None
-        rows, basis = state.rows, state.basis
+        rows = state.rows
+        basis = state.basis
         block = basis.residuals(rows.prepare(rows.read(slice(None))))
-        lengths = squared_norms(block) if basis.size else state.norms
+        if basis.size:
+            lengths = squared_norms(block)
+        else:
+            lengths = state.norms
         scale = lengths.amax(1, keepdim=True).clamp_min(torch.finfo(lengths.dtype).tiny)
         if basis.size:
-            block, lengths = block * scale.rsqrt()[:, :, None], lengths / scale
+            block = block * scale.rsqrt()[:, :, None]
+            lengths = lengths / scale
         block = block.to(torch.complex64 if block.is_complex() else torch.float32)
         lengths = lengths.to(torch.float32, copy=True)
         rows.put(lengths, basis.indices, -torch.inf)
@@ -55,7 +60,9 @@ def _greedy_pivots(block: Tensor, lengths: Tensor, most: int) -> Tensor:
     """Pivoted Cholesky of the rows' Gram matrix, for as long as every member resolves it."""
     batch, count, _ = block.shape
     least = _RESOLVED * lengths.amax(1, keepdim=True)
-    columns, pivots, resolved = block.new_empty(batch, most, count), [], []
+    columns = block.new_empty(batch, most, count)
+    pivots = []
+    resolved = []
     for step in range(most):
         length, pivot = lengths.max(1, keepdim=True)
         pivots.append(pivot)

@@ -35,7 +35,8 @@ class Pivoting(Selector):
         return self.conclude(self.grow(rows, request), request)
 
     def grow(self, rows: Rows, request: PivotRequest) -> Factorization:
-        rank, rtol = request.rank, request.rtol
+        rank = request.rank
+        rtol = request.rtol
         state = Factorization(
             rows, keep_factor=request.keep_factor, rank=rank if rtol is None else None
         )

@@ -37,7 +37,9 @@ class Uniform(_Sampling):
     streams: ClassVar[bool] = True
 
     def weights(self, rows: Rows, rank: int) -> Tensor:
-        return torch.ones_like(rows.norms) if rows.mask is None else rows.mask.to(rows.norms.dtype)
+        if rows.mask is None:
+            return torch.ones_like(rows.norms)
+        return rows.mask.to(rows.norms.dtype)
 
 
 @dataclass(frozen=True)

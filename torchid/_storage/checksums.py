@@ -11,7 +11,8 @@ from torch import Tensor
 
 def fingerprint(values: Iterable[Any]) -> tuple[str, int]:
     """The SHA-256 of the values in order, and how many there were."""
-    digest, count = hashlib.sha256(), 0
+    digest = hashlib.sha256()
+    count = 0
     for value in values:
         _absorb(digest, value)
         count += 1
@@ -20,7 +21,10 @@ def fingerprint(values: Iterable[Any]) -> tuple[str, int]:
 
 def key_of(value: object) -> int:
     """An int64 for a text or a plain value. It is the same in every process, unlike ``hash``."""
-    text = value if type(value) is str else repr(value)
+    if type(value) is str:
+        text = value
+    else:
+        text = repr(value)
     digest = hashlib.blake2b(text.encode("utf-8", "surrogatepass"), digest_size=8).digest()
     return int.from_bytes(digest, "little", signed=True)
 

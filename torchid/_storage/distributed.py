@@ -23,11 +23,15 @@ Group = Any
 
 def rank_in(group: Group) -> int:
     """None is a group of one process, here and below."""
-    return 0 if group is None else distributed.get_rank(group)
+    if group is None:
+        return 0
+    return distributed.get_rank(group)
 
 
 def size_of(group: Group) -> int:
-    return 1 if group is None else distributed.get_world_size(group)
+    if group is None:
+        return 1
+    return distributed.get_world_size(group)
 
 
 def own_span(group: Group, count: int) -> slice:
@@ -47,7 +51,9 @@ def gather(group: Group, value: T) -> list[T]:
 
 def joined(group: Group, values: Tensor) -> Tensor:
     """Every rank's values, one after the other."""
-    return values if group is None else torch.cat(gather(group, values))
+    if group is None:
+        return values
+    return torch.cat(gather(group, values))
 
 
 def fail_on_all_ranks(group: Group, step: Callable[[], T]) -> T:
@@ -107,7 +113,8 @@ class ShardedRows(Rows):
     """Only candidates, their keys and sums travel, so traffic does not grow with n."""
 
     def __init__(self, local: Rows | None, group: Group, name: str) -> None:
-        self.group, self.rank = group, distributed.get_rank(group)
+        self.group = group
+        self.rank = distributed.get_rank(group)
         self._wire = wire_device(group)
         forms = gather(group, local and (local.held, local.width, local.stored_dtype))
         held = {rank: form for rank, form in enumerate(forms) if form}
@@ -123,7 +130,8 @@ class ShardedRows(Rows):
         self.local = local or TensorRows(torch.empty(1, 0, width, dtype=dtype, device=self._wire))
         super().__init__((1, self.local.held, width), dtype, self.local.device, name)
         self.starts = [0, *accumulate(form[0] if form else 0 for form in forms)]
-        self.count, self.offset = self.starts[-1], self.starts[self.rank]
+        self.count = self.starts[-1]
+        self.offset = self.starts[self.rank]
 
     def read(self, span: slice) -> Tensor:
         return self.local.read(span)

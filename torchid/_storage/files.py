@@ -80,7 +80,8 @@ def staged_directory(path: PathLike) -> Iterator[Path]:
 
 def _swap(outer: Path, target: Path) -> None:
     """All old files leave before a new one comes, so that the folder never holds a mixture."""
-    new, old = outer / "files", outer / "old"
+    new = outer / "files"
+    old = outer / "old"
     names = [str(file.relative_to(new)) for file in sorted(new.rglob("*")) if file.is_file()]
     names = [name for name in names if not _are_equal(new / name, target / name)]
     for name in names:

@@ -72,10 +72,12 @@ class Manifest:
 
     def damage(self, folder: Path, name: str) -> str | None:
         """What is wrong with a finished shard, as far as its size tells."""
-        path, expected = folder / name, self.shards[name]["bytes"]
+        path = folder / name
+        expected = self.shards[name]["bytes"]
         if not path.is_file():
             return "is missing"
-        if (size := path.stat().st_size) != expected:
+        size = path.stat().st_size
+        if size != expected:
             return f"is truncated or altered: it has {size} bytes in place of {expected}"
         return None
 
@@ -86,7 +88,8 @@ class Manifest:
                     f"{folder} is unfinished: it has {len(self.shards)} of {len(self.names)} "
                     "shards. Run the same embedding call again to finish it."
                 )
-            if damage := self.damage(folder, name):
+            damage = self.damage(folder, name)
+            if damage:
                 raise damaged(folder / name, damage)
         return [folder / name for name in self.names]
 

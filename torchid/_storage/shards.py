@@ -39,7 +39,10 @@ class Shard:
         array = open()
         if array.ndim != 2 or array.shape[1] == 0:
             raise ValueError(f"{name} has shape {array.shape}. Store a matrix (n, d) with d ≥ 1.")
-        dtype = torch.bfloat16 if bfloat16 else as_tensor(np.empty(0, array.dtype), name).dtype
+        if bfloat16:
+            dtype = torch.bfloat16
+        else:
+            dtype = as_tensor(np.empty(0, array.dtype), name).dtype
         return cls(name, open, array.shape, dtype)
 
     def tensor(self, rows: np.ndarray) -> Tensor:
@@ -117,7 +120,10 @@ def _in_safetensors(path: Path, key: str | None) -> Shard:
             f"{path} is truncated, or is not a safetensors file ({error}). Write it again."
         ) from error
     if key is None and (len(matrices) == 1 or "embeddings" in matrices):
-        key = matrices[0] if len(matrices) == 1 else "embeddings"
+        if len(matrices) == 1:
+            key = matrices[0]
+        else:
+            key = "embeddings"
     if key not in matrices:
         raise ValueError(
             f"{path} holds {len(matrices)} matrices, {matrices[:10]}. "

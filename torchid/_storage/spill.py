@@ -57,7 +57,8 @@ def _in_a_file(shape: tuple[int, ...], dtype: torch.dtype, folder: Path) -> Tens
 
 def write_npy(path: Path, matrix: Tensor, dtype: torch.dtype) -> Tensor:
     """Write ``matrix`` a chunk at a time, and return the file mapped. bfloat16 becomes float32."""
-    dtype = torch.float32 if dtype == torch.bfloat16 else dtype
+    if dtype == torch.bfloat16:
+        dtype = torch.float32
     header = np.lib.format.header_data_from_array_1_0(torch.empty(0, dtype=dtype).numpy())
     with explaining_full_disk(path), atomic_file(path) as temporary, temporary.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header | {"shape": tuple(matrix.shape)})

@@ -74,7 +74,10 @@ def lora(
 ) -> None:
     """Write a PEFT LoRA adapter that is initialised from skeletons, ready to train."""
     outputs = Outputs([data], models=[model])
-    plot_file = outputs.picture("--plot", plot) if plot else None
+    if plot:
+        plot_file = outputs.picture("--plot", plot)
+    else:
+        plot_file = None
 
     import torch
 
@@ -136,7 +139,10 @@ def extract(
 ) -> None:
     """Write a PEFT LoRA adapter that makes BASE behave like REFERENCE."""
     outputs = Outputs([data], models=[base, reference])
-    plot_file = outputs.picture("--plot", plot) if plot else None
+    if plot:
+        plot_file = outputs.picture("--plot", plot)
+    else:
+        plot_file = None
 
     import torch
 

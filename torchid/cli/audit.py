@@ -116,7 +116,8 @@ def audit(
 
 
 def _text(found: Any, flagged: Path | None, output: Path | None) -> str:
-    count, total = len(found.flagged), len(found.scores)
+    count = len(found.flagged)
+    total = len(found.scores)
     lines = [f"Flagged {count:,} of {total:,} rows ({count / total:.1%})."]
     if not any(label is not None for label in found.likely):
         reasons = Counter(reason.rpartition(": ")[2] for reason in found.reasons)

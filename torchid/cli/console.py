@@ -57,7 +57,8 @@ def reporting() -> Iterator[None]:
 
 def _quiet_models() -> None:
     """Without importing transformers, which takes seconds and may not be needed."""
-    if (transformers := sys.modules.get("transformers")) is None:
+    transformers = sys.modules.get("transformers")
+    if transformers is None:
         os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
         os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
     else:
@@ -66,6 +67,7 @@ def _quiet_models() -> None:
 
 
 def show(text: str, summary: dict[str, Any], as_json: bool) -> None:
-    text = json.dumps(summary) if as_json else text
+    if as_json:
+        text = json.dumps(summary)
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))

@@ -46,7 +46,10 @@ def decompose(
 
     X = _placed(matrix, parsed, key, device, method, rtol, columns)
     generator = torch.Generator().manual_seed(seed)
-    dim = -1 if columns else -2
+    if columns:
+        dim = -1
+    else:
+        dim = -2
     result = interpolative(X, rank, rtol=rtol, method=method, dim=dim, generator=generator)
     file.write_bytes(_as_bytes(result))
     count, width = X.shape
@@ -78,10 +81,12 @@ def _placed(
     from .._devices import resolve_device
     from .._selectors import resolve_method
 
-    selector, place = resolve_method(method, rtol), resolve_device(device)
+    selector = resolve_method(method, rtol)
+    place = resolve_device(device)
     if X is None:
         X = StoredMatrix(path, key=key)
-        X = X if selector.streams and not columns and place.type == "cpu" else X[:]
+        if not (selector.streams and not columns and place.type == "cpu"):
+            X = X[:]
     if place.type == "cpu":
         return X
     X = torch.as_tensor(X)

@@ -150,7 +150,9 @@ def parse_size(text: str) -> int | float:
 
 
 def parse_skeleton(text: str) -> Any:
-    return int(text) if text.isdigit() else text
+    if text.isdigit():
+        return int(text)
+    return text
 
 
 def refuse_unused(situation: str, **options: Any) -> None:

@@ -101,7 +101,8 @@ def gradient_embeddings(
         raise ValueError(f"reduction must be 'mean' or 'sum', got {reduction!r}.")
     if reduction == "sum" and loss is not None:
         raise ValueError("reduction='sum' changes the default loss. With loss=, sum inside it.")
-    normalize = reduction == "mean" if normalize is None else normalize
+    if normalize is None:
+        normalize = reduction == "mean"
     view = ModelView(model)
     records = Records.of(data, view.needs, column, completion)
     encoder = Encoder(view, tokenizer, max_length)
@@ -117,7 +118,10 @@ def gradient_embeddings(
         seed=seed,
         rename=rename,
     )
-    check = partial(check_targets, view) if loss is None else None
+    if loss is None:
+        check = partial(check_targets, view)
+    else:
+        check = None
     runner = Runner(
         encoder=encoder,
         embed=embed,

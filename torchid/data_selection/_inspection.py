@@ -19,7 +19,8 @@ from .._modeling.view import ModelView
 from .._storage.files import PathLike
 
 _FORMAT = {"format": "torchid-inspection", "version": 1}
-_OPEN, _CLOSE = "⟦", "⟧"
+_OPEN = "⟦"
+_CLOSE = "⟧"
 _MOST_SHOWN = 400
 
 
@@ -120,17 +121,18 @@ def _under_the_model(
     corpus: Corpus, source: ModelSource, max_length: int | None, rows: int
 ) -> tuple[list[str], dict[str, Any]]:
     model, processor = source.outline
-    name, encoder = (
-        source.name or type(model).__name__,
-        Encoder(ModelView(model), processor, max_length),
-    )
+    name = source.name or type(model).__name__
+    encoder = Encoder(ModelView(model), processor, max_length)
     records = Records.of(corpus.records, encoder.view.needs)
     survey = Survey.of(records, encoder)
     shown = [
         {"place": str(record.place), "text": _marked(encoder(record), encoder)}
         for record in islice(records, rows)
     ]
-    first = f", the first being {next(iter(survey.unscored.values()))}" if survey.unscored else ""
+    if survey.unscored:
+        first = f", the first being {next(iter(survey.unscored.values()))}"
+    else:
+        first = ""
     lines = [
         f"Model:    {name}, up to {encoder.max_length or 'any number of'} tokens",
         f"Tokens:   {survey.describe()}",
@@ -151,7 +153,8 @@ def _marked(example: Any, encoder: Any) -> str:
         runs = groupby(pairs, key=lambda pair: pair[1])
         pieces = [(decode([token for token, _ in run]), scored) for scored, run in runs]
     elif isinstance(example.source, str):
-        pieces, done = [], 0
+        pieces = []
+        done = 0
         whole = [(0, len(example.source))]
         for start, stop in whole if example.answers is None else example.answers:
             pieces += [(example.source[done:start], False), (example.source[start:stop], True)]
@@ -167,4 +170,6 @@ def _marked(example: Any, encoder: Any) -> str:
 
 def _short(text: str) -> str:
     half = _MOST_SHOWN // 2
-    return text if len(text) <= _MOST_SHOWN else f"{text[:half]} … {text[-half:]}"
+    if len(text) <= _MOST_SHOWN:
+        return text
+    return f"{text[:half]} … {text[-half:]}"

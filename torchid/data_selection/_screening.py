@@ -73,7 +73,10 @@ def precedence_in(corpus: Corpus, found: Audit | None) -> Precedence | None:
     if found is not None:
         scores = found.scores
         is_flagged[found.flagged] = True
-    prompts = prompt_keys(corpus.records) if corpus.has_answers else None
+    if corpus.has_answers:
+        prompts = prompt_keys(corpus.records)
+    else:
+        prompts = None
     usable = torch.from_numpy(corpus.positions())
     return Precedence(scores[usable], is_flagged[usable], prompts)
 

@@ -236,7 +236,10 @@ def _request(
     if size is None and options.budget is not None:
         limit = rows.count
     checked = batch.request(limit, options.rtol, options.initial, generator, "size")
-    given = torch.arange(0) if checked.initial is None else checked.initial[0].cpu()
+    if checked.initial is None:
+        given = torch.arange(0)
+    else:
+        given = checked.initial[0].cpu()
     classes = _classes(options.labels, rows.held, group)
     if size is not None:
         _check_classes_fit(classes, given, size)
@@ -267,7 +270,10 @@ def _constraints(
 ) -> Constraints:
     if scores is not None and not scores.any():
         raise ValueError("scores are all zero. Give better rows a higher score.")
-    scores = None if scores is None else as_factors(scores)
+    if scores is None:
+        scores = None
+    else:
+        scores = as_factors(scores)
     if costs is None:
         return Constraints(scores)
     constraints = Constraints(scores, costs, float(budget) - float(costs[given].sum()))

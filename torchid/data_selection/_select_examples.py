@@ -318,7 +318,10 @@ def _own_values(wanted: SelectionOptions, span: slice) -> SelectionOptions:
 
 
 def _trusted_scores(trust: Tensor, given: Tensor | None, precedence: Precedence | None) -> Tensor:
-    scores = trust if given is None else trust * as_factors(given)
+    if given is None:
+        scores = trust
+    else:
+        scores = trust * as_factors(given)
     if precedence is not None and not precedence.is_flagged.all():
         # Flagged rows are no part of the sum that is matched.
         return scores.masked_fill(precedence.is_flagged, 0)

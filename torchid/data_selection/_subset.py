@@ -68,7 +68,10 @@ class Subset(Sequence[int]):
 
     def __repr__(self) -> str:
         pool = round(float(self.weights.double().sum()))
-        match = "" if self.match is None else f", match={self.match:.3f}"
+        if self.match is None:
+            match = ""
+        else:
+            match = f", match={self.match:.3f}"
         return f"Subset({len(self)} of {pool} rows, coverage={self.coverage:.3f}{match})"
 
     def curve_table(self) -> str:
@@ -80,7 +83,8 @@ class Subset(Sequence[int]):
 
     def plot_curve(self, axes: Any = None) -> Any:
         """Draw coverage against size. Returns the Matplotlib axes."""
-        curve, axes = self._checked_curve(), axes_or_new(axes)
+        curve = self._checked_curve()
+        axes = axes_or_new(axes)
         axes.plot(range(1, len(self) + 1), curve.numpy())
         axes.set(xlabel="rows chosen", ylabel="coverage", ylim=(0, 1))
         return axes

@@ -55,7 +55,10 @@ class DeviceReport:
         lines = [", ".join(f"{name} {version}" for name, version in self.versions.items())]
         lines += [f"device: {self.device}", f"{'job':14}{'error':>8}{'seconds':>9}{'on CPU':>8}"]
         for job in self.jobs:
-            error = "" if job["error"] is None else f"{job['error']:.0e}"
+            if job["error"] is None:
+                error = ""
+            else:
+                error = f"{job['error']:.0e}"
             times = f"{job['seconds']:9.2f}{job['cpu_seconds']:8.2f}"
             lines.append(f"{job['name']:14}{error:>8}{times}  {job['fault'] or 'ok'}")
         return "\n".join(lines)
@@ -84,7 +87,10 @@ def check_device(device: str = "auto") -> DeviceReport:
     place = resolve_device(device)
     versions = {"torchid": __version__} | {name: metadata.version(name) for name in _LIBRARIES}
     versions |= {"Python": platform.python_version(), platform.system(): platform.machine()}
-    name = f"{place} ({torch.cuda.get_device_name(place)})" if place.type == "cuda" else str(place)
+    if place.type == "cuda":
+        name = f"{place} ({torch.cuda.get_device_name(place)})"
+    else:
+        name = str(place)
     return DeviceReport(name, versions, [_checked(*job, place) for job in JOBS.items()])
 
 
@@ -131,7 +137,8 @@ def _decompose(device: torch.device) -> Tensor:
 
 
 def _embed(device: torch.device) -> Tensor:
-    model, rows = _model().to(device), _rows()
+    model = _model().to(device)
+    rows = _rows()
     features = data_selection.feature_embeddings(model, rows, progress=False)
     gradients = data_selection.gradient_embeddings(model, rows, dim=64, progress=False)
     return torch.cat([features, gradients], 1)
@@ -139,7 +146,8 @@ def _embed(device: torch.device) -> Tensor:
 
 def _select(device: torch.device) -> Tensor:
     """Rounding may break a tie between two rows, and so it is their coverage that counts."""
-    rows, methods = _clusters(device)[0], ("kernel", "herding", "matching")
+    rows = _clusters(device)[0]
+    methods = ("kernel", "herding", "matching")
     subsets = (data_selection.select(rows, 30, method=m, generator=_generator()) for m in methods)
     return torch.tensor([subset.coverage for subset in subsets])
 
@@ -163,8 +171,10 @@ def _initialize(device: torch.device) -> Tensor:
 
 def _extract(device: torch.device) -> Tensor:
     """What the adapter adds to the logits."""
-    base, rows = _model(), _rows()
-    reference, tokens = copy.deepcopy(base), rows[0]["input_ids"][None].to(device)
+    base = _model()
+    rows = _rows()
+    reference = copy.deepcopy(base)
+    tokens = rows[0]["input_ids"][None].to(device)
     for layer in (
         m for m in reference.get_submodule("model").modules() if isinstance(m, nn.Linear)
     ):

@@ -27,7 +27,8 @@ from ._rows import SplitRows
 from ._runs import Arm, Order, Run
 
 # For a model 768 wide. Wider ones need less.
-_RATE, _WIDTH = 2e-3, 768
+_RATE = 2e-3
+_WIDTH = 768
 # A run that ends at this many times the untrained model's loss has diverged.
 _DIVERGED = 2.0
 # This many steps' rows are sorted by length together, which saves most of the padding.
@@ -47,7 +48,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name in ("rank", "batch_size", "epochs", "steps", "tokens"):
-            if (count := getattr(self, name)) is not None:
+            count = getattr(self, name)
+            if count is not None:
                 check_count(name, count)
         if self.rate is not None and not 0 < self.rate < math.inf:
             raise ValueError(f"rate must be above 0, got {self.rate!r}.")
@@ -56,13 +58,18 @@ class Settings:
 class Finetuning:
     """``first`` is the arm whose rows set, seed by seed, the tokens and steps of all."""
 
-    measure, rate_step = "test loss", 2.0
+    measure = "test loss"
+    rate_step = 2.0
 
     def __init__(
         self, encoder: Encoder, rows: SplitRows, first: Arm, settings: Settings, seed: int
     ) -> None:
-        self.encoder, self.rows, self.first, self.settings = encoder, rows, first, settings
-        self.view, self.seed = encoder.view, seed
+        self.encoder = encoder
+        self.rows = rows
+        self.first = first
+        self.settings = settings
+        self.view = encoder.view
+        self.seed = seed
         self.tally = Tally(encoder.tokenizer, encoder.max_length)
         self.training = Training(encoder.tokenizer, max(settings.batch_size, 8))
         self._encoded: dict[int, Example] = {}
@@ -87,8 +94,10 @@ class Finetuning:
 
     def estimate(self, arm: Arm) -> float:
         """From two steps, of which the first also pays for starting up."""
-        steps, times = self._steps(arm, 0), list[float]()
-        view, sample = self._model(replace(arm, prepare=None), 0, []), (steps * 3)[:3]
+        steps = self._steps(arm, 0)
+        times: list[float] = []
+        view = self._model(replace(arm, prepare=None), 0, [])
+        sample = (steps * 3)[:3]
         self.training.run(view, sample, 0.0, lambda: times.append(time.perf_counter()))
         each = (times[2] - times[0]) / sum(map(_tokens, sample[1:]))
         # A forward pass alone takes under half of a step.
@@ -146,7 +155,8 @@ class Finetuning:
             return ModelView(trainable_copy(self._prepared[arm, seed], self.settings.rank))
 
     def _steps(self, arm: Arm, seed: int) -> list[list[Example]]:
-        settings, chance = self.settings, random.Random(self.seed + seed)
+        settings = self.settings
+        chance = random.Random(self.seed + seed)
         if settings.epochs is not None:
             own = self._up_to(self.first.rows(seed), settings.tokens or math.inf)
             tokens = settings.tokens or _tokens(own)
@@ -177,15 +187,18 @@ class Finetuning:
 
     def _scored(self, positions: Tensor) -> list[Example]:
         examples = self._examples(positions)
-        if not (scored := [each for each in examples if scored_count(self.view, each)]):
+        scored = [each for each in examples if scored_count(self.view, each)]
+        if not scored:
             check_targets(self.view, examples[0])
         return scored
 
     def _examples(self, positions: Tensor) -> list[Example]:
-        wanted, labels = positions.tolist(), self.rows.labels
+        wanted = positions.tolist()
+        labels = self.rows.labels
         new = [row for row in dict.fromkeys(wanted) if row not in self._encoded]
         for row, record in zip(new, self.rows.records(new), strict=True):
-            record = record if labels is None else replace(record, label=labels.values[row].item())
+            if labels is not None:
+                record = replace(record, label=labels.values[row].item())
             self._encoded[row] = self.tally.add(self.encoder(record))
         return [self._encoded[row] for row in wanted]
 

@@ -56,7 +56,10 @@ class Inputs:
         return self.split(SplitRows(parts, labels, keys_of_records(parts)))
 
     def split(self, rows: SplitRows) -> SplitRows:
-        usable = torch.arange(len(rows.keys)) if rows.labels is None else rows.labels.usable
+        if rows.labels is None:
+            usable = torch.arange(len(rows.keys))
+        else:
+            usable = rows.labels.usable
         rows.split(self.test_rows, usable, self.seed)
         return rows
 
@@ -83,7 +86,10 @@ class Inputs:
             model, processor = self.source.loaded
             view = ModelView(model)
         else:
-            classes = 1 if rows.labels.names is None else len(rows.labels.names)
+            if rows.labels.names is None:
+                classes = 1
+            else:
+                classes = len(rows.labels.names)
             model, processor = self.source.with_classifier_head(classes, rows.parts[0].kind)
             view = ModelView(model)
             if view.generates or getattr(view.config, "num_labels", classes) < classes:

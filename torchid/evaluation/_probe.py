@@ -17,20 +17,28 @@ _ITERATIONS = 60
 class Probe:
     """``embed`` gives the rows at some positions. ``first`` is the arm that sets the sizes."""
 
-    first_rate, rate_step = 100.0, 10.0
+    first_rate = 100.0
+    rate_step = 10.0
 
     def __init__(self, embed: Callable[[Tensor], Tensor], rows: SplitRows, first: Arm) -> None:
         assert rows.labels is not None
-        self.embed, self.rows, self.first, self.labels = embed, rows, first, rows.labels.values
-        self.classes = None if rows.labels.names is None else len(rows.labels.names)
-        self.measure = "test loss" if self.classes is None else "accuracy"
+        self.embed = embed
+        self.rows = rows
+        self.first = first
+        self.labels = rows.labels.values
+        if rows.labels.names is None:
+            self.classes = None
+        else:
+            self.classes = len(rows.labels.names)
+        if self.classes is None:
+            self.measure = "test loss"
+        else:
+            self.measure = "accuracy"
         self.test_labels = torch.ones(len(rows.test))
         held = embed(rows.validation).float()
         # One scale for every arm, so that a penalty means the same for any embeddings.
-        self.centre, self.unit = (
-            held.mean(0),
-            float((held - held.mean(0)).norm(dim=1).mean()) or 1.0,
-        )
+        self.centre = held.mean(0)
+        self.unit = float((held - held.mean(0)).norm(dim=1).mean()) or 1.0
         if self.classes is None:
             self.labels = ((self.labels - self.labels.mean()) / self.labels.std()).float()
 
@@ -64,11 +72,13 @@ class Probe:
         return functional.cross_entropy(outputs, labels, reduction="none")
 
     def _errors(self, weights: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
-        outputs, labels = self._points(positions) @ weights, self.labels[positions]
+        outputs = self._points(positions) @ weights
+        labels = self.labels[positions]
         losses = self._losses(outputs, labels).cpu()
-        return losses if self.classes is None else 100.0 * (
-            outputs.argmax(1).cpu() != labels
-        ), losses
+        if self.classes is None:
+            return losses, losses
+        is_wrong = outputs.argmax(1).cpu() != labels
+        return torch.where(is_wrong, 100.0, 0.0), losses
 
     def _fit(self, points: Tensor, labels: Tensor, rate: float) -> Tensor:
         with differentiable():

@@ -50,16 +50,33 @@ class Comparison:
     @property
     def verdict(self) -> Literal["better", "worse", "unclear"]:
         """Better or worse only if the whole interval is."""
-        return "better" if self.interval[0] > 0 else "worse" if self.interval[1] < 0 else "unclear"
+        if self.interval[0] > 0:
+            return "better"
+        if self.interval[1] < 0:
+            return "worse"
+        return "unclear"
 
     def sentence(self) -> str:
         """The verdict, the gain and its interval."""
         if math.isnan(self.gain):
             return "Unclear: under every seed a run diverged."
-        is_loss, (low, high) = self.measure != "accuracy", self.interval
-        digits, unit = (3, "") if is_loss else (1, " points")
-        direction = "lower" if (self.gain >= 0) == is_loss else "higher"
-        low, high = (low, high) if self.gain >= 0 else (-high, -low)
+        is_loss = self.measure != "accuracy"
+        (low, high) = self.interval
+        if is_loss:
+            digits = 3
+            unit = ""
+        else:
+            digits = 1
+            unit = " points"
+        if (self.gain >= 0) == is_loss:
+            direction = "lower"
+        else:
+            direction = "higher"
+        if self.gain >= 0:
+            low = low
+            high = high
+        else:
+            low, high = (-high, -low)
         return (
             f"{self.verdict.capitalize()}: the {self.measure} with {self.names[0]} is "
             f"{abs(self.gain):.{digits}f}{unit} {direction} than with {self.names[1]} "
@@ -70,8 +87,12 @@ class Comparison:
         lines = [self.sentence(), *(other.sentence() for other in self.others.values())]
         if self.worth is not None:
             sizes = [np.mean([run["rows"] for run in runs]) for runs in self._by_arm().values()]
-            bound = "at least" if self.worth >= 0.97 * max(sizes) else "about"
-            bound = "at most" if self.worth <= 1.03 * sizes[1] ** 2 / max(sizes) else bound
+            if self.worth >= 0.97 * max(sizes):
+                bound = "at least"
+            else:
+                bound = "about"
+            if self.worth <= 1.03 * sizes[1] ** 2 / max(sizes):
+                bound = "at most"
             lines[0] += (
                 f" Its {sizes[0]:,.0f} rows are worth {bound} {self.worth:,.0f} random ones."
             )
@@ -82,7 +103,8 @@ class Comparison:
 
         Returns the Matplotlib axes.
         """
-        axes, arms = axes_or_new(axes), self._by_arm()
+        axes = axes_or_new(axes)
+        arms = self._by_arm()
         if len({tuple(run["rows"] for run in runs) for runs in arms.values()}) == 1 and all(
             run["curve"] for runs in arms.values() for run in runs
         ):
@@ -101,7 +123,10 @@ class Comparison:
         line = []
         for name, runs in arms.items():
             rows, errors = (np.array([run[key] for run in runs]) for key in ("rows", "test"))
-            values = 100 - errors if self.measure == "accuracy" else errors
+            if self.measure == "accuracy":
+                values = 100 - errors
+            else:
+                values = errors
             axes.scatter(rows, values, s=18, alpha=0.7, label=name)
             line += [(rows.mean(), values.mean())] * name.endswith(self.names[1])
         if line:

@@ -21,7 +21,8 @@ from .._data.tables.opening import DataFile
 from .._storage.checksums import key_of
 
 # At most this share of a pool is held out, and of those rows this share is for validation.
-_MOST_HELD, _VALIDATION = 0.3, 0.25
+_MOST_HELD = 0.3
+_VALIDATION = 0.25
 _LEAST_TEST_ROWS = 6
 _WORDS = re.compile(r"\w+")
 _DIRTY = (
@@ -44,14 +45,19 @@ class SplitRows:
     needs: Needs = field(default_factory=Needs)  # Those of the model, once it is loaded.
 
     def split(self, test_rows: int, usable: Tensor, seed: int) -> None:
-        generator, count = torch.Generator().manual_seed(seed), self.parts[0].count
+        generator = torch.Generator().manual_seed(seed)
+        count = self.parts[0].count
         pool = usable[usable < count]
-        source = usable[usable >= count] if len(self.parts) > 1 else pool
+        if len(self.parts) > 1:
+            source = usable[usable >= count]
+        else:
+            source = pool
         source = source[torch.randperm(len(source), generator=generator)]
         _, firsts, places, sizes = np.unique(
             self.keys[source].numpy(), return_index=True, return_inverse=True, return_counts=True
         )
-        wanted, order = round(test_rows / (1 - _VALIDATION)), firsts.argsort()
+        wanted = round(test_rows / (1 - _VALIDATION))
+        order = firsts.argsort()
         if len(self.parts) == 1:
             order = order[sizes[order].cumsum() <= _MOST_HELD * len(source)]
             self.notes.append(_DIRTY)
@@ -96,7 +102,8 @@ class SplitRows:
 
     def trainable(self, subset: Any) -> Tensor:
         """The subset's positions among the usable rows, without those that are held out."""
-        pool, given = self.parts[0], torch.as_tensor(np.asarray(list(subset)))
+        pool = self.parts[0]
+        given = torch.as_tensor(np.asarray(list(subset)))
         if (
             given.ndim != 1
             or not len(given)
@@ -118,7 +125,8 @@ class SplitRows:
 
 def keys_of_records(parts: list[Corpus]) -> Tensor:
     """Case, spacing and punctuation do not keep copies apart."""
-    prompts, wholes = [], []
+    prompts = []
+    wholes = []
     for record in (record for part in parts for record in part.records):
         wholes.append(_content_key(record, loosely=True))
         prompt = prompt_key(record)
@@ -138,9 +146,11 @@ def positions_in(pool: Corpus, subset: Corpus) -> list[int]:
     wanted = [(_content_key(record), record.place) for record in subset.records]
     keys = {key for key, _ in wanted}
     for position, record in zip(pool.positions().tolist(), pool.records, strict=True):
-        if (key := _content_key(record)) in keys:
+        key = _content_key(record)
+        if key in keys:
             waiting.setdefault(key, []).append(position)
-    if absent := [place for key, place in wanted if key not in waiting]:
+    absent = [place for key, place in wanted if key not in waiting]
+    if absent:
         raise ValueError(
             f"{len(absent):,} row(s) of the subset are not in {pool.rows.name}, the first being "
             f"{absent[0]}. Pass the data that it was chosen from."

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -33,14 +34,17 @@ def gain_of(
     if not pairs:
         return math.nan, math.inf
     gaps = np.array([np.subtract(other.test_errors, own.test_errors) for own, other in pairs])
-    gains, count = gaps.sum(1) / labels.sum(), len(pairs)
+    gains = gaps.sum(1) / labels.sum()
+    count = len(pairs)
     if count < 2:
         return float(gains.mean()), math.inf
-    of_seeds = (
-        stats.t.ppf(_LEVEL, count - 1) * gains.std(ddof=1) * math.sqrt(is_one_draw + 1 / count)
-    )
+    variance_share = 1 / count  # That of the seeds' mean.
+    if is_one_draw:
+        variance_share += 1
+    of_seeds = stats.t.ppf(_LEVEL, count - 1) * gains.std(ddof=1) * math.sqrt(variance_share)
     places = np.unique(groups, return_inverse=True)[1]
-    if (size := places.max() + 1) < 2:
+    size = places.max() + 1
+    if size < 2:
         return float(gains.mean()), math.inf
     residuals = np.stack([np.bincount(places, each) for each in gaps - gains[:, None] * labels])
     # What differs from seed to seed in each group is in the seeds' spread already.
@@ -58,7 +62,8 @@ def worth_of(gain: float, usual: Sequence[Run], larger: Sequence[Run]) -> float 
 
     It is bounded by the larger arm's rows, and by as many times fewer.
     """
-    if not (pairs := paired(usual, larger)) or math.isnan(gain):
+    pairs = paired(usual, larger)
+    if not pairs or math.isnan(gain):
         return None
     rows = [np.mean([pair[side].rows for pair in pairs]) for side in (0, 1)]
     drop = np.mean([(first.test or 0) - (second.test or 0) for first, second in pairs])
@@ -76,32 +81,39 @@ def conclude(
 ) -> Comparison:
     """The first arm against each other one. ``larger`` names the arm with more random rows."""
     (own, runs), *rivals = trials.results.items()
-    notes, labels = [*notes, *trials.notes], trials.learner.test_labels.numpy()
+    notes = [*notes, *trials.notes]
+    labels = trials.learner.test_labels.numpy()
     for name, each in trials.results.items():
-        if seeds := [str(run.seed) for run in each if run.diverged]:
+        seeds = [str(run.seed) for run in each if run.diverged]
+        if seeds:
             notes.append(
                 f"With {name}, {len(seeds)} of {len(each)} run(s) diverged at the rate "
                 f"{each[0].rate:g}, under seed {', '.join(seeds)}. Those seeds are left out."
             )
             warn(notes[-1])
-    listed = [
-        {name: value for name, value in asdict(run).items() if name != "test_errors"}
-        | {"counts": counts}
-        for counts, each in [
-            *((True, each) for each in trials.results.values()),
-            (False, trials.tuning),
-        ]
-        for run in each
-    ]
+    counted = [run for each in trials.results.values() for run in each]
+    listed = [_as_listed(run, counts=True) for run in counted]
+    listed += [_as_listed(run, counts=False) for run in trials.tuning]
     found = {}
     for name, theirs in rivals:
         gain, half = gain_of(paired(runs, theirs), labels, groups, is_one_draw)
-        interval = (gain - half, gain + half) if half < np.inf else (-half, half)
+        if half < np.inf:
+            interval = (gain - half, gain + half)
+        else:
+            interval = (-half, half)
         found[name] = Comparison(
             (own, name), trials.learner.measure, gain, interval, None, listed, {}, []
         )
     first = found.pop(rivals[0][0])
-    worth = None if larger is None else worth_of(first.gain, rivals[0][1], trials.results[larger])
+    worth = None
+    if larger is not None:
+        worth = worth_of(first.gain, rivals[0][1], trials.results[larger])
     if larger is not None and worth is None:
         notes.append("More random rows did no better, so a worth in rows cannot be given.")
     return replace(first, worth=worth, others=found, notes=notes)
+
+
+def _as_listed(run: Run, counts: bool) -> dict[str, Any]:
+    fields = asdict(run)
+    del fields["test_errors"]
+    return fields | {"counts": counts}

@@ -26,7 +26,9 @@ from ._runs import Arm, Learner
 from ._statistics import conclude
 from ._trials import Trials
 
-_RANDOM, _MULTIPLE, _LARGER_SEEDS = "random rows", 3, 3
+_RANDOM = "random rows"
+_MULTIPLE = 3
+_LARGER_SEEDS = 3
 
 
 @on_host()
@@ -123,9 +125,15 @@ def compare_subsets(
     is_probe = by == "probe"
     settings = Settings(rank, batch_size, rate, epochs=epochs, steps=steps, tokens=tokens)
     if seeds is None:
-        seeds = 10 if is_probe else 5
+        if is_probe:
+            seeds = 10
+        else:
+            seeds = 5
     if test_rows is None:
-        test_rows = 2000 if is_probe else 256
+        if is_probe:
+            test_rows = 2000
+        else:
+            test_rows = 256
     check_plan(seeds, test_rows, time_budget, output)
     is_matrix = getattr(data, "ndim", 0) == 2 and "float" in str(getattr(data, "dtype", ""))
     if is_matrix and embeddings is None and model is None:
@@ -164,7 +172,10 @@ def compare_subsets(
     larger = None
     if worth and multiple > 1:
         larger = f"{multiple} × {_RANDOM}"
-        larger_seeds = seeds if is_probe else min(seeds, _LARGER_SEEDS)
+        if is_probe:
+            larger_seeds = seeds
+        else:
+            larger_seeds = min(seeds, _LARGER_SEEDS)
         arms[Arm(larger, rows.shuffled, multiple)] = larger_seeds
 
     learner: Learner

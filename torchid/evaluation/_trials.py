@@ -17,7 +17,8 @@ from ._runs import Arm, Learner, Order, Run
 T = TypeVar("T")
 _FORMAT = {"format": "torchid-run", "version": 1}
 # Tuning takes at least three runs, of which the best is also the first seed's.
-_TUNING_RUNS, _MOST_TUNING_RUNS = 3, 10
+_TUNING_RUNS = 3
+_MOST_TUNING_RUNS = 10
 LEAST_SEEDS = 2
 
 
@@ -30,8 +31,13 @@ class Trials:
         progress: bool,
         group: Group,
     ) -> None:
-        self.learner, self.progress, self.group = learner, progress, group
-        self.folder = None if output is None else Path(output).expanduser()
+        self.learner = learner
+        self.progress = progress
+        self.group = group
+        if output is None:
+            self.folder = None
+        else:
+            self.folder = Path(output).expanduser()
         self.deadline = time.monotonic() + (time_budget or math.inf)
         self.rank: int = rank_in(group)
         self.ranks: int = size_of(group)
@@ -68,11 +74,10 @@ class Trials:
         saved = fail_on_all_ranks(
             self.group, lambda: self._saved(Order(first, 0, self.learner.first_rate, math.inf))
         )
-        each = (
-            saved.seconds
-            if saved
-            else fail_on_all_ranks(self.group, lambda: self.learner.estimate(first))
-        )
+        if saved:
+            each = saved.seconds
+        else:
+            each = fail_on_all_ranks(self.group, lambda: self.learner.estimate(first))
         each = self._agreed(each) / self.ranks
         least = each * len(seeds) * (_TUNING_RUNS + LEAST_SEEDS - 1)
         if self._agreed(saved is None and time.monotonic() + least > self.deadline):
@@ -81,9 +86,10 @@ class Trials:
                 f"{_duration(least)}. Raise it, or train on fewer rows or steps."
             )
         if self.progress and each:
-            kept = (
-                "" if self.folder is None else f" Each is saved in {self.folder}, to resume from."
-            )
+            if self.folder is None:
+                kept = ""
+            else:
+                kept = f" Each is saved in {self.folder}, to resume from."
             note(f"About {total} runs will take about {_duration(each * total)}.{kept}")
 
     def _tune(self, arms: list[Arm]) -> dict[Arm, Run]:
@@ -97,7 +103,9 @@ class Trials:
             if not tried[arm]:
                 return 0
             untried = [step for step in (best(arm) - 1, best(arm) + 1) if step not in tried[arm]]
-            return untried[0] if untried and len(tried[arm]) < _MOST_TUNING_RUNS else None
+            if untried and len(tried[arm]) < _MOST_TUNING_RUNS:
+                return untried[0]
+            return None
 
         while steps := {arm: step for arm in arms if (step := following(arm)) is not None}:
             orders = [
@@ -143,10 +151,12 @@ class Trials:
         return runs
 
     def _one(self, order: Order) -> Run:
-        if (run := self._saved(order)) is None:
+        run = self._saved(order)
+        if run is None:
             start = time.perf_counter()
             run = replace(self.learner.run(order), seconds=time.perf_counter() - start)
-            if (path := self._path(order)) is not None:
+            path = self._path(order)
+            if path is not None:
                 write_bytes(path, json.dumps(_FORMAT | asdict(run)).encode())
         self.bar.update()
         return run
@@ -154,7 +164,11 @@ class Trials:
     def _saved(self, order: Order) -> Run | None:
         """Anything unreadable or incomplete is simply trained again."""
         try:
-            saved = json.loads(path.read_bytes()) if (path := self._path(order)) else {}
+            path = self._path(order)
+            if path:
+                saved = json.loads(path.read_bytes())
+            else:
+                saved = {}
             if {name: saved.pop(name, None) for name in _FORMAT} != _FORMAT:
                 return None
             run = replace(Run(**saved), arm=order.arm.name)
@@ -164,22 +178,35 @@ class Trials:
             is_whole = run.validation is not None and (
                 run.test is not None or run.validation > order.bar
             )
-            return run if is_whole else None
-        return run if run.diverged or run.test is not None else None
+            if is_whole:
+                return run
+            return None
+        if run.diverged or run.test is not None:
+            return run
+        return None
 
     def _path(self, order: Order) -> Path | None:
-        key = None if self.folder is None else self.learner.key(order)
-        return None if self.folder is None or key is None else self.folder / f"{key}.json"
+        if self.folder is None:
+            key = None
+        else:
+            key = self.learner.key(order)
+        if self.folder is None or key is None:
+            return None
+        return self.folder / f"{key}.json"
 
     def _agreed(self, value: T) -> T:
         return gather(self.group, value)[0]
 
 
 def _error(run: Run) -> float:
-    return math.inf if run.diverged or run.validation is None else run.validation
+    if run.diverged or run.validation is None:
+        return math.inf
+    return run.validation
 
 
 def _duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} seconds"
-    return f"{seconds / 60:.0f} minutes" if seconds < 6000 else f"{seconds / 3600:.1f} hours"
+    if seconds < 6000:
+        return f"{seconds / 60:.0f} minutes"
+    return f"{seconds / 3600:.1f} hours"

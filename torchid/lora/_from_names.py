@@ -94,7 +94,10 @@ def initialize_to_folder(
     if hub.is_adapter(name):
         raise ValueError(f"{name} is an adapter. Name its base model.")
     loader = Loader(device, trust_remote_code, dtype, load_in_4bit)
-    processor = None if records is None else loader.processor(name)
+    if records is None:
+        processor = None
+    else:
+        processor = loader.processor(name)
     base = loader.model(name, with_head=True)
     with seeded(seed):
         adapted = add_lora(base, rank, alpha or rank, target_modules)
@@ -172,7 +175,10 @@ def extract_to_folder(
         raise ValueError(f"{name} is an adapter. Name its base model first, and then {name}.")
     loader = Loader(device, trust_remote_code, dtype, load_in_4bit)
     owners = [each for each in (other, name) if hub.has_processor(each)]
-    processor = loader.processor(owners[0]) if owners else None
+    if owners:
+        processor = loader.processor(owners[0])
+    else:
+        processor = None
     loader = loader.for_the_base(name, other)
     model = loader.model_like(name, other)
     with seeded(seed):

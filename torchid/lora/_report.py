@@ -45,7 +45,9 @@ class LayerReport:
     @property
     def captured(self) -> float | None:
         """The share of the source matrix's squared norm that the skeleton spans."""
-        return None if self.error is None else max(1 - self.error**2, 0.0)
+        if self.error is None:
+            return None
+        return max(1 - self.error**2, 0.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +96,10 @@ class Report:
         ranks = sorted({layer.rank for layer in done})
         lines = [f"mode={self.mode}, source={self.source}"]
         if done:
-            span = f"rank {ranks[0]}" if len(ranks) == 1 else f"ranks {ranks[0]} to {ranks[-1]}"
+            if len(ranks) == 1:
+                span = f"rank {ranks[0]}"
+            else:
+                span = f"ranks {ranks[0]} to {ranks[-1]}"
             median = statistics.median(layer.captured or 0.0 for layer in done)
             lines.append(f"{len(done):,} layers at {span}; the median layer captures {median:.1%}.")
         reasons = Counter(layer.skipped for layer in self.layers if layer.skipped)
@@ -104,7 +109,10 @@ class Report:
     def _closeness(self) -> list[str]:
         if self.divergence_after is None:
             return []
-        measure = "Relative squared error" if self.agreement_after is None else "Divergence (KL)"
+        if self.agreement_after is None:
+            measure = "Relative squared error"
+        else:
+            measure = "Divergence (KL)"
         lines = [
             f"{measure} from the reference, on held-out rows: {self.divergence_before:.3g} "
             f"before, {self.divergence_after:.3g} after."

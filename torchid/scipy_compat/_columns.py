@@ -22,7 +22,9 @@ _FIRST_SKETCH = 32
 def working_dtype(dtype: np.dtype) -> np.dtype:
     if dtype.kind not in "biufc":
         raise TypeError(f"The matrix has dtype {dtype}. Pass real or complex numbers.")
-    return np.dtype(float) if dtype.kind in "biu" else np.promote_types(dtype, np.float32)
+    if dtype.kind in "biu":
+        return np.dtype(float)
+    return np.promote_types(dtype, np.float32)
 
 
 def of_array(A: np.ndarray, eps_or_k: float, blockwise: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -42,8 +44,10 @@ def of_array(A: np.ndarray, eps_or_k: float, blockwise: bool) -> tuple[np.ndarra
 
 def _to_precision(rows: Rows, eps: float, selector: Pivoting) -> tuple[Factorization, int]:
     """SciPy's rule: no residual column is longer than ``eps`` times A's longest column."""
-    state, request = Factorization(rows, keep_factor=True), PivotRequest(None, eps)
-    bar, limit = eps**2 * float(rows.norms.max()), min(rows.count, rows.width)
+    state = Factorization(rows, keep_factor=True)
+    request = PivotRequest(None, eps)
+    bar = eps**2 * float(rows.norms.max())
+    limit = min(rows.count, rows.width)
     while state.basis.size < limit:
         if state.pending >= _UNCHECKED_PIVOTS:
             state.sweep()
@@ -62,11 +66,13 @@ def _to_precision(rows: Rows, eps: float, selector: Pivoting) -> tuple[Factoriza
 def _shortest_prefix(state: Factorization, bar: float) -> int:
     """Give pivots back, from the last, while the bound holds."""
     residuals: Tensor = state.residuals[0].clamp_min(0)
-    bar, rank = max(bar, float(residuals.max())), state.swept
+    bar = max(bar, float(residuals.max()))
+    rank = state.swept
     for block in reversed(state.blocks or []):
         without = squared_magnitudes(block[0]).flip(1).cumsum(1) + residuals[:, None]
         spare = int((without.amax(0) <= bar).sum())
-        rank, residuals = rank - spare, without[:, -1]
+        rank = rank - spare
+        residuals = without[:, -1]
         if spare < block.shape[2]:
             break
     return max(rank, 1)
@@ -76,14 +82,19 @@ def of_operator(
     A: LinearOperator, eps_or_k: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ID of a sketch Ω A, which holds for A once it has over twice as many rows as the rank."""
-    height, dtype = A.shape[0], working_dtype(A.dtype)
+    height = A.shape[0]
+    dtype = working_dtype(A.dtype)
     sketch = np.empty((0, A.shape[1]), dtype)
-    size = _FIRST_SKETCH if eps_or_k < 1 else _sketch_size(int(eps_or_k))
+    if eps_or_k < 1:
+        size = _FIRST_SKETCH
+    else:
+        size = _sketch_size(int(eps_or_k))
     while size < height:
         probes = (gaussian(height, dtype, rng) for _ in range(size - len(sketch)))
         sketch = np.concatenate([sketch, apply(A.rmatvec, probes, dtype).conj()])
         columns, weights = of_array(sketch, eps_or_k, blockwise=False)
-        if (needed := _sketch_size(len(columns))) <= size:
+        needed = _sketch_size(len(columns))
+        if needed <= size:
             return columns, weights
         size = max(needed, size + size // 4)
     # A sketch would be as large as the matrix itself.

@@ -44,8 +44,11 @@ def interp_decomp(A: Any, eps_or_k: float, rand: bool = True, rng: Any = None) -
     A = _as_matrix(A)
     columns, weights = _decompose(A, eps_or_k, rand, rng, A.shape[1])
     others = np.setdiff1d(np.arange(A.shape[1]), columns)
-    idx, proj = np.concatenate([columns, others]), weights[:, others]
-    return (len(columns), idx, proj) if eps_or_k < 1 else (idx, proj)
+    idx = np.concatenate([columns, others])
+    proj = weights[:, others]
+    if eps_or_k < 1:
+        return (len(columns), idx, proj)
+    return (idx, proj)
 
 
 def reconstruct_matrix_from_id(B: Any, idx: Any, proj: Any) -> np.ndarray:
@@ -149,7 +152,8 @@ def id_to_svd(B: Any, idx: Any, proj: Any) -> Triple:
         >>> sli.id_to_svd(A[:, idx[:1]], idx, proj)[1].round(3)
         array([2.236])
     """
-    B, P = _as_array(B), reconstruct_interp_matrix(idx, proj)
+    B = _as_array(B)
+    P = reconstruct_interp_matrix(idx, proj)
     if B.ndim != 2 or B.shape[1] != len(P):
         raise ValueError(f"B has shape {B.shape}. Pass the skeleton, with {len(P)} columns.")
     skeleton, weights = (torch.from_numpy(np.array(M, np.result_type(B, P))) for M in (B, P))
@@ -302,7 +306,9 @@ def _as_matrix(A: Any) -> Any:
 def _product(A: Any, block: np.ndarray, adjoint: bool) -> np.ndarray:
     if isinstance(A, LinearOperator):
         return _columns.apply(A.rmatvec if adjoint else A.matvec, block.T.copy(), block.dtype).T
-    return (block.conj().T @ A).conj().T if adjoint else A @ block
+    if adjoint:
+        return (block.conj().T @ A).conj().T
+    return A @ block
 
 
 def _decompose(

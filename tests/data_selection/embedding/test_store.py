@@ -135,7 +135,8 @@ def test_a_store_that_is_in_use_can_be_repaired(tmp_path):
     store, shard = embed(tmp_path), tmp_path / "shard-000001.safetensors"
     expected, _ = store[:], select(store, 3)
     shard.write_bytes(shard.read_bytes()[:-1] + b"\x01")
-    assert not torch.equal(store[:], expected)
+    with pytest.raises(ValueError, match="changed after it was opened"):
+        store[:]
     embed(tmp_path, repair=True)
     assert torch.equal(store[:], expected)
 

@@ -39,7 +39,10 @@ def cell(row: Mapping[Any, Any], name: Any) -> Any:
     value: Any = row
     for key in name:
         value = from_cell(value)
-        value = value.get(key) if isinstance(value, Mapping) else None
+        if isinstance(value, Mapping):
+            value = value.get(key)
+        else:
+            value = None
     return value
 
 
@@ -59,12 +62,15 @@ def from_row(row: Mapping[Any, Any], layout: Layout, needs: Needs, place: Place)
     if layout.shape == "tensors":
         return _from_numbers(row)
     parts = {part: cell(row, name) for part, name in layout.columns.items()}
-    record, label, extras = _from_parts(parts, layout, needs, place), None, {}
+    record = _from_parts(parts, layout, needs, place)
+    label = None
+    extras = {}
     for name, value in row.items():
         if name in layout.columns.values():
             continue
         if plain_name(name) in ("label", "labels"):
-            label = label if is_blank(value) else from_cell(value)
+            if not is_blank(value):
+                label = from_cell(value)
         elif needs.extras and is_numeric(value):
             extras[name] = value
     return replace(record, place=place, label=label, extras=extras)
@@ -113,41 +119,57 @@ def _kind_of(value: Any, needs: Needs) -> str | None:
         return kind
     if kind not in needs.kinds:
         return None
-    return kind if "text" not in needs.kinds or os.path.isfile(value) else None
+    if "text" not in needs.kinds or os.path.isfile(value):
+        return kind
+    return None
 
 
 def _as_sound(value: Any, place: Place, rate: Any = None, transcript: Any = None) -> Sound:
     if hasattr(value, "get_all_samples"):
         samples = value.get_all_samples()
-        value, rate = samples.data, samples.sample_rate
+        value = samples.data
+        rate = samples.sample_rate
     elif isinstance(value, Mapping) and "array" in value:
         value, rate = value["array"], value.get("sampling_rate")
-    rate = None if is_blank(rate) else int(rate)
+    if is_blank(rate):
+        rate = None
+    else:
+        rate = int(rate)
     return Sound(media_source(value, place), rate, as_text(transcript) or None)
 
 
 def _from_numbers(row: Mapping[Any, Any]) -> Tensors:
-    values, label = {}, None
+    values = {}
+    label = None
     for name, value in row.items():
         if plain_name(name) in _TOKEN_COLUMNS:
-            name, value = plain_name(name), from_cell(value)
+            name = plain_name(name)
+            value = from_cell(value)
         if plain_name(name) == "label":
-            label = None if is_blank(value) else value
+            label = None
+            if not is_blank(value):
+                label = value
         elif is_numeric(value):
             values[name] = value
     return Tensors(values, label=label)
 
 
 def from_bare_value(value: Any, needs: Needs, place: Place) -> Record:
-    if kind := _kind_of(value, needs):
-        return Picture(media_source(value, place)) if kind == "image" else _as_sound(value, place)
+    kind = _kind_of(value, needs)
+    if kind:
+        if kind == "image":
+            return Picture(media_source(value, place))
+        return _as_sound(value, place)
     if isinstance(value, str):
         return Text(as_text(value))
     if is_chat(value):
         return read_exchange({"main": value}, {"main": "messages"}, place)
     if is_numeric(value):
         return Array(value)
-    what = "missing" if is_missing(value) else f"{value!r:.60}"
+    if is_missing(value):
+        what = "missing"
+    else:
+        what = f"{value!r:.60}"
     raise ValueError(
         f"it is {what}. Expected text, a chat, a dict of model inputs, a tensor, an image or an "
         "(input, label) pair."
@@ -175,4 +197,8 @@ def as_columns(row: Any) -> Mapping[Any, Any]:
         return row
     if isinstance(row, tuple) and len(row) == 2 and not isinstance(row[0], Mapping):
         return {"input": row[0], "label": row[1]}
-    return {"text" if isinstance(row, str) else "messages" if role_in(row) else "value": row}
+    if isinstance(row, str):
+        return {"text": row}
+    if role_in(row):
+        return {"messages": row}
+    return {"value": row}

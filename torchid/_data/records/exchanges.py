@@ -18,11 +18,13 @@ Parts = Mapping[str, Any]
 
 def read_exchange(parts: Parts, columns: Mapping[str, Any], place: Place) -> Record:
     """``parts`` holds the row's values, under the names that `shapes` gives them."""
-    name, context = plain_name(columns["main"]), as_text(parts.get("context"))
+    name = plain_name(columns["main"])
+    context = as_text(parts.get("context"))
     answer = parts.get("answer")
     remarks: tuple[str, ...] = ()
     if not is_blank(parts.get("chosen")):
-        answer, remarks = parts["chosen"], (PREFERENCE,)
+        answer = parts["chosen"]
+        remarks = (PREFERENCE,)
     elif plain_name(columns.get("answer")) == "answers" and not is_chat(answer):
         answer = _first_answer(answer)
     answered = bool(remarks) or "answer" in parts
@@ -45,9 +47,10 @@ def read_exchange(parts: Parts, columns: Mapping[str, Any], place: Place) -> Rec
         return Text(f"{prompt}\n{context}" if context else prompt)
     # TRL's own columns are joined as it joins them; others would run into each other.
     is_exact = name == "prompt" and (remarks or plain_name(columns["answer"]) == "completion")
-    found = (
-        Completion(prompt, as_text(answer)) if is_exact else on_two_lines(prompt, as_text(answer))
-    )
+    if is_exact:
+        found = Completion(prompt, as_text(answer))
+    else:
+        found = on_two_lines(prompt, as_text(answer))
     return replace(found, remarks=remarks)
 
 
@@ -58,7 +61,8 @@ def on_two_lines(prompt: str, answer: str) -> Completion:
 
 def read_implicit_preference(parts: Parts, place: Place) -> Record:
     """With no prompt column, the prompt is what the two answers start with."""
-    chosen, rejected = parts["main"], parts["rejected"]
+    chosen = parts["main"]
+    rejected = parts["rejected"]
     if is_chat(chosen):
         chat = _as_chat([], chosen, parts, place)
         return replace(chat, remarks=(PREFERENCE,))
@@ -78,7 +82,10 @@ def _first_answer(value: Any) -> Any:
             return ""
         if not (isinstance(inner, list) or (isinstance(inner, dict) and "text" in inner)):
             return value
-        inner = inner[0] if isinstance(inner, list) else inner["text"]
+        if isinstance(inner, list):
+            inner = inner[0]
+        else:
+            inner = inner["text"]
     return inner
 
 
@@ -94,7 +101,10 @@ def _as_chat(turns: list[Turn], answer: Any, parts: Parts, place: Place) -> Chat
         turns.insert(0, Turn("system", (as_text(parts["system"]),)))
     for kind in ("image", "audio", "video"):
         turns = _with_media(turns, kind, parts.get(kind), place)
-    options = {} if is_blank(parts.get("options")) else as_plain(from_cell(parts["options"]))
+    if is_blank(parts.get("options")):
+        options = {}
+    else:
+        options = as_plain(from_cell(parts["options"]))
     if not isinstance(options, dict):
         raise ValueError("chat_template_kwargs is not an object. Write it as JSON.")
     return Chat(tuple(turns), read_tools(parts.get("tools")), options)
@@ -110,7 +120,10 @@ def _with_replies(prompt: list[Turn], replies: list[Turn], rejected: Any) -> lis
         pairs = zip(replies[:-1], read_turns(rejected), strict=False)
         shared = next((i for i, (a, b) in enumerate(pairs) if a != b), len(replies) - 1)
         repeats = {turn.text for turn in prompt[-1:]} <= {turn.text for turn in replies}
-        prompt = replies[:shared] if repeats or len(prompt) == 1 else prompt + replies[:shared]
+        if repeats or len(prompt) == 1:
+            prompt = replies[:shared]
+        else:
+            prompt = prompt + replies[:shared]
         replies = replies[shared:]
     return [*_unscored(prompt), *replies]
 
@@ -119,7 +132,10 @@ def _history(value: Any) -> list[Turn]:
     """Earlier exchanges are part of the chat, and their answers are scored."""
     if is_chat(value):
         return read_turns(value)
-    pairs = [] if is_blank(value) else as_plain(from_cell(value))
+    if is_blank(value):
+        pairs = []
+    else:
+        pairs = as_plain(from_cell(value))
     if not (isinstance(pairs, list) and all(isinstance(p, list) and len(p) == 2 for p in pairs)):
         raise ValueError("'history' is not a list of [question, answer] pairs. Correct it.")
     return [
@@ -131,9 +147,15 @@ def _history(value: Any) -> list[Turn]:
 
 def _with_media(turns: list[Turn], kind: str, column: Any, place: Place) -> list[Turn]:
     """The column's items fill the parts and <image> marks in order; the rest open the chat."""
-    column = [] if is_blank(column) else from_cell(column)
+    if is_blank(column):
+        column = []
+    else:
+        column = from_cell(column)
     is_list = isinstance(column, list | tuple) or getattr(column, "dtype", None) == "O"
-    waiting = list(column) if is_list else [column]
+    if is_list:
+        waiting = list(column)
+    else:
+        waiting = [column]
     if not (waiting or any(isinstance(part, Media) for turn in turns for part in turn.parts)):
         return turns
 
@@ -141,11 +163,16 @@ def _with_media(turns: list[Turn], kind: str, column: Any, place: Place) -> list
         if isinstance(part, Media):
             if part.kind != kind:
                 return [part]
-            source = waiting.pop(0) if part.source is None and waiting else part.source
+            if part.source is None and waiting:
+                source = waiting.pop(0)
+            else:
+                source = part.source
             return [Media(kind, None if source is None else media_source(source, place))]
         before, mark, after = part.partition(f"<{kind}>")
         if not (mark and waiting):
-            return [part] if part else []
+            if part:
+                return [part]
+            return []
         return [*filled(before), *filled(Media(kind)), *filled(after)]
 
     turns = [replace(t, parts=tuple(p for part in t.parts for p in filled(part))) for t in turns]
@@ -184,8 +211,13 @@ def prompt_key(record: Record) -> object | None:
     """Equal for rows that differ at most in their last answer. None where there is no answer."""
     if isinstance(record, Chat) and not record.media and record.turns[-1].role == "assistant":
         return (*(_text_of(turn) for turn in record.turns[:-1]), repr(record.tools))
-    found = [] if isinstance(record, Chat) else exchanges_of(record)
-    return found[0].prompt if found else None
+    if isinstance(record, Chat):
+        found = []
+    else:
+        found = exchanges_of(record)
+    if found:
+        return found[0].prompt
+    return None
 
 
 def _text_of(turn: Turn) -> str:

@@ -50,9 +50,13 @@ def guess_column(sample: Sample, answer: Any, vectors: bool) -> Any:
 def _paths(sample: Sample, name: Any) -> list[str]:
     def walk(path: str, value: Any) -> list[str]:
         if isinstance(value, list):
-            return walk(f"{path}[]", value[0]) if value else []
+            if value:
+                return walk(f"{path}[]", value[0])
+            return []
         if isinstance(value, dict):
             return [found for key, item in value.items() for found in walk(f"{path}.{key}", item)]
-        return [path] if count_words(value) else []
+        if count_words(value):
+            return [path]
+        return []
 
     return next((paths for row in sample if (paths := walk(str(name), row.get(name)))), [name])

@@ -20,7 +20,8 @@ def plain_messages(turns: Sequence[Turn]) -> list[Message]:
 def as_messages(
     turns: Sequence[Turn], as_parts: bool, spell: Callable[[Any], Any], null: bool = False
 ) -> list[Message]:
-    messages, unanswered = [], list[Message]()
+    messages = []
+    unanswered: list[Message] = []
     for number, turn in enumerate(turns):
         message: Message = {"role": turn.role, "content": turn.text, **turn.details}
         if as_parts or any(isinstance(part, Media) for part in turn.parts):
@@ -41,7 +42,8 @@ def as_messages(
                 for position, call in enumerate(turn.calls)
             ]
             message["tool_calls"] = list(unanswered)
-            message["content"] = None if null else message["content"]
+            if null:
+                message["content"] = None
         if turn.role == "tool" and unanswered:
             wanted = message.setdefault("tool_call_id", unanswered[0]["id"])
             call = next((each for each in unanswered if each["id"] == wanted), unanswered[0])

@@ -32,7 +32,10 @@ class Records:
     def __init__(
         self, table: Table, needs: Needs, column: str | None = None, completion: str | None = None
     ) -> None:
-        self.table, self.needs, self.column, self.completion = table, needs, column, completion
+        self.table = table
+        self.needs = needs
+        self.column = column
+        self.completion = completion
         self.left_out: Collection[int] = ()
         self.length = table.length
         self.used: Counter[Any] = Counter()  # For each column, the rows that had a value read.
@@ -40,7 +43,10 @@ class Records:
         self.edit: Callable[[Record], Record] | None = None
         self.span = slice(None)  # Of the usable rows.
         self._text_columns: dict[tuple[Any, ...], Any] = {}
-        self._stream = None if table.repeatable else iter(table)
+        if table.repeatable:
+            self._stream = None
+        else:
+            self._stream = iter(table)
 
     @classmethod
     def of(
@@ -54,7 +60,8 @@ class Records:
         if isinstance(data, Records):
             records = copy.copy(data)
             records.needs = replace(needs, extras=data.needs.extras)
-            records._layouts, records._text_columns = {}, {}
+            records._layouts = {}
+            records._text_columns = {}
             return records
         options = ReadOptions(is_name=name_test(column, completion))
         return cls(as_table(data, options, name), needs, column, completion)
@@ -123,7 +130,9 @@ class Records:
             kind = EmptyRow if isinstance(error, EmptyRow) else ValueError
             raise kind(f"Cannot use {row.place}: {error}") from None
         record = record if record.place == row.place else replace(record, place=row.place)
-        return record if self.edit is None else self.edit(record)
+        if self.edit is None:
+            return record
+        return self.edit(record)
 
     def _check_layout(self) -> None:
         """Raises if no column holds the example. That is the table's fault, and not one row's."""
@@ -134,19 +143,31 @@ class Records:
         value = row.value
         if type(value) is str:
             is_bare = self.column is None and self.completion is None and not media_kind(value)
-            return Text(as_text(value), place=row.place) if is_bare else None
-        columns = self._text_columns.get(tuple(value)) if type(value) is dict else None
+            if is_bare:
+                return Text(as_text(value), place=row.place)
+            return None
+        if type(value) is dict:
+            columns = self._text_columns.get(tuple(value))
+        else:
+            columns = None
         if columns is None:
             return None
-        text, label = value[columns[0]], None if columns[1] is None else value[columns[1]]
+        text = value[columns[0]]
+        label = None
+        if columns[1] is not None:
+            label = value[columns[1]]
         if type(text) is not str or text.lstrip()[:1] in "[" or media_kind(text):
             return None
         self.used[columns[0]] += 1
-        label = None if columns[1] is None or is_blank(label) else from_cell(label)
+        if columns[1] is None or is_blank(label):
+            label = None
+        else:
+            label = from_cell(label)
         return Text(as_text(text), place=row.place, label=label)
 
     def _remember_if_plain(self, row: Mapping[Any, Any], layout: Layout) -> None:
-        main, keys = layout.columns["main"], tuple(row)
+        main = layout.columns["main"]
+        keys = tuple(row)
         labels = [name for name in keys if name != main and plain_name(name) in ("label", "labels")]
         is_alone = layout.shape == "exchange" and len(layout.columns) == 1 and main in row
         is_first = self._candidates(keys, self._guess)[:1] == [layout]
@@ -167,7 +188,9 @@ class Records:
             raise ValueError(f"it is {value!r:.40}, which has no columns. Leave column= out.")
         if conversion.is_labelled_input(value):
             record = self._convert(value[0], place)
-            return conversion.with_label(record, value[1], self.needs) if value[1:] else record
+            if value[1:]:
+                return conversion.with_label(record, value[1], self.needs)
+            return record
         return conversion.from_bare_value(value, self.needs, place)
 
     def layout_of(self, row: Mapping[Any, Any]) -> Layout:
@@ -178,7 +201,8 @@ class Records:
                 return layout
             if chosen and not is_blank(conversion.cell(row, layout.columns["main"])):
                 return layout
-        if numbers := self._model_arguments(row):
+        numbers = self._model_arguments(row)
+        if numbers:
             return Layout("tensors", {"main": numbers[0]})
         if not layouts:
             expected = self._guess or next(iter(self.used), "text")
@@ -196,7 +220,8 @@ class Records:
         return [name for name, value in row.items() if name in wanted and is_numeric(value)]
 
     def _candidates(self, keys: tuple[Any, ...], guess: Any) -> list[Layout]:
-        if (layouts := self._layouts.get((keys, guess))) is None:
+        layouts = self._layouts.get((keys, guess))
+        if layouts is None:
             layouts = self._find_layouts(Names(keys), self.column if guess is None else guess)
             if len(self._layouts) < _MOST_LAYOUTS:
                 self._layouts[keys, guess] = layouts
@@ -259,7 +284,8 @@ class Records:
 
 
 def _required(names: Names, wanted: Any, option: str) -> Any:
-    if (name := names.path(wanted)) is not None:
+    name = names.path(wanted)
+    if name is not None:
         return name
     raise ValueError(
         f"there is no column {wanted!r}. Set {option}= or --{option} to one of "

@@ -19,7 +19,8 @@ from .values import is_numeric, media_kind
 
 T = TypeVar("T")
 # A stream may be endless, so it is read only this far.
-_STREAM_ITEMS, _STREAM_BYTES = 1 << 14, 1 << 28
+_STREAM_ITEMS = 1 << 14
+_STREAM_BYTES = 1 << 28
 # How many dimensions one example's input has.
 _DIMENSIONS = {"input_ids": 1, "pixel_values": 3, "input_features": 2, "input_values": 1}
 
@@ -49,7 +50,8 @@ def sample_records(
             kept.append(position)
             count -= pieces[position][1] or 1
     pieces = [pieces[position] for position in sorted(kept)]
-    rows, whole = [row for row, size in pieces if not size], [r.value for r, n in pieces if n]
+    rows = [row for row, size in pieces if not size]
+    whole = [r.value for r, n in pieces if n]
     records = Records.of([row.value for row in rows], needs, *columns)
     if not pieces:
         raise ValueError("data is empty: it holds no examples. Add at least one.")
@@ -115,7 +117,11 @@ def _reservoir(items: Iterable[T], count: int, chance: random.Random) -> list[T]
     """A uniform sample, in the items' order."""
     kept: list[tuple[int, T]] = []
     for position, item in enumerate(items):
-        if (slot := position if position < count else chance.randrange(position + 1)) < count:
+        if position < count:
+            slot = position
+        else:
+            slot = chance.randrange(position + 1)
+        if slot < count:
             kept[slot : slot + 1] = [(position, item)]
     return [item for _, item in sorted(kept, key=lambda each: each[0])]
 

@@ -93,15 +93,19 @@ class Names:
 
     def path(self, wanted: Any) -> Any:
         """A column; or for "outer.inner", the names that lead into one; or None."""
-        if (name := self.find(wanted)) is not None:
+        name = self.find(wanted)
+        if name is not None:
             return name
         outer, *inner = str(wanted).split(".")
-        return (name, *inner) if inner and (name := self.find(outer)) is not None else None
+        if inner and (name := self.find(outer)) is not None:
+            return (name, *inner)
+        return None
 
     def layout(self, shape: str, doubt: str | None = None, /, **parts: Sequence[Any]) -> Layout:
         found: dict[str, Any] = {}
         for part, wanted in parts.items():
-            if (name := self.find(*wanted)) is not None and name not in found.values():
+            name = self.find(*wanted)
+            if name is not None and name not in found.values():
                 found[part] = name
         return Layout(shape, found, doubt)
 

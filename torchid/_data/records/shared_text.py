@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from statistics import median
 from typing import Any
 
@@ -14,12 +15,16 @@ from .forms import Chat, Completion, Pair, Record, Text, Turn
 # In scripts without spaces, each character counts as a word.
 _WORD = re.compile(r"[\u0e00-\u0eff\u3040-\u9fff]|[^\s\u0e00-\u0eff\u3040-\u9fff]+")
 _SYSTEM = ("system", "developer")
-_GRAM, _LEAST_WORDS = 4, 10
-_SAMPLE, _MOST_WORDS = 300, 3000
+_GRAM = 4
+_LEAST_WORDS = 10
+_SAMPLE = 300
+_MOST_WORDS = 3000
 # A passage is shared if this part of the distinct rows holds it, and at least this many.
-_SHARE, _LEAST_ROWS = 0.1, 3
+_SHARE = 0.1
+_LEAST_ROWS = 3
 # One that only some rows hold still marks their task, so its first words stay.
-_NEARLY_ALL, _KEPT_WORDS = 0.9, 6
+_NEARLY_ALL = 0.9
+_KEPT_WORDS = 6
 # With less than this left, the rows are near copies of one text and not a template's.
 _LEAST_LEFT = 3
 
@@ -34,9 +39,9 @@ class SharedText:
     @classmethod
     def of(cls, sample: Sequence[Record]) -> "SharedText":
         chats = list({repr(r.turns): r for r in sample if isinstance(r, Chat)}.values())
-        turns = Counter(
-            text for chat in chats for text in {t.text for t in chat.turns if t.role in _SYSTEM}
-        )
+        turns: Counter[str] = Counter()
+        for chat in chats:
+            turns.update({turn.text for turn in chat.turns if turn.role in _SYSTEM})
         tools = Counter(jsontext.dumps(chat.tools) for chat in chats if chat.tools)
         of_chats = cls(
             {},
@@ -62,7 +67,8 @@ class SharedText:
         tools: set[str] = set()
         for record in records:
             for each in list(missing):
-                if passage := _find_passage(record, each):
+                passage = _find_passage(record, each)
+                if passage:
                     passages[passage] = passage[: each["kept"]]
                     missing.remove(each)
             if isinstance(record, Chat):
@@ -100,7 +106,8 @@ class SharedText:
         if isinstance(record, Text):
             short = replace(record, text=self.without(record.text))
         elif isinstance(record, Pair):
-            first, second = self.without(record.first), self.without(record.second)
+            first = self.without(record.first)
+            second = self.without(record.second)
             short = replace(record, first=first, second=second)
         elif isinstance(record, Completion):
             short = replace(record, prompt=self.without(record.prompt))
@@ -108,7 +115,9 @@ class SharedText:
             has_shared_tools = record.tools and jsontext.dumps(record.tools) in self.tools
             turns = tuple(turn for each in record.turns if (turn := self._turn(each)))
             short = replace(record, turns=turns, tools=() if has_shared_tools else record.tools)
-        return short if any(text.strip() for text in texts_of(short)) else record
+        if any(text.strip() for text in texts_of(short)):
+            return short
+        return record
 
     def _turn(self, turn: Turn) -> Turn | None:
         if turn.role in _SYSTEM and turn.text in self.system_turns:
@@ -122,7 +131,9 @@ class SharedText:
         short = text
         for passage in sorted(self.passages, key=lambda each: (-len(each), each)):
             short = short.replace(passage, self.passages[passage])
-        return text if short == text else short.lstrip()
+        if short == text:
+            return text
+        return short.lstrip()
 
 
 def without_the_text(setting: dict[str, Any] | None) -> dict[str, Any] | None:
@@ -173,31 +184,38 @@ def _prompts(record: Record) -> Iterator[str]:
         return (turn.text for turn in record.turns if turn.role != "assistant")
     if isinstance(record, Pair):
         return iter((record.first, record.second))
-    return iter((record.prompt,)) if isinstance(record, Completion) else texts_of(record)
+    if isinstance(record, Completion):
+        return iter((record.prompt,))
+    return texts_of(record)
 
 
 def passages_in(rows: list[tuple[str, ...]], least: float) -> dict[str, str]:
     """Those that at least so many of these distinct rows hold, and what takes each one's place."""
     words = {text: _words(text) for row in rows for text in row}
-    grams = {
-        text: list(zip(*([word[0] for word in found[i:]] for i in range(_GRAM)), strict=False))
-        for text, found in words.items()
-    }
-    counts = Counter(gram for row in rows for gram in {g for text in row for g in grams[text]})
-    runs = Counter(
-        text[words[text][start].start() : words[text][stop + _GRAM - 2].end()]
-        for row in rows
-        for text in row
-        for start, stop in _runs([counts[gram] for gram in grams[text]], least)
-    )
+    grams = {text: _grams(found) for text, found in words.items()}
+    holders_of: Counter[tuple[str, ...]] = Counter()
+    for row in rows:
+        holders_of.update({gram for text in row for gram in grams[text]})
+    runs: Counter[str] = Counter()
+    for text in chain.from_iterable(rows):
+        for start, stop in _runs([holders_of[gram] for gram in grams[text]], least):
+            runs[text[words[text][start].start() : words[text][stop + _GRAM - 2].end()]] += 1
     passages = {}
     for passage in (passage for passage, count in runs.items() if count >= least):
         holders = [" ".join(row) for row in rows if any(passage in text for text in row)]
         left = median(len(_words(text.replace(passage, " "))) for text in holders)
         if len(holders) >= least and left >= _LEAST_LEFT:
             opening = passage[: _words(passage)[_KEPT_WORDS - 1].end()]
-            passages[passage] = "" if len(holders) >= _NEARLY_ALL * len(rows) else opening
+            if len(holders) >= _NEARLY_ALL * len(rows):
+                passages[passage] = ""
+            else:
+                passages[passage] = opening
     return passages
+
+
+def _grams(words: list[re.Match[str]]) -> list[tuple[str, ...]]:
+    spelled = [word[0] for word in words]
+    return list(zip(*(spelled[start:] for start in range(_GRAM)), strict=False))
 
 
 def _words(text: str) -> list[re.Match[str]]:

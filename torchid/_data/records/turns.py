@@ -36,7 +36,10 @@ _MEDIA = ("image", "audio", "video")
 
 def read_tools(value: Any) -> tuple[Any, ...]:
     """Schemas as chat templates take them: each under "function"."""
-    tools = [] if is_blank(value) or str(value) in ("null", "None") else as_plain(from_cell(value))
+    if is_blank(value) or str(value) in ("null", "None"):
+        tools = []
+    else:
+        tools = as_plain(from_cell(value))
     schemas = []
     for tool in map(from_cell, tools if isinstance(tools, list) else [tools]):
         if not (isinstance(tool, Mapping) or callable(tool)):
@@ -53,12 +56,18 @@ def read_tools(value: Any) -> tuple[Any, ...]:
 
 
 def read_calls(value: Any) -> list[Call]:
-    calls = [] if is_blank(value) else from_cell(value)
+    if is_blank(value):
+        calls = []
+    else:
+        calls = from_cell(value)
     return [_read_call(from_cell(call)) for call in (calls if isinstance(calls, list) else [calls])]
 
 
 def _read_call(call: Any) -> Call:
-    function = call.get("function", call) if isinstance(call, Mapping) else None
+    if isinstance(call, Mapping):
+        function = call.get("function", call)
+    else:
+        function = None
     if not (isinstance(function, Mapping) and isinstance(function.get("name"), str)):
         raise ValueError(
             f"the tool call {call!r:.60} names no function. Give it 'name' and 'arguments'."
@@ -73,7 +82,10 @@ def is_chat(value: Any) -> bool:
     if looks_structured(value):
         value = from_cell(value)
     if isinstance(value, list | tuple) or getattr(value, "dtype", None) == "O":
-        value = value[0] if len(value) else None
+        if len(value):
+            value = value[0]
+        else:
+            value = None
     return isinstance(value, Mapping) and any(plain_name(key) in _ROLE_KEYS for key in value)
 
 
@@ -104,14 +116,20 @@ def _first(fields: Mapping[str, Any], keys: tuple[str, ...]) -> Any:
 
 def _read_turn(raw: Any) -> tuple[list[Turn], bool]:
     """The turn, after any tool results inside it; and whether it is a call on its own."""
-    fields = {plain_name(key): item for key, item in raw.items()} if isinstance(raw, dict) else {}
-    if (spelled := _first(fields, _ROLE_KEYS)) is None:
+    if isinstance(raw, dict):
+        fields = {plain_name(key): item for key, item in raw.items()}
+    else:
+        fields = {}
+    spelled = _first(fields, _ROLE_KEYS)
+    if spelled is None:
         raise ValueError(f"{raw!r:.60} has no 'role'. Give each turn a role and content.")
-    if (role := _ROLES.get(plain_name(str(spelled)))) is None:
+    role = _ROLES.get(plain_name(str(spelled)))
+    if role is None:
         raise ValueError(
             f"the role {spelled!r:.40} is unknown. Use system, user, assistant or tool."
         )
-    content, calls = _first(fields, _CONTENT_KEYS), read_calls(_first(fields, _CALL_KEYS))
+    content = _first(fields, _CONTENT_KEYS)
+    calls = read_calls(_first(fields, _CALL_KEYS))
     reasoning = str(_first(fields, _REASONING_KEYS) or "")
     details = {key: item for key, item in raw.items() if plain_name(key) not in _KNOWN}
     if content is None and not (calls or reasoning) and details.keys() - {"name", "tool_call_id"}:
@@ -138,7 +156,13 @@ class _Content:
         self.calls: list[Call] = []
         self.results: list[Turn] = []
         self.reasoning = ""
-        parts = content if isinstance(content, list) else [] if content is None else [content]
+        if isinstance(content, list):
+            parts = content
+        else:
+            if content is None:
+                parts = []
+            else:
+                parts = [content]
         if is_result and not (isinstance(content, str) or all(map(_is_typed_part, parts))):
             parts = [jsontext.dumps(content)]  # A tool may return any data.
         for part in parts:
@@ -150,7 +174,8 @@ class _Content:
             return
         kind = str(part.get("type") or next(iter(part), "")).lower()
         text = _first(part, ("text", "value", "content", "refusal"))
-        if medium := next((name for name in _MEDIA if name in kind), None):
+        medium = next((name for name in _MEDIA if name in kind), None)
+        if medium:
             self.parts.append(
                 Media(medium, _first(part, (kind, medium, "url", "path", "value", "source")))
             )
@@ -159,7 +184,10 @@ class _Content:
         elif kind in ("tool_use", "tool_call", "function_call"):
             self.calls += read_calls(part.get(kind, part))
         elif kind == "tool_result":
-            details = {"tool_call_id": part["tool_use_id"]} if "tool_use_id" in part else {}
+            if "tool_use_id" in part:
+                details = {"tool_call_id": part["tool_use_id"]}
+            else:
+                details = {}
             self.results.append(Turn("tool", tuple(_Content(text, True).parts), details=details))
         elif kind.endswith(("text", "refusal")) and isinstance(text, str):
             self._add_text(text)
@@ -169,7 +197,10 @@ class _Content:
             )
 
     def _add_text(self, text: str) -> None:
-        before = self.parts.pop() if self.parts and isinstance(self.parts[-1], str) else ""
+        if self.parts and isinstance(self.parts[-1], str):
+            before = self.parts.pop()
+        else:
+            before = ""
         self.parts.append(valid_text(f"{before}{text}"))
 
 

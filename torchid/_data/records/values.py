@@ -38,14 +38,19 @@ def as_text(value: Any) -> str:
     """What the model reads: the same under any line ending, and valid Unicode."""
     if isinstance(value, bytes):
         value = value.decode()
-    text = value if isinstance(value, str) else jsontext.as_cell(as_plain(value))
+    if isinstance(value, str):
+        text = value
+    else:
+        text = jsontext.as_cell(as_plain(value))
     return valid_text(text.replace("\r\n", "\n").replace("\r", "\n"))
 
 
 def valid_text(text: str) -> str:
     if len(text) > MAX_RECORD:
         raise ValueError(f"a text is longer than the limit of {MAX_RECORD:,} characters. Split it.")
-    return str(text) if text.isascii() else text.encode("utf-8", "replace").decode()
+    if text.isascii():
+        return str(text)
+    return text.encode("utf-8", "replace").decode()
 
 
 def as_plain(value: Any, depth: int = 0) -> Any:
@@ -60,7 +65,9 @@ def as_plain(value: Any, depth: int = 0) -> Any:
         return {k: as_plain(v, depth + 1) for k, v in value.items() if not is_missing(v)}
     if isinstance(value, list | tuple):
         return [as_plain(item, depth + 1) for item in value]
-    return None if is_missing(value) else value
+    if is_missing(value):
+        return None
+    return value
 
 
 def from_cell(value: Any) -> Any:
@@ -102,7 +109,10 @@ def count_words(value: Any, depth: int = 3) -> int:
     """Of a text's start, or of the wordiest text inside a nested value."""
     if isinstance(value, str):
         return len(_WORD.findall(value[:400]))
-    inside = list(value.values()) if isinstance(value, Mapping) else value
+    if isinstance(value, Mapping):
+        inside = list(value.values())
+    else:
+        inside = value
     if not (depth and isinstance(inside, list)):
         return 0
     return max((count_words(item, depth - 1) for item in inside[:8]), default=0)
@@ -115,11 +125,15 @@ def media_kind(value: Any) -> str | None:
     if hasattr(value, "get_all_samples"):
         return "audio"
     if isinstance(value, Mapping):
-        return "audio" if "array" in value else media_kind(value.get("path"))
+        if "array" in value:
+            return "audio"
+        return media_kind(value.get("path"))
     if isinstance(value, str | os.PathLike):
         name = os.fspath(value)[-8:].lower()
         if name.endswith(IMAGE_SUFFIXES + AUDIO_SUFFIXES):
-            return "image" if name.endswith(IMAGE_SUFFIXES) else "audio"
+            if name.endswith(IMAGE_SUFFIXES):
+                return "image"
+            return "audio"
     return None
 
 
@@ -131,5 +145,10 @@ def media_source(value: Any, place: Place) -> Any:
             raise ValueError("an image or sound has neither 'bytes' nor 'path'. Give it one.")
     if not isinstance(value, str | os.PathLike) or re.match(r"data:|\w+://", os.fspath(value)):
         return value
-    beside = place.file.parent / value if place.file and place.unit != "file" else None
-    return beside if beside and os.path.isfile(beside) else Path(value).expanduser()
+    if place.file and place.unit != "file":
+        beside = place.file.parent / value
+    else:
+        beside = None
+    if beside and os.path.isfile(beside):
+        return beside
+    return Path(value).expanduser()

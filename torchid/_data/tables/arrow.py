@@ -14,14 +14,18 @@ from . import jsontext
 from .compression import check_unpacked_size, format_suffix
 from .table import FileTable, Place, ReadOptions, Row, Table, check_distinct, is_ascending
 
-_BATCH, _GROUP_BYTES = 256, 1 << 25
+_BATCH = 256
+_GROUP_BYTES = 1 << 25
 _CANNOT_HOLD = (pyarrow.ArrowException, OverflowError, UnicodeError)
 
 
 class ArrowTable(FileTable):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path, options)
-        self.format = "Parquet" if format_suffix(path) in (".parquet", ".pq") else "Arrow"
+        if format_suffix(path) in (".parquet", ".pq"):
+            self.format = "Parquet"
+        else:
+            self.format = "Arrow"
 
     def __iter__(self) -> Iterator[Row]:
         values = (value for batch in self._checked() for value in as_rows(batch))
@@ -66,7 +70,9 @@ def _without_views(batch: Any) -> Any:
     """Polars writes Arrow's view types, from which Arrow cannot take rows."""
     fields = [field.with_type(_viewless(field.type)) for field in batch.schema]
     schema = pyarrow.schema(fields, batch.schema.metadata)
-    return batch if schema == batch.schema else batch.cast(schema)
+    if schema == batch.schema:
+        return batch
+    return batch.cast(schema)
 
 
 def _viewless(kind: Any) -> Any:
@@ -91,12 +97,17 @@ def _with_index(batch: Any, start: int, is_needed: bool) -> Any:
     try:
         described = batch.schema.pandas_metadata
         (index,) = described["index_columns"]
-        first, step, label = index["start"], index["step"], index["name"]
+        first = index["start"]
+        step = index["step"]
+        label = index["name"]
     except (TypeError, ValueError, KeyError):
         return batch
     if (first, step, label) == (0, 1, None) and not is_needed:
         return batch  # It only counts the rows, and other readers would see a new column.
-    name = "__index_level_0__" if label is None or label in batch.schema.names else str(label)
+    if label is None or label in batch.schema.names:
+        name = "__index_level_0__"
+    else:
+        name = str(label)
     types = {"pandas_type": "int64", "numpy_type": "int64", "metadata": None}
     described["columns"].append({"name": label, "field_name": name} | types)
     described["index_columns"] = [name]
@@ -124,7 +135,9 @@ def _plain(value: Any, kind: Any) -> Any:
         return {key: _plain(item, kind.item_type) for key, item in value}
     if pyarrow.types.is_struct(kind):
         return {field.name: _plain(value[field.name], field.type) for field in kind}
-    return [_plain(item, kind.value_type) for item in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [_plain(item, kind.value_type) for item in value]
+    return value
 
 
 def checked_schema(table: Table) -> Any:
@@ -144,15 +157,21 @@ def checked_schema(table: Table) -> Any:
 
 def write(file: Path, suffix: str, table: Table, positions: Sequence[int], schema: Any) -> None:
     """Rows in ascending order are written a group at a time."""
-    if (batches := table.batches()) is None:
-        parts, order = _in_batches(table.stream(positions)), None
+    batches = table.batches()
+    if batches is None:
+        parts = _in_batches(table.stream(positions))
+        order = None
     else:
         wanted, order = np.unique(np.asarray(positions, np.int64), return_inverse=True)
         parts = _among(batches, wanted)
-    is_parquet, is_ordered = suffix in (".parquet", ".pq"), order is None or is_ascending(positions)
+    is_parquet = suffix in (".parquet", ".pq")
+    is_ordered = order is None or is_ascending(positions)
     # An Arrow file has one dictionary for all its batches.
     streams = is_ordered and (is_parquet or "dictionary<" not in str(schema))
-    opener = ipc.new_stream if suffix == ".arrow" else ipc.new_file
+    if suffix == ".arrow":
+        opener = ipc.new_stream
+    else:
+        opener = ipc.new_file
     with (parquet.ParquetWriter if is_parquet else opener)(str(file), schema) as writer:
         for group in _groups(parts, _GROUP_BYTES if streams else np.inf):
             rows = _joined([schema.empty_table(), *group]).unify_dictionaries()
@@ -173,12 +192,15 @@ def _among(batches: Iterable[Any], wanted: np.ndarray) -> Iterator[Any]:
 
 
 def _groups(parts: Iterable[Any], most_bytes: float) -> Iterator[list[Any]]:
-    group, size = [], 0
+    group = []
+    size = 0
     for part in parts:
         group.append(part)
-        if (size := size + part.nbytes) > most_bytes:
+        size = size + part.nbytes
+        if size > most_bytes:
             yield group
-            group, size = [], 0
+            group = []
+            size = 0
     if group:
         yield group
 

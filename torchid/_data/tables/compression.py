@@ -44,7 +44,9 @@ def check_unpacked_size(path: Path, size: int) -> None:
 
 class _Unpacking(io.RawIOBase):
     def __init__(self, path: Path, stream: Any) -> None:
-        self.path, self.stream, self.size = path, stream, 0
+        self.path = path
+        self.stream = stream
+        self.size = 0
 
     def readable(self) -> bool:
         return True

@@ -17,7 +17,10 @@ _SLICE = 1024
 
 class Container(Table):
     def __init__(self, name: str, values: Callable[[], Iterable[Any]], length: int | None) -> None:
-        self.name, self.format, self.values, self.length = name, "Python", values, length
+        self.name = name
+        self.format = "Python"
+        self.values = values
+        self.length = length
         self.repeatable = length is not None
 
     def __iter__(self) -> Iterator[Row]:
@@ -137,7 +140,10 @@ def _arrow_values(data: Any) -> Iterator[Any]:
     if not hasattr(data, "schema"):
         yield from (value.as_py() for value in data)
         return
-    batches = [data] if hasattr(data, "num_rows") else data
+    if hasattr(data, "num_rows"):
+        batches = [data]
+    else:
+        batches = data
     for batch in data.to_batches() if hasattr(data, "to_batches") else batches:
         for start in range(0, len(batch), _SLICE):
             yield from as_rows(batch.slice(start, _SLICE))

@@ -108,7 +108,10 @@ class TextFile:
             return given or "utf-8"
         except _Undecodable as fault:
             # Left to choose among more, the library takes a short Western text for Chinese.
-            candidates = _WIDE_ENCODINGS if b"\0" in fault.chunk else ["cp1252"]
+            if b"\0" in fault.chunk:
+                candidates = _WIDE_ENCODINGS
+            else:
+                candidates = ["cp1252"]
             best = from_bytes(fault.chunk, cp_isolation=candidates, threshold=1.0).best()
             if given or best is None:
                 raise

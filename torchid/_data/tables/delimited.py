@@ -48,12 +48,16 @@ def read_grid(
     has_titles: bool = True,
 ) -> Grid:
     csv.field_size_limit(MAX_RECORD)
-    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', next(all_lines(), "")):
+    if delimiter in ("tab", "\\t"):
+        delimiter = "\t"
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', next(all_lines(), ""))
+    if declared:
         delimiter = delimiter or declared[1]
 
     def lines() -> Iterator[str]:
-        return chain(["\n"], islice(all_lines(), 1, None)) if declared else all_lines()
+        if declared:
+            return chain(["\n"], islice(all_lines(), 1, None))
+        return all_lines()
 
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"--delimiter must be one character or 'tab', got {delimiter!r}.")
@@ -71,7 +75,9 @@ def read_grid(
 
 
 def _usual(path: Path) -> str:
-    return "\t" if format_suffix(path) in (".tsv", ".tab") else ","
+    if format_suffix(path) in (".tsv", ".tab"):
+        return "\t"
+    return ","
 
 
 class _BadQuotes(ValueError):
@@ -123,7 +129,10 @@ def render(
     lines = ([jsontext.as_cell(row.value.get(name)) for name in columns] for row in rows)
     escaped = 0
     for own in chain([columns], lines):
-        cells = list(map(_defused, own)) if escape_formulas else own
+        if escape_formulas:
+            cells = list(map(_defused, own))
+        else:
+            cells = own
         escaped += sum(map(ne, cells, own))
         (quoted if any(map(_HIDDEN_FORMULA.search, cells)) else plain).writerow(cells)
         if stream.tell() > 1 << 16:
@@ -139,4 +148,6 @@ def render(
 
 
 def _defused(cell: str) -> str:
-    return f"'{cell}" if _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell) else cell
+    if _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell):
+        return f"'{cell}"
+    return cell

@@ -28,7 +28,10 @@ def fenced_text(path: Path, lines: Iterable[str]) -> str | None:
             f"{path}, line {start + fences[1]}: a second Markdown code fence. Keep the rows of "
             "one, or join them."
         )
-    end = fences[0] if fences else len(rest)
+    if fences:
+        end = fences[0]
+    else:
+        end = len(rest)
     for number, line in [*enumerate(above, 1), *enumerate(rest[end + 1 :], start + end + 1)]:
         if _may_be_a_row(line.strip("\ufeff \r\n"), first_row):
             raise ValueError(

@@ -22,7 +22,8 @@ Opener = Callable[[Path], Table]
 
 class Shards(Table):
     def __init__(self, name: object, parts: list[Table]) -> None:
-        self.name, self.parts = str(name), parts
+        self.name = str(name)
+        self.parts = parts
         self.format = f"{len(parts)} {parts[0].format} file(s)"
 
     def __iter__(self) -> Iterator[Row]:
@@ -54,7 +55,9 @@ class MediaFiles(Table):
     """A row for each file: its path, its subfolder as the label, and its row of a metadata file."""
 
     def __init__(self, root: Path, paths: list[Path], metadata: list[Table]) -> None:
-        self.name, self.root, self.paths = str(root), root, paths
+        self.name = str(root)
+        self.root = root
+        self.paths = paths
         kinds = {"image" if p.suffix.lower() in IMAGE_SUFFIXES else "audio" for p in paths}
         if len(kinds) > 1:
             raise ValueError(f"{root} holds images and sounds. Name one kind, with a glob.")
@@ -112,7 +115,10 @@ def open_files(
 
 
 def split_named_in(name: str) -> str | None:
-    return found[1] if (found := _SPLIT.search(name.lower())) else None
+    found = _SPLIT.search(name.lower())
+    if found:
+        return found[1]
+    return None
 
 
 def _check_one_kind(folder: Path, media: list[Path], tables: list[Path]) -> None:

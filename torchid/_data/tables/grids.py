@@ -12,7 +12,7 @@ from .table import FileTable, Place, Row, check_distinct
 
 SAMPLE_ROWS = 200
 _MOST_TITLES = 20
-_NUMBER = re.compile(r"\s*[+-]?\d[\d.,:/ T+-]*$")  # Or a date.
+_NUMBER = re.compile(r"\s*[+-]?\d[\d.,:/ T+-]*$")  # A number, or a date.
 
 
 class Cells(NamedTuple):
@@ -21,7 +21,9 @@ class Cells(NamedTuple):
 
 
 def is_filled(cell: Any) -> bool:
-    return bool(cell.strip()) if isinstance(cell, str) else cell is not None
+    if isinstance(cell, str):
+        return bool(cell.strip())
+    return cell is not None
 
 
 def usual_width(rows: list[Cells]) -> tuple[int, float]:
@@ -42,12 +44,18 @@ class Grid:
         advice: str,
         has_titles: bool = True,
     ) -> None:
-        self.path, self.parse, self.unit, self.advice = path, parse, unit, advice
+        self.path = path
+        self.parse = parse
+        self.unit = unit
+        self.advice = advice
         sample = list(islice(parse(), SAMPLE_ROWS))
         if not sample:
             raise ValueError(f"{path} is empty. Pass a file with at least one row.")
         texts = list(map(_as_texts, sample))
-        self.titles = _count_titles(texts, is_name) if has_titles else 0
+        if has_titles:
+            self.titles = _count_titles(texts, is_name)
+        else:
+            self.titles = 0
         self.below_first = [row.cells for row in texts[self.titles + 1 :]]
         self.first = sample[self.titles]
         if self.titles:

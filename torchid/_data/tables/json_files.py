@@ -31,7 +31,10 @@ class JsonTable(FileTable):
             self.is_lines = head.strip() not in ("[", "{")
         else:
             self.is_lines = not start or (any(map(str.strip, rest)) and _is_json(head))
-        self.format = "JSON Lines" if self.is_lines else "JSON"
+        if self.is_lines:
+            self.format = "JSON Lines"
+        else:
+            self.format = "JSON"
         self.held = None
         if not (self.is_lines or start.startswith("[")):
             with self.text.open() as stream:
@@ -47,11 +50,17 @@ class JsonTable(FileTable):
                     "Make all of them objects, all texts or all chats."
                 )
             self.bare = kind is not dict
-            yield Row(place, {"text" if kind is str else "messages": value} if self.bare else value)
+            if kind is str:
+                value = {"text": value}
+            elif kind is list:
+                value = {"messages": value}
+            yield Row(place, value)
 
     def json_lines(self) -> Iterator[str] | None:
         lines = (line.lstrip("\ufeff").strip(" \t") for _, line in self.text.filled_lines())
-        return lines if self.is_lines else None
+        if self.is_lines:
+            return lines
+        return None
 
     def _values(self) -> Iterator[tuple[Place, Any]]:
         path = self.path
@@ -69,7 +78,11 @@ class _Array:
     """An array's items, with only a stretch of the text in memory."""
 
     def __init__(self, path: Path, stream: TextIO) -> None:
-        self.path, self.stream, self.text, self.at, self.line = path, stream, "", 0, 1
+        self.path = path
+        self.stream = stream
+        self.text = ""
+        self.at = 0
+        self.line = 1
 
     def __iter__(self) -> Iterator[Any]:
         self._expect("[")
@@ -85,7 +98,8 @@ class _Array:
     def _extend(self) -> bool:
         more = self.stream.read(max(_CHUNK, len(self.text) - self.at))
         self.line += count_line_ends(self.text[: self.at].removesuffix("\r"))
-        self.text, self.at = self.text[self.at :] + more, 0
+        self.text = self.text[self.at :] + more
+        self.at = 0
         return bool(more)
 
     def _peek(self) -> str:
@@ -95,7 +109,8 @@ class _Array:
                 return self.text[self.at : self.at + 1]
 
     def _expect(self, marks: str) -> str:
-        if not (found := self._peek()) or found not in marks:
+        found = self._peek()
+        if not found or found not in marks:
             self._fail(f"not valid JSON (expecting one of {marks!r}). Correct or remove it")
         self.at += 1
         return found

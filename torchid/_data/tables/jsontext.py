@@ -18,7 +18,8 @@ class Number(float):
 
 
 DECODER = json.JSONDecoder(parse_float=Number, parse_constant=Number)
-_ENCODER, _PLAIN = json.JSONEncoder(ensure_ascii=False), {str, int, bool, type(None)}
+_ENCODER = json.JSONEncoder(ensure_ascii=False)
+_PLAIN = {str, int, bool, type(None)}
 
 
 class TooDeep(ValueError):
@@ -42,7 +43,8 @@ def check_depth(value: Any) -> None:
         containers = (
             v.values() if isinstance(v, dict) else v for v in level if isinstance(v, dict | list)
         )
-        if not (level := [child for children in containers for child in children]):
+        level = [child for children in containers for child in children]
+        if not level:
             return
     raise TooDeep
 
@@ -77,4 +79,6 @@ def as_cell(value: Any) -> str:
         return dumps(value)
     if isinstance(value, bytes):
         return base64.b64encode(value).decode()
-    return value.isoformat() if hasattr(value, "isoformat") else str(value)
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    return str(value)

@@ -29,9 +29,11 @@ def unbatched(loader: DataLoader) -> Iterator[Any]:
         yield from loader
         return
     sizes = map(len, loader.batch_sampler)
-    is_stream, short = isinstance(loader.dataset, IterableDataset), False
+    is_stream = isinstance(loader.dataset, IterableDataset)
+    short = False
     for batch in loader:
-        rows, size = split_batch(batch, loader.collate_fn is default_collate), next(sizes)
+        rows = split_batch(batch, loader.collate_fn is default_collate)
+        size = next(sizes)
         # A stream's last batch may be short, and so may each of its workers'.
         if (short and not loader.num_workers) or (len(rows) != size and not is_stream):
             raise ValueError(
@@ -77,9 +79,13 @@ def unpacked(row: dict[str, Any]) -> list[dict[str, Any]]:
     bounds = [0, *starts[1:], len(positions)]
     if "attention_mask" not in row and getattr(row.get("labels"), "shape", ()) == positions.shape:
         # TRL pads a packed sequence with one more, of pad tokens that are not scored.
-        last = int((positions == 0).nonzero()[-1]) if (positions == 0).any() else 0
+        if (positions == 0).any():
+            last = int((positions == 0).nonzero()[-1])
+        else:
+            last = 0
         # Its earlier versions put all of those at position 0.
-        last = min(last, int(positions.nonzero()[-1]) + 1) if positions.any() else last
+        if positions.any():
+            last = min(last, int(positions.nonzero()[-1]) + 1)
         tokens, labels = (torch.as_tensor(row[name][last:]) for name in ("input_ids", "labels"))
         if last and (tokens == tokens[0]).all() and (labels < 0).all():
             bounds = [*(start for start in bounds if start < last), last]

@@ -49,7 +49,8 @@ def read_matrix(
     for values, (line, cells) in zip(matrix, rows, strict=True):
         is_number = _NUMBERS[decimal].fullmatch
         values[:] = [float(cell.translate(plain)) if is_number(cell) else np.nan for cell in cells]
-        for column in np.flatnonzero(~np.isfinite(values))[:1]:
+        if not np.isfinite(values).all():
+            column = np.flatnonzero(~np.isfinite(values))[0]
             raise ValueError(
                 f"{path}, line {line}, column {first_column + column + 1}: {cells[column][:40]!r} "
                 f"is not a finite number with the decimal mark {decimal!r}. Correct or remove it; "

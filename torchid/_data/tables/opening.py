@@ -57,14 +57,18 @@ def is_glob(path: Path) -> bool:
 
 
 def open_table(path: Path, options: ReadOptions) -> Table:
-    path, opener = path.expanduser(), partial(_open_file, options=options)
+    path = path.expanduser()
+    opener = partial(_open_file, options=options)
     if is_glob(path):
         files = [Path(name) for name in glob.glob(str(path), recursive=True)]
-        if not (files := [file for file in files if file.is_file()]):
+        files = [file for file in files if file.is_file()]
+        if not files:
             raise FileNotFoundError(f"No file matches {path}. Check the pattern.")
         root = Path(os.path.commonpath([file.parent for file in files]))
         return open_files(path, root, files, SUFFIXES, opener)
-    return open_folder(path, SUFFIXES, opener) if path.is_dir() else opener(path)
+    if path.is_dir():
+        return open_folder(path, SUFFIXES, opener)
+    return opener(path)
 
 
 def _open_file(path: Path, options: ReadOptions) -> Table:

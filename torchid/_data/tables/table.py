@@ -76,7 +76,8 @@ class Table(ABC):
     @cached_property
     def extent(self) -> tuple[int, list[str]]:
         """How many rows there are, and every column that any has."""
-        count, columns = 0, dict[str, Any]()
+        count = 0
+        columns: dict[str, Any] = {}
         for row in self:
             columns.update(row.value if isinstance(row.value, Mapping) else ())
             count += 1
@@ -91,8 +92,9 @@ class Table(ABC):
 
     def take(self, positions: Sequence[int]) -> list[Row]:
         found = dict(self.rows_at(set(positions)))
-        for position in (position for position in positions if position not in found):
-            raise self._lacks(position)
+        for position in positions:
+            if position not in found:
+                raise self._lacks(position)
         return [found[position] for position in positions]
 
     def stream(self, positions: Sequence[int]) -> Iterator[Row]:
@@ -119,7 +121,9 @@ class Table(ABC):
 
 class FileTable(Table):
     def __init__(self, path: Path, options: ReadOptions) -> None:
-        self.path, self.options, self.name = path, options, str(path)
+        self.path = path
+        self.options = options
+        self.name = str(path)
 
     @property
     def files(self) -> list[Path]:
@@ -136,5 +140,6 @@ def stamp(table: Table) -> list[tuple[int, int]]:
 
 
 def check_distinct(names: Sequence[Any], place: object) -> None:
-    for name in [name for name, count in Counter(names).items() if count > 1][:1]:
-        raise ValueError(f"{place}: two columns are named {name!r}. Rename one.")
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"{place}: two columns are named {name!r}. Rename one.")

@@ -19,7 +19,10 @@ from .grids import SAMPLE_ROWS, Cells, Grid, GridTable, is_filled
 from .table import ReadOptions, Row, Table
 
 SUFFIXES = (".xlsx", ".xlsm")
-_MOST_CHARACTERS, _MOST_ROWS, _MOST_COLUMNS, _MOST_DIGITS = 32_767, 1_048_575, 16_384, 15
+_MOST_CHARACTERS = 32_767
+_MOST_ROWS = 1_048_575
+_MOST_COLUMNS = 16_384
+_MOST_DIGITS = 15
 # Excel writes a character that XML lacks as _x0001_, and so escapes text that looks like that.
 _ESCAPED = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _NEEDS_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
@@ -46,7 +49,8 @@ class WorkbookTable(GridTable):
         sample = list(islice(self._filled_rows(), SAMPLE_ROWS))
         # A table need not start in column A, and a sheet stores no trailing empty cells.
         filled = [i for _, cells in sample for i, cell in enumerate(cells) if is_filled(cell)]
-        left, right = min(filled, default=0), max(filled, default=0) + 1
+        left = min(filled, default=0)
+        right = max(filled, default=0) + 1
 
         def parse() -> Iterator[Cells]:
             for line, cells in self._filled_rows():
@@ -87,21 +91,27 @@ class WorkbookTable(GridTable):
                 and any(is_filled(cell) for row in sheet.values for cell in row)
             ]
         found = filled or names[:1]
-        if (wanted := self.options.sheet) is not None:
+        wanted = self.options.sheet
+        if wanted is not None:
             found = [name for name in names if name.casefold() == wanted.casefold()]
         if len(found) != 1:
-            cause = "several sheets" if found else f"no sheet {wanted!r}"
+            if found:
+                cause = "several sheets"
+            else:
+                cause = f"no sheet {wanted!r}"
             raise ValueError(f"{self.path} has {cause}. Set --sheet to one of {found or names}.")
         return str(found[0])
 
     def _filled_rows(self) -> Iterator[Cells]:
         """A formula gives its stored result. One that was never computed gives its own text."""
         with self._book(computed=False) as book, self._book(computed=True) as results:
-            computed, done = iter(results[self.sheet].values), 0
+            computed = iter(results[self.sheet].values)
+            done = 0
             for line, row in enumerate(book[self.sheet].rows, 1):
                 values = [cell.value for cell in row]
                 if any(cell.data_type == "f" for cell in row):
-                    stored, done = next(islice(computed, line - done - 1, None)), line
+                    stored = next(islice(computed, line - done - 1, None))
+                    done = line
                     values = [
                         v if s in self.no_result else s for v, s in zip(values, stored, strict=True)
                     ]
@@ -110,7 +120,9 @@ class WorkbookTable(GridTable):
 
 
 def _unescaped(value: Any) -> Any:
-    return _ESCAPED.sub(lambda m: chr(int(m[1], 16)), value) if isinstance(value, str) else value
+    if isinstance(value, str):
+        return _ESCAPED.sub(lambda m: chr(int(m[1], 16)), value)
+    return value
 
 
 def check_writable(path: Path, table: Table) -> None:
@@ -137,7 +149,8 @@ def write(file: Path, rows: list[Row], columns: list[str]) -> None:
         cell = openpyxl.cell.WriteOnlyCell(sheet, _storable(value))
         if isinstance(cell.value, str):
             # Never a formula or an error code, even once the cell is edited.
-            cell.data_type, cell.quotePrefix = "s", cell.value.lstrip().startswith(tuple("=+-@"))
+            cell.data_type = "s"
+            cell.quotePrefix = cell.value.lstrip().startswith(tuple("=+-@"))
         return cell
 
     # A failed write would leave openpyxl's archive and generators open, and they print tracebacks.
@@ -164,4 +177,6 @@ def _storable(value: Any) -> Any:
     if isinstance(value, float) and math.isfinite(value):
         return float(value)
     text = jsontext.as_cell(value)
-    return None if value is None else _NEEDS_ESCAPE.sub(lambda m: f"_x{ord(m[0]):04X}_", text)
+    if value is None:
+        return None
+    return _NEEDS_ESCAPE.sub(lambda m: f"_x{ord(m[0]):04X}_", text)

@@ -20,8 +20,11 @@ class Writer:
     def __init__(
         self, path: Path, table: Table, text_column: str | None, escape_formulas: bool
     ) -> None:
-        self.path, self.table, self.text_column = path, table, text_column
-        self.escape_formulas, self.suffix = escape_formulas, compression.format_suffix(path)
+        self.path = path
+        self.table = table
+        self.text_column = text_column
+        self.escape_formulas = escape_formulas
+        self.suffix = compression.format_suffix(path)
         self.stamp = stamp(table)
         if self.suffix == ".txt":
             deque((plain_text.as_line(path, row, text_column) for row in table), 0)
@@ -50,10 +53,14 @@ class Writer:
                     stream.write(text.encode("utf-8", "backslashreplace"))
 
     def _as_text(self, positions: Sequence[int]) -> Iterable[str]:
-        lines = self.table.json_lines() if self.suffix in json_files.LINE_SUFFIXES else None
+        if self.suffix in json_files.LINE_SUFFIXES:
+            lines = self.table.json_lines()
+        else:
+            lines = None
         if lines is not None and is_ascending(positions):
             return (f"{line}\n" for line in self.table.among(lines, positions))
-        path, rows = self.path, self.table.stream(positions)
+        path = self.path
+        rows = self.table.stream(positions)
         if self.suffix in delimited.SUFFIXES:
             return delimited.render(path, rows, self.table.extent[1], self.escape_formulas)
         if self.suffix == ".txt":

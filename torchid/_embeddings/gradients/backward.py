@@ -44,9 +44,14 @@ class GradientPass:
         seed: int = 0,
         rename: Callable[[str], str] = str,
     ) -> None:
-        self.view, self.tokenizer, self.loss = view, tokenizer, loss
-        self.last_layer, self.dim, self.seed = last_layer, dim, seed
-        self.rename, self.summed = rename, summed
+        self.view = view
+        self.tokenizer = tokenizer
+        self.loss = loss
+        self.last_layer = last_layer
+        self.dim = dim
+        self.seed = seed
+        self.rename = rename
+        self.summed = summed
         # PEFT repeats a learnt prompt over the batch itself, so its lookup cannot be widened.
         configs = getattr(view.model, "peft_config", {}).values()
         self.batched = not any(config.is_prompt_learning for config in configs)
@@ -112,7 +117,8 @@ class GradientPass:
         return called[-1]
 
     def _run(self, examples: list[Example]) -> Tensor:
-        size, hooks = len(examples), GradientHooks()
+        size = len(examples)
+        hooks = GradientHooks()
         embeddings = torch.zeros(size, self.dim, dtype=torch.float32, device=self.view.device)
         watched: Counter[Tensor] = Counter()
 
@@ -121,7 +127,8 @@ class GradientPass:
                 return None
             if isinstance(module, nn.Embedding) and inputs.ndim == 2 and len(inputs) == 1:
                 # Position embeddings are looked up once and broadcast over the batch.
-                inputs, output = inputs.expand(size, -1), output.expand(size, -1, -1)
+                inputs = inputs.expand(size, -1)
+                output = output.expand(size, -1, -1)
             self._check_layout(module, output, size)
             owned = self.owned[module]
             weight, bias = (None if p in self.general else self.projections.get(p) for p in owned)

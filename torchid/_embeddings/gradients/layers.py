@@ -36,7 +36,10 @@ def shares(
     def by_token(values: Tensor) -> Tensor:
         if isinstance(module, nn.Conv2d):
             return values.movedim(-3, -1).reshape(size, -1, module.out_channels)
-        width = module.weight.numel() if isinstance(module, nn.LayerNorm) else values.shape[-1]
+        if isinstance(module, nn.LayerNorm):
+            width = module.weight.numel()
+        else:
+            width = values.shape[-1]
         return values.reshape(size, -1, width)
 
     if bias is not None:

@@ -72,10 +72,16 @@ class Projection:
     ) -> None:
         generator = torch.Generator().manual_seed(zlib.crc32(f"{seed}:{name}".encode()))
         self.dim = dim
-        height = len(parameter) if parameter.ndim > 1 else 1
+        if parameter.ndim > 1:
+            height = len(parameter)
+        else:
+            height = 1
         self.shape = (height, parameter.numel() // height)
         # Beside a thin side, as in LoRA, the block is cheap, so less accuracy is given up.
-        shrink = 2 if min(self.shape) <= _WHOLE_SIDE else 4
+        if min(self.shape) <= _WHOLE_SIDE:
+            shrink = 2
+        else:
+            shrink = 4
         rows, columns = (
             min(length, max(_WHOLE_SIDE, length // shrink), _LONGEST_SIDE) for length in self.shape
         )
@@ -92,7 +98,10 @@ class Projection:
         """Add the embedding of Σ_t rows[:, t] ⊗ columns[:, t], both folded, to ``out`` (B, dim)."""
         # A batched product is several times faster with its thin side on the left.
         is_tall = rows.shape[2] > columns.shape[2]
-        blocks = torch.bmm(columns.mT, rows).mT if is_tall else torch.bmm(rows.mT, columns)
+        if is_tall:
+            blocks = torch.bmm(columns.mT, rows).mT
+        else:
+            blocks = torch.bmm(rows.mT, columns)
         self._add_blocks(blocks, out)
 
     def add_gradients(self, gradients: Tensor, out: Tensor) -> None:
@@ -107,6 +116,7 @@ class Projection:
             out += _fold(values, self.signs, self.dim).roll(self.shift, 1).to(out.device)
             return
         for origin in range(-self.shift, values.shape[1], self.dim):
-            start, stop = max(origin, 0), min(origin + self.dim, values.shape[1])
+            start = max(origin, 0)
+            stop = min(origin + self.dim, values.shape[1])
             target = out[:, start - origin : stop - origin]
             target.addcmul_(values[:, start:stop], self.signs[start:stop])

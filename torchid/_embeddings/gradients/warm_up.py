@@ -28,7 +28,8 @@ _FORMAT = {"format": "torchid-warm-up", "version": "1"}
 _EARLY_SHARE = 0.25
 _PROBE_ROWS = 16
 # For a model 768 wide whose adapter has a scaling of 1. Wider ones need less.
-_RATE, _WIDTH = 4e-3, 768
+_RATE = 4e-3
+_WIDTH = 768
 _ATTEMPTS = 3
 
 
@@ -89,11 +90,14 @@ class _Joined:
 
 def warm_up(encoder: Encoder, examples: list[Example], steps: int, options: Options) -> WarmAdapter:
     """``examples`` are in random order. If their loss does not fall, a lower rate is tried."""
-    early, probe = math.ceil(_EARLY_SHARE * steps), examples[-_PROBE_ROWS:]
+    early = math.ceil(_EARLY_SHARE * steps)
+    probe = examples[-_PROBE_ROWS:]
     training = Training(encoder.tokenizer, min(options.batch_size or BATCH, BATCH))
     for attempt in range(_ATTEMPTS):
-        view, stream = _copy_of(encoder.view), cycle(examples)
-        rate, views = _rate_for(view) / 4**attempt, []
+        view = _copy_of(encoder.view)
+        stream = cycle(examples)
+        rate = _rate_for(view) / 4**attempt
+        views = []
         before = _mean_loss(view, training, probe)
         with tqdm(total=steps, desc="Warming up", unit="step", disable=not options.progress) as bar:
             for count in (early, steps - early):

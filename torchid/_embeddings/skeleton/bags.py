@@ -16,7 +16,8 @@ from .tokens import Ragged, Tokeniser
 
 _PAIR_BITS = 19
 PAIRS = 1 << _PAIR_BITS  # Pairs of tokens are hashed into this many columns.
-_CHUNK_ROWS, _CHUNK_CHARACTERS = 16_384, 1 << 22
+_CHUNK_ROWS = 16_384
+_CHUNK_CHARACTERS = 1 << 22
 
 
 class Bags(NamedTuple):
@@ -36,12 +37,16 @@ class BagFile:
 
     def __init__(self, records: Iterable[Record], tokeniser: Tokeniser) -> None:
         self._file = scratch_file(self)
-        self._tokeniser, self._digest, self._starts = tokeniser, hashlib.sha256(), [0]
+        self._tokeniser = tokeniser
+        self._digest = hashlib.sha256()
+        self._starts = [0]
         self._keys = array("q")
         self.widths = (tokeniser.vocabulary, PAIRS)
         # For each token and each pair, how many rows hold it.
         self.holders = [np.zeros(width, np.int64) for width in self.widths]
-        rows, from_start, characters = [], [], 0
+        rows = []
+        from_start = []
+        characters = 0
         for record in records:
             content, loses_start = tokeniser.content_of(record)
             rows.append(content)
@@ -49,13 +54,16 @@ class BagFile:
             characters += len(content)
             if len(rows) == _CHUNK_ROWS or characters > _CHUNK_CHARACTERS:
                 self._add(rows, from_start)
-                rows, from_start, characters = [], [], 0
+                rows = []
+                from_start = []
+                characters = 0
         if rows:
             self._add(rows, from_start)
         if tokeniser.cuts_start:  # Earlier stores sketched the other end, and must not be mixed in.
             self._digest.update(b"left")
         self.keys = torch.from_numpy(np.array(self._keys, np.int64))
-        self.count, self.checksum = self._starts[-1], self._digest.hexdigest()
+        self.count = self._starts[-1]
+        self.checksum = self._digest.hexdigest()
 
     def _add(self, rows: list[str | list[int]], from_start: list[bool]) -> None:
         self._digest.update(ascii(rows).encode())

@@ -37,8 +37,10 @@ from .tokens import Tokeniser
 # Raise this whenever the interpolated values change, so that no store mixes two kinds.
 _VERSION = 1
 _PIVOTING_WIDTH = 128
-_HELD_OUT_SHARE, _HELD_OUT = 0.04, (16, 128)
-_SAVED_EVERY, _SHARD_SIZE = 1024, 16_384
+_HELD_OUT_SHARE = 0.04
+_HELD_OUT = (16, 128)
+_SAVED_EVERY = 1024
+_SHARD_SIZE = 16_384
 _POOR = 0.5
 
 
@@ -49,7 +51,7 @@ class Skeleton:
     features: Features
     size: int
     group: Group = None
-    keeps_in_memory: bool = True  # Or large rows without a store wait in a temporary file.
+    keeps_in_memory: bool = True  # If not, many rows without a store wait in a temporary file.
 
     def embed(self, records: Records, target: Any = None) -> Embedded:
         check_same(self.group, skeleton=self.size)
@@ -79,8 +81,11 @@ class _Run:
     skeleton: SkeletonFile
 
     def __init__(self, embedder: Skeleton, records: Records) -> None:
-        self.embedder, self.features, self.group = embedder, embedder.features, embedder.group
-        self.records, self.runner = records, self.features.runner()
+        self.embedder = embedder
+        self.features = embedder.features
+        self.group = embedder.group
+        self.records = records
+        self.runner = self.features.runner()
         self.store = fail_on_all_ranks(self.group, self._open_folder)
         self.manifest: Manifest | None = None
         table = token_table(self.features.encoder.view)
@@ -156,7 +161,8 @@ class _Run:
         return wanted
 
     def rows(self, target: Any) -> Any:
-        store, manifest = self.store, self.manifest
+        store = self.store
+        manifest = self.manifest
         is_saved = all(self._of_all(self.saved is not None))
         if self.saved is not None and is_saved:
             self.skeleton = self.saved
@@ -216,7 +222,8 @@ class _Run:
 
     def _add_closest(self, target: Any) -> None:
         """The rows that seem closest to each example of the target, in turns."""
-        size, skeleton = self.embedder.size, self.skeleton
+        size = self.embedder.size
+        skeleton = self.skeleton
         seen = torch.cat(self._of_all(skeleton.indices + self.offset))
         if target is None:
             wanted = self._pivots(self._sketched_pool(), size, seen)
@@ -231,16 +238,24 @@ class _Run:
                 pool.closest_to_each(points, each, unseen).T.flatten().tolist()
             )
             wanted = pool.agreed(after(seen, torch.tensor(list(in_turns)))[:size])
-        skeleton.indices, skeleton.is_planned = after(skeleton.indices, self._own(wanted)), True
+        skeleton.indices = after(skeleton.indices, self._own(wanted))
+        skeleton.is_planned = True
         fail_on_all_ranks(self.group, self._save)
 
     def _run_model(self) -> None:
-        skeleton, done = self.skeleton, len(self.skeleton.embeddings)
+        skeleton = self.skeleton
+        done = len(self.skeleton.embeddings)
         if done == len(skeleton.indices):
             return
         records = self.records.take(skeleton.indices[done:].tolist())
-        step = len(records) if self.store is None else _SAVED_EVERY
-        earlier = list(skeleton.warnings) if not self.runner.tally.lengths else []
+        if self.store is None:
+            step = len(records)
+        else:
+            step = _SAVED_EVERY
+        if not self.runner.tally.lengths:
+            earlier = list(skeleton.warnings)
+        else:
+            earlier = []
         with self.runner.progress_bar(len(records)) as bar:
             for start in range(0, len(records), step):
                 rows = self.runner.run_window(records[start : start + step], bar, {})
@@ -256,7 +271,8 @@ class _Run:
 
     def _fit(self) -> TokenInterpolation:
         """Every rank fits the same, from every rank's rows of the skeleton."""
-        skeleton, bags = self.skeleton, self.bags.take(self.skeleton.indices.numpy())
+        skeleton = self.skeleton
+        bags = self.bags.take(self.skeleton.indices.numpy())
         halves = (slice(None, skeleton.held_out), slice(skeleton.held_out, None))
         own = [(bags.take(half), skeleton.embeddings[half]) for half in halves]
         held_out, others = zip(*self._of_all(own), strict=True)
@@ -272,28 +288,35 @@ class _Run:
         for span, bags in self.bags:
             with full_precision(torch.device("cpu")):
                 rows = interpolation(bags)
-            rows = unit_rows(rows) if self.features.normalize else rows
+            if self.features.normalize:
+                rows = unit_rows(rows)
             if (inside := (indices >= span.start) & (indices < span.stop)).any():
                 rows[indices[inside] - span.start] = self.skeleton.embeddings[inside]
             yield span, rows
 
     def _all_rows(self, interpolation: TokenInterpolation, in_memory: bool) -> Tensor:
         shape = (self.bags.count, len(interpolation.mean))
-        rows = torch.empty(shape) if in_memory else scratch(*shape)
+        if in_memory:
+            rows = torch.empty(shape)
+        else:
+            rows = scratch(*shape)
         for span, chunk in self._chunks(interpolation):
             rows[span] = chunk
         return rows
 
     def _write_shards(self, interpolation: TokenInterpolation) -> None:
-        store, manifest = self.store, self.manifest
+        store = self.store
+        manifest = self.manifest
         assert store is not None
         assert manifest is not None
-        names, size = iter(manifest.names), manifest.shard_size
+        names = iter(manifest.names)
+        size = manifest.shard_size
         waiting = torch.empty(0, len(interpolation.mean))
         for span, rows in self._chunks(interpolation):
             waiting = torch.cat([waiting, rows])
             while len(waiting) >= size or (len(waiting) and span.stop == manifest.rows):
-                if (name := next(names)) not in manifest.shards:
+                name = next(names)
+                if name not in manifest.shards:
                     store.add(manifest, name, waiting[:size])
                 waiting = waiting[size:]
 

@@ -18,7 +18,8 @@ from .bags import Bags
 from .sketch import SketchedRows, TokenSketch, times
 
 # Short texts do better with the lower power, and paragraphs with the higher.
-_POWERS, _RIDGES = (0.5, 1.0), (0.05, 0.15, 0.3, 0.6, 1.5)
+_POWERS = (0.5, 1.0)
+_RIDGES = (0.05, 0.15, 0.3, 0.6, 1.5)
 _TUNING_ROWS = 768
 _TABLE_ENTRIES = 1 << 24
 
@@ -33,9 +34,11 @@ class TokenInterpolation:
         sketched = self.sketch(bags)
         self.mean = embeddings[held_out:].mean(0)
         # Reversed, the factor's leading block is that of the rows that are not held out.
-        kernel, centred = _kernel(sketched).flip(0, 1), (embeddings - self.mean).flip(0)
+        kernel = _kernel(sketched).flip(0, 1)
+        centred = (embeddings - self.mean).flip(0)
         kernel.diagonal().add_(ridge)
-        factor, rest = torch.linalg.cholesky(kernel), len(kernel) - held_out
+        factor = torch.linalg.cholesky(kernel)
+        rest = len(kernel) - held_out
         halfway = torch.linalg.solve_triangular(factor, centred, upper=False)
         guesses = factor[rest:, :rest] @ halfway[:rest]
         cosines = functional.cosine_similarity(guesses, centred[rest:])
@@ -56,7 +59,8 @@ class TokenInterpolation:
 
 def _kernel(sketched: SketchedRows) -> Tensor:
     both = sparse.hstack(sketched[:2], format="csr")
-    kernel, columns = sketched.static @ sketched.static.T, both.T.tocsr()
+    kernel = sketched.static @ sketched.static.T
+    columns = both.T.tocsr()
     for start in range(0, len(kernel), 512):
         kernel[start : start + 512] += torch.from_numpy(
             (both[start : start + 512] @ columns).toarray()
@@ -66,7 +70,8 @@ def _kernel(sketched: SketchedRows) -> Tensor:
 
 def _tuned(sketch: TokenSketch, bags: Bags, embeddings: Tensor) -> tuple[TokenSketch, float]:
     """The weighting and the ridge with the least leave-one-out error."""
-    centred, trials = embeddings - embeddings.mean(0), []
+    centred = embeddings - embeddings.mean(0)
+    trials = []
     for power in _POWERS:
         ridge = KernelRidge.of_kernel(_kernel(replace(sketch, power=power)(bags)))
         trials.append((*ridge.best(centred, _RIDGES), power))

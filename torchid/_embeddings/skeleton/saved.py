@@ -19,7 +19,7 @@ class SkeletonFile:
     indices: Tensor  # The held-out rows come first.
     held_out: int
     embeddings: Tensor = field(default_factory=lambda: torch.empty(0, 0))  # Of the first rows.
-    is_planned: bool = True  # Or rows near a target are still to be added.
+    is_planned: bool = True  # False while the rows near a target are still to be added.
     fidelity: float | None = None
     warnings: list[str] = field(default_factory=list)
 

@@ -14,7 +14,8 @@ from torch.nn import functional
 from ..._modeling.view import ModelView
 from .bags import Bags
 
-_WIDEST, _RANDOM_TABLE = 384, (1 << 15, 256)
+_WIDEST = 384
+_RANDOM_TABLE = (1 << 15, 256)
 # The lengths of the tokens' and the pairs' parts, beside the static part's 1.
 _LENGTHS = (0.75, 0.5)
 _REPEATS = np.arange(256, dtype=np.float32) ** 0.85
@@ -71,7 +72,10 @@ class TokenSketch:
 
 def times(matrix: sparse.csr_array, table: Tensor, places: np.ndarray | None = None) -> Tensor:
     """``matrix @ table``, where ``places`` gives each column's row of the table."""
-    columns = matrix.indices if places is None else places[matrix.indices]
+    if places is None:
+        columns = matrix.indices
+    else:
+        columns = places[matrix.indices]
     return functional.embedding_bag(
         torch.from_numpy(columns.astype(np.int32, copy=False)),
         table,
@@ -90,7 +94,8 @@ def token_table(view: ModelView) -> Tensor:
     if hasattr(view.core, "get_input_embeddings") and not view.has_towers:
         with suppress(NotImplementedError):
             own = view.core.get_input_embeddings()
-            layer = own if isinstance(own, nn.Embedding) else layer
+            if isinstance(own, nn.Embedding):
+                layer = own
     if layer is None:
         return torch.randn(_RANDOM_TABLE, generator=generator)
     weight = layer.weight.detach()

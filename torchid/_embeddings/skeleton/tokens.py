@@ -40,7 +40,9 @@ class Ragged(NamedTuple):
 
 class Tokeniser:
     def __init__(self, encoder: Encoder, vocabulary: int) -> None:
-        self.encoder, self.vocabulary, self.limit = encoder, vocabulary, encoder.max_length
+        self.encoder = encoder
+        self.vocabulary = vocabulary
+        self.limit = encoder.max_length
         self.cuts_start = getattr(encoder.tokenizer, "truncation_side", None) == "left"
         self._known: dict[str, list[int]] = {}
 
@@ -58,7 +60,10 @@ class Tokeniser:
 
     def content_of(self, record: Record) -> tuple[str | list[int], bool]:
         """A text or token numbers, and whether it loses its start if it is too long."""
-        room = self.limit * _CHARACTERS_A_TOKEN if self.limit else 1 << 62
+        if self.limit:
+            room = self.limit * _CHARACTERS_A_TOKEN
+        else:
+            room = 1 << 62
         if type(record) is Text:
             return record.text[-room:] if self.cuts_start else record.text[:room], self.cuts_start
         has_images = isinstance(record, Chat) and bool(record.media)
@@ -68,27 +73,39 @@ class Tokeniser:
             text = " ".join(texts_of(record))
             loses_start = self.cuts_start or not isinstance(record, Pair)
             return text[-room:] if loses_start else text[:room], loses_start
-        values = record.values.get("input_ids") if isinstance(record, Tensors) else None
+        if isinstance(record, Tensors):
+            values = record.values.get("input_ids")
+        else:
+            values = None
         if isinstance(record, Array) and self.encoder.view.needs.kinds != ("audio",):
             values = record.values
-        tokens = None if values is None else as_numbers(values)
+        tokens = None
+        if values is not None:
+            tokens = as_numbers(values)
         if tokens is None or tokens.is_floating_point() or tokens.squeeze().ndim > 1:
             raise ValueError(
                 f"A skeleton is found from tokens, but {record.place} is no text: its shape is "
                 f"{'chat with images' if has_images else record.shape!r}. Leave skeleton= out, "
                 "or pass --skeleton all."
             )
-        mask = record.values.get("attention_mask") if isinstance(record, Tensors) else None
-        is_real = None if mask is None else as_numbers(mask)
+        if isinstance(record, Tensors):
+            mask = record.values.get("attention_mask")
+        else:
+            mask = None
+        is_real = None
+        if mask is not None:
+            is_real = as_numbers(mask)
         return (tokens.flatten() if is_real is None else tokens[is_real != 0]).tolist(), False
 
     def _of_texts(self, texts: list[Any]) -> Ragged:
         split = compute.utf8_split_whitespace(pyarrow.array(texts, pyarrow.large_string()))
         coded = split.values.dictionary_encode()
-        words, uses = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+        words = coded.dictionary.to_pylist()
+        uses = coded.indices.to_numpy()
         if len(self._known) > _MOST_REMEMBERED:
             self._known.clear()
-        if new := [word for word in words if word not in self._known]:
+        new = [word for word in words if word not in self._known]
+        if new:
             self._known.update(zip(new, self._of_words(new), strict=True))
         spelled = Ragged.of([self._known[word] for word in words])
         each = spelled.stretches(spelled.offsets[uses], np.diff(spelled.offsets)[uses])

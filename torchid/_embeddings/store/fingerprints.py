@@ -25,13 +25,19 @@ def of_weights(
     """
     with_pooler = settings["kind"] != "features" or settings["layer"] is not None
     model = (view if with_pooler else view.backbone()).model
-    readers = offloaded_values(model) if with_offloaded else {}
+    if with_offloaded:
+        readers = offloaded_values(model)
+    else:
+        readers = {}
 
     def values(name: str, tensor: Tensor) -> Tensor:
-        tensor = readers[name]().to(tensor.dtype) if name in readers else tensor
+        if name in readers:
+            tensor = readers[name]().to(tensor.dtype)
         # PEFT keeps an adapter in float32.
         is_cast = dtype is not None and tensor.dtype == view.dtype and "lora_" not in name
-        return tensor.to(dtype) if is_cast else tensor
+        if is_cast:
+            return tensor.to(dtype)
+        return tensor
 
     return fingerprint(
         (name, values(name, tensor))
@@ -45,4 +51,6 @@ def of_tokenizer(tokenizer: Any) -> str | None:
         options = ("chat_template", "eos_token", "truncation_side", "do_lower_case")
         vocabulary = sorted(tokenizer.get_vocab().items())
         return fingerprint([repr(vocabulary), *(getattr(tokenizer, o, None) for o in options)])[0]
-    return None if tokenizer is None else type(tokenizer).__name__
+    if tokenizer is None:
+        return None
+    return type(tokenizer).__name__

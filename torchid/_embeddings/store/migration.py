@@ -27,7 +27,8 @@ from .fingerprints import of_weights
 ENCODING_VERSION = 2
 _PLAIN_INPUTS = {"input_ids", "attention_mask", "token_type_ids", "labels", "pixel_values"}
 # Above another device's rounding, and below what a changed token does.
-_TOLERANCE, _FLOAT32_TOLERANCE = 0.01, 1e-4
+_TOLERANCE = 0.01
+_FLOAT32_TOLERANCE = 1e-4
 _CHECKED_AT_ONCE = 64
 
 
@@ -65,7 +66,10 @@ def accept_partial_checksum(
     if first in stored.shards and not stored.damage(folder, first):
         then = safetensors.torch.load((folder / first).read_bytes())["embeddings"]
         examples = list(map(runner.encoder, islice(records, min(len(then), _CHECKED_AT_ONCE))))
-        tolerance = _TOLERANCE if view.dtype != torch.float32 else _FLOAT32_TOLERANCE
+        if view.dtype != torch.float32:
+            tolerance = _TOLERANCE
+        else:
+            tolerance = _FLOAT32_TOLERANCE
         if any(
             _differ(*pair, tolerance)
             for pair in zip(then, runner.embed_examples(examples), strict=False)
@@ -81,14 +85,16 @@ def _verify(runner: Runner, records: Records, stored: Manifest, folder: Path) ->
             break
     else:
         raise refusal(folder, f"on other data ({stored.rows} rows), or reading it differently")
-    pairs, doubted = as_stored(records), False
+    pairs = as_stored(records)
+    doubted = False
     for name in stored.names:
         window = list(islice(pairs, stored.shard_size))
         if name not in stored.shards:
             continue
         examples = [runner.encoder(record) for _, record in window]
         rows = [i for i, pair in enumerate(window) if not _is_plain(*pair, examples[i], runner)]
-        doubted, rows = doubted or bool(rows), sorted({0, *rows})
+        doubted = doubted or bool(rows)
+        rows = sorted({0, *rows})
         then = safetensors.torch.load((folder / name).read_bytes())["embeddings"]
         for start in range(0, len(rows), _CHECKED_AT_ONCE):
             part = rows[start : start + _CHECKED_AT_ONCE]
@@ -113,12 +119,14 @@ def _as_on_the_command_line(records: Records) -> Iterator[tuple[Any, Record]]:
         if isinstance(record, Chat) and not record.is_instruction:
             value = [{"role": t.role, "content": t.text, **t.details} for t in record.turns]
         elif isinstance(record, Chat | Completion):
-            prompt, answer = (
-                (turn.text for turn in record.turns)
-                if isinstance(record, Chat)
-                else (record.prompt, record.completion)
-            )
-            value = {"prompt": prompt + "\n" * (not prompt[-1:].isspace()), "completion": answer}
+            if isinstance(record, Chat):
+                prompt, answer = (turn.text for turn in record.turns)
+            else:
+                prompt = record.prompt
+                answer = record.completion
+            if not prompt[-1:].isspace():
+                prompt += "\n"
+            value = {"prompt": prompt, "completion": answer}
         yield value, record
 
 
@@ -132,7 +140,10 @@ def _is_plain(value: Any, record: Record, example: Example, runner: Runner) -> b
         return record.values.keys() <= _PLAIN_INPUTS
     if isinstance(record, Array):
         return encoder.processor is None
-    fields = value if isinstance(value, Mapping) else {"text": value}
+    if isinstance(value, Mapping):
+        fields = value
+    else:
+        fields = {"text": value}
     if isinstance(record, Text):
         pairs = [(fields.get("text"), record.text)]
     elif isinstance(record, Completion):

@@ -60,7 +60,9 @@ class Store:
         return cls(folder, int(shard_size), repair, follows_data)
 
     def stored(self) -> Manifest | None:
-        return Manifest.read(self.folder) if (self.folder / MANIFEST).exists() else None
+        if (self.folder / MANIFEST).exists():
+            return Manifest.read(self.folder)
+        return None
 
     def open_if_whole(self, shards: dict[str, dict[str, Any]]) -> StoredMatrix | None:
         """It is opened before it is checked, so that it sees any change after the check."""
@@ -70,7 +72,9 @@ class Store:
         except (ValueError, OSError):
             return None
         is_whole = all(checksums[name] == shard["sha256"] for name, shard in shards.items())
-        return matrix if is_whole else None
+        if is_whole:
+            return matrix
+        return None
 
     def keep_date(self, encoder: Encoder) -> None:
         """A chat template that prints the date goes on printing the store's."""
@@ -132,7 +136,9 @@ class Store:
         unedited = replace(
             wanted, settings=settings, data_fingerprint=stored.data_fingerprint, probe=stored.probe
         )
-        return old if self.continued(stored, unedited).is_finished else None
+        if self.continued(stored, unedited).is_finished:
+            return old
+        return None
 
     def keep_keys(self, manifest: Manifest, keys: Callable[[], Tensor]) -> None:
         if self.follows_data and row_keys.read_keys(self.folder, manifest) is None:
@@ -185,7 +191,10 @@ def _first_change(stored: Manifest, wanted: Manifest) -> str | None:
         return "another tokenizer"
     then = torch.tensor(stored.probe)
     if (then - torch.tensor(wanted.probe)).norm() > _PROBE_TOLERANCE * then.norm():
-        cause = "a model, loss or processor" if is_current else "an earlier release, or a model,"
+        if is_current:
+            cause = "a model, loss or processor"
+        else:
+            cause = "an earlier release, or a model,"
         return f"{cause} that embeds the first example differently"
     return None
 

@@ -15,7 +15,8 @@ from .classes import Classes
 # A score or cost of zero counts as this share of the largest, so that ratios stay finite.
 _LEAST = 1e-9
 # The worth of all interpolated rows beside the skeleton's, and of one near a target beside one.
-_UNSEEN, _UNSEEN_NEAR_TARGET = 0.05, 0.3
+_UNSEEN = 0.05
+_UNSEEN_NEAR_TARGET = 0.3
 
 
 @dataclass(frozen=True)
@@ -27,17 +28,19 @@ class Constraints:
     budget: float = math.inf
 
     def score(self, rows: Tensor) -> Tensor:
-        return torch.ones(len(rows)) if self.scores is None else self._relative[0][rows]
+        if self.scores is None:
+            return torch.ones(len(rows))
+        return self._relative[0][rows]
 
     def cost(self, rows: Tensor) -> Tensor:
-        return (
-            torch.ones(len(rows), dtype=torch.float64) if self.costs is None else self.costs[rows]
-        )
+        if self.costs is None:
+            return torch.ones(len(rows), dtype=torch.float64)
+        return self.costs[rows]
 
     def quality_per_cost(self, rows: Tensor) -> Tensor:
-        return (
-            self.score(rows) if self.costs is None else self.score(rows) / self._relative[1][rows]
-        )
+        if self.costs is None:
+            return self.score(rows)
+        return self.score(rows) / self._relative[1][rows]
 
     def within(self, budget: float) -> "Constraints":
         constraints = replace(self, budget=budget)
@@ -59,9 +62,15 @@ class Constraints:
         """Enough rows for the budget, given that cheaper ones are preferred."""
         if self.costs is None:
             return size or 0
-        costs = self.costs if members is None else self.costs[members]
+        if members is None:
+            costs = self.costs
+        else:
+            costs = self.costs[members]
         cheap = float(costs.kthvalue(len(costs) // 8 + 1).values)
-        affordable = given + math.ceil(self.budget / cheap) if cheap else len(costs)
+        if cheap:
+            affordable = given + math.ceil(self.budget / cheap)
+        else:
+            affordable = len(costs)
         return max(min(affordable, len(costs), size or len(costs)), given, 1)
 
     @cached_property
@@ -74,12 +83,17 @@ class Budget:
     """What is left to spend, in rows and in cost."""
 
     def __init__(self, size: int | None, budget: float) -> None:
-        self.rows, self.left = math.inf if size is None else size, budget
+        if size is None:
+            self.rows = math.inf
+        else:
+            self.rows = size
+        self.left = budget
 
     def pay(self, cost: float) -> bool:
         if self.rows < 1 or cost > self.left:
             return False
-        self.rows, self.left = self.rows - 1, self.left - cost
+        self.rows = self.rows - 1
+        self.left = self.left - cost
         return True
 
 

@@ -20,12 +20,18 @@ class BySelector(Strategy):
         return self.selector.streams
 
     def choose(self, pool: Pool, request: SubsetRequest) -> Choice:
-        rows, given, members = pool.rows, request.given, request.members
+        rows = pool.rows
+        given = request.given
+        members = request.members
         if members is not None:
             pool.check_fits(members, "this method with labels= or answers")
             members = after(given, members)
-            rows, given = TensorRows(pool.take(members)[None]), torch.arange(len(given))
-        initial = given.to(rows.device)[None] if len(given) else None
+            rows = TensorRows(pool.take(members)[None])
+            given = torch.arange(len(given))
+        if len(given):
+            initial = given.to(rows.device)[None]
+        else:
+            initial = None
         generator = rows.own_generator(pool.generator)
         pivoting = _selectors.PivotRequest(request.size, request.rtol, initial, generator)
         _selectors.check_streams(self.selector, rows, pivoting)

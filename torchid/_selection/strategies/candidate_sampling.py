@@ -51,7 +51,11 @@ def draw_candidates(
     relevance: Tensor | None = None,
 ) -> SubsetCandidates:
     """``relevance`` is a factor on each row's chance. Without ``members``, all rows count."""
-    total, count = pool.rows.count if members is None else len(members), sample_size(size)
+    if members is None:
+        total = pool.rows.count
+    else:
+        total = len(members)
+    count = sample_size(size)
 
     def merged(indices: Tensor, masses: Tensor) -> tuple[Tensor, Tensor, Merged]:
         fresh = ~torch.isin(indices, given)
@@ -69,10 +73,8 @@ def draw_candidates(
     if total <= count:
         indices, points, found = merged(pool.sample(members, None), torch.ones(total))
     else:
-        draws, centres = (
-            _Draws(pool, members, constraints, relevance),
-            pool.sample(members, _CENTRES[0]),
-        )
+        draws = _Draws(pool, members, constraints, relevance)
+        centres = pool.sample(members, _CENTRES[0])
         for more in (*_CENTRES[1:], 0):
             draws.measure(centres)
             indices, points, found = merged(*draws.draw(count))
@@ -100,21 +102,27 @@ class _Draws:
     def __init__(
         self, pool: Pool, members: Tensor | None, constraints: Constraints, relevance: Tensor | None
     ) -> None:
-        self.pool, self.is_whole, self.centres = pool, members is None, torch.arange(0)
-        start, stop = pool.offset, pool.offset + pool.rows.held
-        self.before = start if members is None else int((members < start).sum())
-        self.own = (
-            torch.arange(start, stop)
-            if members is None
-            else members[(members >= start) & (members < stop)]
-        )
+        self.pool = pool
+        self.is_whole = members is None
+        self.centres = torch.arange(0)
+        start = pool.offset
+        stop = pool.offset + pool.rows.held
+        if members is None:
+            self.before = start
+        else:
+            self.before = int((members < start).sum())
+        if members is None:
+            self.own = torch.arange(start, stop)
+        else:
+            self.own = members[(members >= start) & (members < stop)]
         self.residuals = torch.full((len(self.own),), torch.inf)
         self.factors = constraints.quality_per_cost(self.own) * (
             1 if relevance is None else relevance[self.own]
         )
 
     def measure(self, centres: Tensor) -> None:
-        points, self.centres = self.pool.points(centres), torch.cat([self.centres, centres])
+        points = self.pool.points(centres)
+        self.centres = torch.cat([self.centres, centres])
         for span, chunk in self.pool.own_points(None if self.is_whole else self.own):
             found = nearest(chunk, points)[0][:, 0].cpu()
             self.residuals[span] = self.residuals[span].minimum(found)

@@ -37,7 +37,8 @@ def _one_class_each(labels: list[Any]) -> tuple[list[Any], set[Any]]:
     counts = Counter(label for each in sets for label in each)
     waiting = [(-len(each), -n, i, each) for i, (each, n) in enumerate(combinations.items())]
     heapq.heapify(waiting)
-    uncovered, required = set(counts), set()
+    uncovered = set(counts)
+    required = set()
     while uncovered:
         gain, *order, each = heapq.heappop(waiting)
         if len(each & uncovered) == -gain:

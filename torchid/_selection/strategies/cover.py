@@ -32,7 +32,8 @@ _REGION = 8192
 _MOST_HELD = 1 << 25
 _COUNTED = 1024
 # As a share of the usual bandwidth. A wider kernel would also weigh down an even pool's middle.
-_CROWD_BANDWIDTH, _CROWD_SAMPLE = 0.08, 4096
+_CROWD_BANDWIDTH = 0.08
+_CROWD_SAMPLE = 4096
 
 
 @dataclass(frozen=True)
@@ -41,17 +42,23 @@ class Cover(Strategy):
     prefers_seen: ClassVar[bool] = True  # Whether rows that the model saw beat interpolated ones.
 
     def choose(self, pool: Pool, request: SubsetRequest) -> Choice:
-        members, given, constraints = request.members, request.given, request.constraints
+        members = request.members
+        given = request.given
+        constraints = request.constraints
         size = request.size
         if constraints.costs is not None:
             members = _affordable(members, constraints, given)
-        total = pool.rows.count if members is None else len(members)
+        if members is None:
+            total = pool.rows.count
+        else:
+            total = len(members)
         if size == len(given) or not total:
             return Choice(given)
         if request.rtol is not None:
             pool.check_fits(members, "the default method with rtol=")
             indices = after(given, pool.sample(members, None))
-            ones, quality_per_cost = torch.ones(len(indices)), constraints.quality_per_cost(indices)
+            ones = torch.ones(len(indices))
+            quality_per_cost = constraints.quality_per_cost(indices)
             found = SubsetCandidates(indices, pool.points(indices), ones, ones, quality_per_cost)
         elif size == total and constraints.costs is None:
             return Choice(after(given, pool.sample(members, None)))
@@ -66,17 +73,17 @@ class Cover(Strategy):
 
     def among(self, found: SubsetCandidates, pool: Pool, request: SubsetRequest) -> Tensor:
         """Positions of candidates that stand for them all. The given rows are the first."""
-        size, rtol, given, constraints = (
-            request.size,
-            request.rtol,
-            len(request.given),
-            request.constraints,
-        )
+        size = request.size
+        rtol = request.rtol
+        given = len(request.given)
+        constraints = request.constraints
         generator = pool.generator
-        found = _with_crowds_damped(found) if self.damps_crowds and rtol is None else found
+        if self.damps_crowds and rtol is None:
+            found = _with_crowds_damped(found)
         points = found.points.sub_(found.points.mean(0))
         cells = split_into_cells(points, _CELL, generator)
-        costs, scores = constraints.cost(found.indices), constraints.score(found.indices)
+        costs = constraints.cost(found.indices)
+        scores = constraints.score(found.indices)
         terms = Terms(found.weights, found.gain_factors, costs, constraints.budget)
         chosen = kernel_pivots(
             points, cells, median_squared_distance(points), size, rtol, given, terms
@@ -87,8 +94,12 @@ class Cover(Strategy):
         for region in split_into_cells(points, _REGION, generator):
             members = region.cpu().sort().values
             slots = torch.isin(chosen, members).nonzero()[:, 0]
-            local, fixed = torch.searchsorted(members, chosen[slots]), int((slots < given).sum())
-            own = directions if len(members) == len(points) else directions[members]
+            local = torch.searchsorted(members, chosen[slots])
+            fixed = int((slots < given).sum())
+            if len(members) == len(points):
+                own = directions
+            else:
+                own = directions[members]
             preferences = torch.stack([scores[members].double(), -costs[members]])
             shares = found.weights[members], found.unseen[members]
             chosen[slots] = members[refine(own, local, fixed, *shares, preferences)]
@@ -97,19 +108,23 @@ class Cover(Strategy):
 
 def _affordable(members: Tensor | None, constraints: Constraints, given: Tensor) -> Tensor:
     assert constraints.costs is not None
-    members = torch.arange(len(constraints.costs)) if members is None else members
+    if members is None:
+        members = torch.arange(len(constraints.costs))
     return members[(constraints.costs[members] <= constraints.budget) | torch.isin(members, given)]
 
 
 def _with_crowds_damped(found: SubsetCandidates) -> SubsetCandidates:
     """Close neighbours share their weight, so a crowd counts for its extent and not its rows."""
-    points, step = found.points, len(found.points) // _CROWD_SAMPLE + 1
+    points = found.points
+    step = len(found.points) // _CROWD_SAMPLE + 1
     bandwidth = _CROWD_BANDWIDTH * median_squared_distance(points)
-    sample, sampled = points[::step].contiguous(), found.weights[::step]
+    sample = points[::step].contiguous()
+    sampled = found.weights[::step]
     kernels = (kernel(squared_distances(part, sample), bandwidth) for part in points.split(1024))
     neighbours = torch.cat([part @ sampled.to(points) for part in kernels]).cpu()
     neighbours[::step] -= sampled  # No point is its own neighbour.
-    if found.isolated is not None:  # Or junk would gain on the crowds.
+    if found.isolated is not None:
+        # An isolated row has no neighbours, and must not get a high weight for that.
         neighbours[found.isolated] = neighbours.max()
     weights = found.weights / (1 + step * neighbours.clamp_min(0))
     return replace(found, weights=weights / weights.mean())

@@ -17,7 +17,8 @@ from .candidate_sampling import SubsetCandidates
 from .cover import Cover
 
 # The bandwidth is a share of a cover's.
-_CELL, _BANDWIDTH = 2048, 0.5
+_CELL = 2048
+_BANDWIDTH = 0.5
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,14 @@ class Herding(Cover):
     prefers_seen = False
 
     def among(self, found: SubsetCandidates, pool: Pool, request: SubsetRequest) -> Tensor:
-        constraints, given = request.constraints, len(request.given)
+        constraints = request.constraints
+        given = len(request.given)
         if request.rtol is not None or constraints.scores is not None:
             return super().among(found, pool, request)
         assert found.shares is not None
         assert found.isolated is not None
-        points, turns = found.points, torch.empty(len(found.points), dtype=torch.float64)
+        points = found.points
+        turns = torch.empty(len(found.points), dtype=torch.float64)
         bandwidth = _BANDWIDTH * median_squared_distance(points)
         for cell in split_into_cells(points, _CELL, pool.generator):
             cell, members = cell.cpu(), points[cell] - points[cell[0]]
@@ -50,8 +53,13 @@ class Herding(Cover):
 def _herd(matrix: Tensor, shares: Tensor, is_first: Tensor, is_last: Tensor) -> Tensor:
     """Each next point is the one whose neighbourhood the earlier ones fall shortest of."""
     matrix.fill_diagonal_(0)  # No point is its own neighbour.
-    wanted = (matrix @ shares.to(matrix) / shares.sum() + 2 * is_first - 2 * is_last).numpy()
-    rows, held, order = matrix.contiguous().numpy(), np.zeros_like(wanted), list[int]()
+    wanted = (matrix @ shares.to(matrix) / shares.sum()).numpy()
+    # Kernel values are at most 1, so a shift by 2 puts a point before or after all others.
+    wanted[is_first.numpy()] += 2
+    wanted[is_last.numpy()] -= 2
+    rows = matrix.contiguous().numpy()
+    held = np.zeros_like(wanted)
+    order: list[int] = []
     for count in range(1, len(rows) + 1):
         order.append(best := int((wanted - held / count).argmax()))
         held += rows[best]

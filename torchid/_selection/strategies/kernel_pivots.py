@@ -46,9 +46,11 @@ def kernel_pivots(
     ``rtol`` bounds the error of the ID in feature space. Each cell interpolates its own
     points, which can only overstate that error.
     """
-    count, floor = len(points), 0.0 if rtol is None else rtol**2 / 4
+    count = len(points)
+    floor = 0.0 if rtol is None else rtol**2 / 4
     terms = terms or Terms(torch.ones(count), torch.ones(count), torch.ones(count))
-    budget, costs = Budget(size and size - given, terms.budget), terms.costs.tolist()
+    budget = Budget(size and size - given, terms.budget)
+    costs = terms.costs.tolist()
     likely = min(size or count, terms.budget / max(float(terms.costs.quantile(0.1)), 1e-30))
     runs: list[Iterable[_Pivot]] = []
     for cell in cells:
@@ -62,7 +64,9 @@ def kernel_pivots(
     def content(position: int) -> bytes:
         return points[position].cpu().numpy().tobytes()
 
-    chosen, left, taken = list(range(given)), float(count), set[bytes]()
+    chosen = list(range(given))
+    left = float(count)
+    taken: set[bytes] = set()
     for _, position, gain in heapq.merge(*runs):
         if position >= given:
             if not budget.rows or (rtol is not None and chosen and left <= rtol**2 * count):
@@ -93,12 +97,21 @@ def _pivot(
     floor: float,
 ) -> Iterator[_Pivot]:
     """A cell's pivots, the given ones first, until R's mean diagonal is under ``floor``."""
-    members, positions, size = points[cell] - points[cell[0]], cell.tolist(), len(cell)
+    members = points[cell] - points[cell[0]]
+    positions = cell.tolist()
+    size = len(cell)
     # A tolerance may be finer than float32's rounding of the distance between two copies.
-    members = members.cpu().double() if floor else members
+    if floor:
+        members = members.cpu().double()
     matrix = kernel(squared_distances(members, members).fill_diagonal_(0), bandwidth).cpu()
-    spent = min(_SPENT, max(floor, _FINEST)) if floor else _SPENT
-    ridge = spent / 100 if floor else _RIDGE
+    if floor:
+        spent = min(_SPENT, max(floor, _FINEST))
+    else:
+        spent = _SPENT
+    if floor:
+        ridge = spent / 100
+    else:
+        ridge = _RIDGE
     forced = [place for place, position in enumerate(positions) if position < given]
     factor = matrix.new_empty(size, size)
     weights = terms.weights[positions].to(matrix)
@@ -106,8 +119,10 @@ def _pivot(
         part[positions].double().numpy() for part in (terms.gain_factors, terms.costs)
     )
     # Of R, and of R W R.
-    diagonal, energies = np.ones(size), (matrix.square() @ weights).double().numpy()
-    free, order = np.ones(size, dtype=bool), -math.inf
+    diagonal = np.ones(size)
+    energies = (matrix.square() @ weights).double().numpy()
+    free = np.ones(size, dtype=bool)
+    order = -math.inf
     for step in range(size):
         if step >= len(forced):
             free &= costs <= budget.left
@@ -115,15 +130,20 @@ def _pivot(
                 return
         gains = gain_factors * energies.clip(0) / (diagonal + ridge)
         scores = np.where(free & (diagonal > spent), gains, free - 2.0)
-        pivot = forced[step] if step < len(forced) else int(scores.argmax())
+        if step < len(forced):
+            pivot = forced[step]
+        else:
+            pivot = int(scores.argmax())
         done = factor[:step]
         column = (matrix[pivot] - done[:, pivot] @ done) / math.sqrt(diagonal[pivot] + ridge)
         weighted = weights * column
         gain = float(weighted @ column)
-        order = order if step < len(forced) else max(order, -gain * gain_factors[pivot])
+        if not (step < len(forced)):
+            order = max(order, -gain * gain_factors[pivot])
         yield _Pivot(order, positions[pivot], gain)
         image = (matrix @ weighted - (done @ weighted) @ done).numpy()
-        factor[step], values = column, column.numpy()
+        factor[step] = column
+        values = column.numpy()
         energies += values * (gain * values - 2 * image)
         diagonal = np.maximum(diagonal - values**2, 0)
         free[pivot] = False

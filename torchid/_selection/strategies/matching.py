@@ -16,7 +16,8 @@ from .quotas import Quota, quotas_for
 
 # Rows are chosen in blocks of this many, which bounds the table of inner products.
 _BLOCK = 512
-_CANDIDATES_EACH, _LEAST_CANDIDATES = 8, 4096
+_CANDIDATES_EACH = 8
+_LEAST_CANDIDATES = 4096
 _WEIGHT_STEPS = 200
 # Pulls the weights towards equal ones, relative to a row's mean squared length.
 _RIDGE = 0.3
@@ -29,9 +30,15 @@ class Matching(Strategy):
     reads_target = reads_classes = True
 
     def choose(self, pool: Pool, request: SubsetRequest) -> Choice:
-        target = None if request.target is None else pool.prepared(request.target)
+        if request.target is None:
+            target = None
+        else:
+            target = pool.prepared(request.target)
         objective = MatchingObjective(pool, target, request.constraints.scores)
-        search = _match if request.rtol is None else _match_within_tolerance
+        if request.rtol is None:
+            search = _match
+        else:
+            search = _match_within_tolerance
         indices = search(pool, objective, request)
         chosen = objective.scaled(pool.take(indices))
         weights = _weights(chosen, objective.vector) * pool.rows.count / len(indices)
@@ -43,11 +50,13 @@ def _match_within_tolerance(
 ) -> Tensor:
     """The error is the sine of the angle between the two sums."""
     assert request.rtol is not None
-    most, floors = (
-        request.size or pool.rows.count,
-        request.classes.floors if request.classes else [],
-    )
-    size, best = min(max(len(request.given) + sum(floors), 1), most), (math.inf, request.given)
+    most = request.size or pool.rows.count
+    if request.classes:
+        floors = request.classes.floors
+    else:
+        floors = []
+    size = min(max(len(request.given) + sum(floors), 1), most)
+    best = (math.inf, request.given)
     while True:
         indices = _match(pool, objective, replace(request, size=size))
         cosine = _cosine(objective.scaled(pool.take(indices)).sum(0), objective.vector)
@@ -63,18 +72,22 @@ def _match_within_tolerance(
 
 def _match(pool: Pool, objective: MatchingObjective, request: SubsetRequest) -> Tensor:
     """The given rows, then each quota's, spread over as few blocks as hold them."""
-    constraints, quotas = request.constraints, quotas_for(pool, request)
+    constraints = request.constraints
+    quotas = quotas_for(pool, request)
     plans = [_plan(pool, request, quota) for quota in quotas]
     total = sum(likely for _, _, likely in plans)
     spare = max(_CANDIDATES_EACH, _LEAST_CANDIDATES / max(total, 1))
-    blocks, turn = [list[Part]() for _ in range(math.ceil(total / _BLOCK))], 0
+    blocks = [list[Part]() for _ in range(math.ceil(total / _BLOCK))]
+    turn = 0
     for quota, (members, most, likely) in zip(quotas, plans, strict=True):
         if not likely:
             continue
-        count, shares = math.ceil(spare * likely), min(len(blocks), likely)
+        count = math.ceil(spare * likely)
+        shares = min(len(blocks), likely)
         candidates = pool.agreed(objective.shortlist(members, likely, count))
         for share in range(shares):
-            own, budget = candidates[share::shares], quota.budget / shares
+            own = candidates[share::shares]
+            budget = quota.budget / shares
             rows = min(len(range(share, most, shares)), len(own))
             blocks[turn % len(blocks)].append(Part(own, rows, constraints.cost(own), budget))
             turn += 1
@@ -86,10 +99,14 @@ def _match(pool: Pool, objective: MatchingObjective, request: SubsetRequest) -> 
 
 def _plan(pool: Pool, request: SubsetRequest, quota: Quota) -> tuple[Tensor, int, int]:
     """The members that it can afford, and how many it may take and is likely to."""
-    members = torch.arange(pool.rows.count) if quota.members is None else quota.members
+    if quota.members is None:
+        members = torch.arange(pool.rows.count)
+    else:
+        members = quota.members
     members = members[~torch.isin(members, request.given)]
     costs = request.constraints.cost(members)
-    members, costs = members[costs <= quota.budget], costs[costs <= quota.budget]
+    members = members[costs <= quota.budget]
+    costs = costs[costs <= quota.budget]
     most = min(len(members), len(members) if quota.size is None else quota.size - len(quota.given))
     if not most:
         return members, 0, 0
@@ -104,12 +121,15 @@ def _cosine(left: Tensor, right: Tensor) -> float:
 
 def _weights(rows: Tensor, direction: Tensor) -> Tensor:
     """Weights of mean 1, none negative, under which the rows' sum is closer to ``direction``."""
-    rows, direction = rows.cpu(), torch.nn.functional.normalize(direction.cpu(), dim=0)
-    equal, summed = torch.ones(len(rows)), rows.sum(0)
+    rows = rows.cpu()
+    direction = torch.nn.functional.normalize(direction.cpu(), dim=0)
+    equal = torch.ones(len(rows))
+    summed = rows.sum(0)
     if not float(summed @ direction) > 0:
         return equal
     wanted = direction * (summed @ summed) / (summed @ direction)
-    ridge, top = _RIDGE * squared_norms(rows).mean(), equal
+    ridge = _RIDGE * squared_norms(rows).mean()
+    top = equal
     for _ in range(8):
         top = rows @ (torch.nn.functional.normalize(top, dim=0) @ rows)
     step = 1 / (1.5 * top.norm() + ridge)
@@ -119,4 +139,6 @@ def _weights(rows: Tensor, direction: Tensor) -> Tensor:
         weights, last = (ahead - step * slope).clamp_min(0), weights
         ahead = weights + count / (count + 3) * (weights - last)
     is_closer = _cosine(weights @ rows, direction) > _cosine(summed, direction)
-    return weights / weights.mean() if is_closer else equal
+    if is_closer:
+        return weights / weights.mean()
+    return equal

@@ -13,7 +13,8 @@ COPY = 2e-4
 # A row counts as at most this many times the median length, and past that is not chosen.
 _LONGEST = 5.0
 # Copies are counted among a sample of this many rows, sketched to this width.
-_SAMPLE, _SKETCH_WIDTH = 2048, 48
+_SAMPLE = 2048
+_SKETCH_WIDTH = 48
 _CHANCE_COPIES = 1
 
 
@@ -25,7 +26,10 @@ class MatchingObjective:
         lengths = pool.gathered(pool.rows.norms[0].sqrt()).float()
         self.unit = _median_length(lengths)
         lengths = lengths / self.unit
-        self.trust = torch.ones_like(lengths) if trust is None else (trust / trust.max()).float()
+        if trust is None:
+            self.trust = torch.ones_like(lengths)
+        else:
+            self.trust = (trust / trust.max()).float()
         self.eligible = (lengths > 0) & (lengths <= _LONGEST) & (self.trust > 0)
         self.ranking: Tensor | None = None
         if target is None:
@@ -43,7 +47,10 @@ class MatchingObjective:
                 lambda rows: functional.normalize(self.scaled(rows)) @ self.vector
             )
         if not self.vector.any():
-            name = "embeddings" if target is None else "target"
+            if target is None:
+                name = "embeddings"
+            else:
+                name = "target"
             raise ValueError(f"The rows of {name} add up to zero, so there is nothing to match.")
 
     def scaled(self, rows: Tensor) -> Tensor:
@@ -67,7 +74,8 @@ class MatchingObjective:
 
     def _copies(self) -> Tensor:
         """How many times each row is in the pool: exact in a small one, else from a sample."""
-        pool, count = self.pool, self.pool.rows.count
+        pool = self.pool
+        count = self.pool.rows.count
         projection = torch.randn(
             _SKETCH_WIDTH, pool.rows.width, generator=torch.Generator().manual_seed(0)
         )
@@ -88,4 +96,6 @@ class MatchingObjective:
 
 
 def _median_length(lengths: Tensor) -> float:
-    return float(lengths[lengths > 0].median()) if lengths.any() else 1.0
+    if lengths.any():
+        return float(lengths[lengths > 0].median())
+    return 1.0

@@ -47,14 +47,16 @@ class Block:
         self.alignments = _on_host(objective.alignments(self.candidates, rows))
         self.taken = np.zeros(len(rows), dtype=bool)
         self.copies = np.zeros(len(rows), dtype=int)  # How many chosen rows each is a copy of.
-        summed, self.alignment = rows.new_zeros(rows.shape[1]), 0.0
+        summed = rows.new_zeros(rows.shape[1])
+        self.alignment = 0.0
         for indices in earlier.split(_LOADED_AT_ONCE) if len(earlier) else []:
             others = objective.scaled(pool.take(indices))
             summed += others.sum(0)
             self.alignment += float(objective.alignments(indices, others).sum())
             lengths = squared_norms(others)[:, None] + squared_norms(rows)
             self.copies += (2 * _products(others, rows) > (1 - COPY) * lengths).sum(0).cpu().numpy()
-        self.square, self.with_sum = float(summed @ summed), _on_host(rows @ summed)
+        self.square = float(summed @ summed)
+        self.with_sum = _on_host(rows @ summed)
         # Each chosen candidate, and its inner products with all.
         self.slots: list[tuple[int, np.ndarray]] = []
         start = 0
@@ -75,7 +77,9 @@ class Block:
                 self._change(old, products, -1)
                 new = self._best(self._free() & (self.parts == self.parts[old]))
                 if new is not None and new != old:
-                    old, products, changes = new, self._products_of(new), changes + 1
+                    old = new
+                    products = self._products_of(new)
+                    changes = changes + 1
                 self.slots[slot] = self._change(old, products, 1)
             if not changes:
                 break
@@ -97,7 +101,9 @@ class Block:
         fresh = free & (self.copies == 0) & (self.lengths > 0)
         squares = np.maximum(self.square + 2 * self.with_sum + self.lengths, 1e-12)
         scores = np.where(fresh, (self.alignment + self.alignments) / np.sqrt(squares), -np.inf)
-        return int(scores.argmax()) if fresh.any() else None
+        if fresh.any():
+            return int(scores.argmax())
+        return None
 
     def _products_of(self, row: int) -> np.ndarray:
         return (self.rows @ self.rows[row]).cpu().numpy()

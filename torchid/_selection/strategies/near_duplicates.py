@@ -11,15 +11,19 @@ from ..._numerics.precision import squared_norms
 from ..geometry import nearest, split_into_cells, squared_distances
 from ..pool import Pool
 
-_REGION, _BLOCK, _SPARSEST = 2048, 256, 32
+_REGION = 2048
+_BLOCK = 256
+_SPARSEST = 32
 # Squared radii within which rows are copies, over the squared spread; the first that fits is used.
 _RADII = (0.05, 0.01, 0.001, 2e-5)
 # Copies lie this many times closer, squared, than distinct rows do. Without that gap the points
 # are a continuum, and merging would only blur it.
 _GAP = 5.0
-_KERNEL_WIDTH, _FILTER = 20.0, 0.1
+_KERNEL_WIDTH = 20.0
+_FILTER = 0.1
 # A row is isolated if its neighbour is this far, over the spread and over the usual neighbour.
-_FAR, _UNUSUAL = 0.5, 2.0
+_FAR = 0.5
+_UNUSUAL = 2.0
 
 
 @dataclass(frozen=True)
@@ -43,14 +47,17 @@ def merge_near_duplicates(
     usual = gaps[order][(masses[order].cumsum(0) >= masses.sum() / 2).int().argmax()]
     # Where nearly all points are copies of one, only the sparsest show the pool's true extent.
     spread, extent = (_squared_spread(part) for part in (points, points[order[-_SPARSEST:]]))
-    radii = [_RADII[0] * extent] * (extent > 4 * spread) + [share * spread for share in _RADII]
+    radii = [share * spread for share in _RADII]
+    if extent > 4 * spread:
+        radii.insert(0, _RADII[0] * extent)
     bar = max(_FAR * max(spread, extent), _UNUSUAL * float(usual))
     if len(regions) > 1 and len(doubtful := (gaps > bar).nonzero()[:, 0]):
         gaps[doubtful] = _to_neighbour(points[doubtful], points)
     isolated = gaps > bar
 
     for radius in radii:
-        owners, distances = torch.arange(count), torch.zeros(count)
+        owners = torch.arange(count)
+        distances = torch.zeros(count)
         for region in regions:
             if len(close := region[gaps[region] <= radius]):
                 leaders, distances[close] = _merge(points[close], radius, pool.generator)
@@ -81,7 +88,8 @@ def _to_neighbour(points: Tensor, among: Tensor) -> Tensor:
 def _merge(points: Tensor, radius: float, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """For each point, a leader within ``radius``, and how far. Blocks pass RBRP's filter."""
     points = points - points.mean(0)
-    owners, distances = torch.arange(len(points)), torch.full((len(points),), torch.inf)
+    owners = torch.arange(len(points))
+    distances = torch.full((len(points),), torch.inf)
     waiting = torch.randperm(len(points), generator=generator)
     while len(waiting):
         block = points[waiting[:_BLOCK]]
@@ -89,8 +97,10 @@ def _merge(points: Tensor, radius: float, generator: torch.Generator) -> tuple[T
         gram = torch.exp(-squared / max(_KERNEL_WIDTH * radius, 1e-30))
         leaders = waiting[pivot_and_filter(gram[None], _FILTER, len(block))[0]]
         found, places = (part[:, 0].cpu() for part in nearest(points[waiting], points[leaders]))
-        owners[waiting], distances[waiting] = leaders[places], found
-        owners[leaders], distances[leaders] = leaders, 0.0
+        owners[waiting] = leaders[places]
+        distances[waiting] = found
+        owners[leaders] = leaders
+        distances[leaders] = 0.0
         waiting = waiting[distances[waiting] > radius]
     return owners, distances
 
@@ -121,7 +131,8 @@ def _best_of_each(
     points: Tensor, owners: Tensor, quality_per_cost: Tensor, given: int, size: int
 ) -> tuple[Tensor, Tensor]:
     """The point that stands for each group, the best and then the most central, and new owners."""
-    count, groups = len(points), int(owners.max()) + 1
+    count = len(points)
+    groups = int(owners.max()) + 1
     if groups == count:
         return torch.arange(count), torch.arange(count)
     sums = points.new_zeros(groups, points.shape[1]).index_add_(0, owners.to(points.device), points)

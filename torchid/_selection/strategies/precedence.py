@@ -7,7 +7,9 @@ from torch import Tensor
 
 from .base import SubsetRequest, after
 
-_FIRST, _FURTHER, _FLAGGED = 0, 1, 2
+_FIRST = 0
+_FURTHER = 1
+_FLAGGED = 2
 
 
 @dataclass(frozen=True)
@@ -20,25 +22,33 @@ class Precedence:
 
     def narrowed(self, request: SubsetRequest) -> SubsetRequest:
         """A later tier is drawn on only once every row of the earlier ones is chosen."""
-        tiers, constraints, size = self._tiers(request), request.constraints, request.size
+        tiers = self._tiers(request)
+        constraints = request.constraints
+        size = request.size
         if not tiers.any():
             return request
         if constraints.costs is not None:
             costs = constraints.costs.index_fill(0, request.given, 0)[tiers == _FIRST]
             has_room = float(costs.sum()) < constraints.budget and (size or len(tiers)) > len(costs)
-            last = _FURTHER if has_room else _FIRST
+            if has_room:
+                last = _FURTHER
+            else:
+                last = _FIRST
         elif request.rtol is not None or size is None:
-            tiers, last = (tiers == _FLAGGED).long(), _FIRST
+            tiers = (tiers == _FLAGGED).long()
+            last = _FIRST
         else:
             last = int(tiers.kthvalue(size).values)
         members = (tiers <= last).nonzero()[:, 0]
         if last == _FLAGGED:
-            members = (self.scores - 2 * (tiers == _FLAGGED)).topk(size or 0).indices.sort().values
+            flagged_last = torch.where(tiers == _FLAGGED, self.scores - 2, self.scores)
+            members = flagged_last.topk(size or 0).indices.sort().values
         given = after(request.given, (tiers < last).nonzero()[:, 0])
         if constraints.costs is not None:
             spent = float(constraints.costs[given[len(request.given) :]].sum())
             constraints = constraints.within(constraints.budget - spent)
-        if (classes := request.classes) is not None:
+        classes = request.classes
+        if classes is not None:
             is_member = torch.zeros(len(tiers), dtype=torch.bool).index_fill_(0, members, True)
             weights = classes.weights or [len(each) for each in classes.members]
             kept = [each[is_member[each]] for each in classes.members]
@@ -55,16 +65,19 @@ class Precedence:
 
     def _tiers(self, request: SubsetRequest) -> Tensor:
         """Rows that are chosen already come first, and so does a row of each class."""
-        count, given = len(self.scores), request.given
-        own = self.scores if request.constraints.scores is None else request.constraints.scores
-        merit = (own / own.max().clamp_min(1e-30)).double() - 2 * self.is_flagged
+        count = len(self.scores)
+        given = request.given
+        if request.constraints.scores is None:
+            own = self.scores
+        else:
+            own = request.constraints.scores
+        merit = (own / own.max().clamp_min(1e-30)).double()
+        merit[self.is_flagged] -= 2  # Below every row that is not flagged.
         merit = merit.index_fill(0, given, 2)
         tiers = torch.full((count,), _FIRST)
         if self.prompts is not None:
-            order, prompts = (
-                merit.argsort(descending=True, stable=True),
-                self.prompts.unique(return_inverse=True)[1],
-            )
+            order = merit.argsort(descending=True, stable=True)
+            prompts = self.prompts.unique(return_inverse=True)[1]
             best = torch.full((count,), count).scatter_reduce_(
                 0, prompts[order], torch.arange(count), "amin"
             )

@@ -24,7 +24,9 @@ class Quota:
 
 def quotas_for(pool: Pool, request: SubsetRequest) -> list[Quota]:
     """A class gets no more rows than it has distinct ones, while another class has some left."""
-    classes, given, size = request.classes, request.given, request.size
+    classes = request.classes
+    given = request.given
+    size = request.size
     constraints = request.constraints
     if classes is None:
         return [Quota(request.members, given, size, constraints.budget)]
@@ -82,7 +84,9 @@ class ByClass(Strategy):
 
     def choose(self, pool: Pool, request: SubsetRequest) -> Choice:
         """Classes are interleaved, so that any first rows stand for the pool too."""
-        constraints, parts, unspent = request.constraints, [], 0.0
+        constraints = request.constraints
+        parts = []
+        unspent = 0.0
         quotas = quotas_for(pool, request)
         weight_left = sum(quota.weight for quota in quotas)
         for quota in quotas:

@@ -21,7 +21,9 @@ class _Neighbours:
     def __init__(self, points: Tensor, size: int, weights: Tensor, unseen: Tensor) -> None:
         length = int(np.clip(_REACH * len(points) // size, *_LIST_LENGTHS))
         distances, places = nearest(points, points, min(length, len(points)))
-        self.points, self.distances, self.places = points, distances.cpu(), places.cpu()
+        self.points = points
+        self.distances = distances.cpu()
+        self.places = places.cpu()
         # That a point covers itself says nothing about unseen ones, and would favour outliers.
         self.distances[:, 0] = self.distances[:, 1] * unseen
         self.weights = weights
@@ -36,7 +38,8 @@ class _Assignment:
         self.slot_of = torch.full((count,), -1)
         self.slot_of[chosen] = torch.arange(len(chosen))
         flags = (self.slot_of >= 0).numpy()[lists.places.numpy()]
-        everyone, first = np.arange(count), flags.argmax(1)
+        everyone = np.arange(count)
+        first = flags.argmax(1)
         flags[everyone, first] = False
         second = flags.argmax(1)
         columns = torch.from_numpy(np.stack([first, second], axis=1))
@@ -57,7 +60,8 @@ class _Assignment:
         self.points = torch.repeat_interleave(lengths)
         offsets = torch.arange(count) * width - (lengths.cumsum(0) - lengths)
         entries = torch.arange(len(self.points)) + offsets[self.points]
-        self.candidates, self.distances = lists.places.take(entries), lists.distances.take(entries)
+        self.candidates = lists.places.take(entries)
+        self.distances = lists.distances.take(entries)
 
 
 def refine(
@@ -77,7 +81,8 @@ def refine(
         after = _Assignment(lists, trial)
         progress = state.cost - after.cost
         if progress > 0:
-            chosen, state = trial, after
+            chosen = trial
+            state = after
         if progress <= _LEAST_PROGRESS * state.cost:
             break
     return chosen
@@ -91,7 +96,9 @@ def _profitable_swaps(
     state: _Assignment, chosen: Tensor, fixed: int, preferences: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Slots and the points that would enter them, the most profitable first."""
-    count, size, points = len(state.best), len(chosen), state.points
+    count = len(state.best)
+    size = len(chosen)
+    points = state.points
     best = state.best[points]
     gains = _sum_by(state.candidates, (best - state.distances).clamp_min(0), count)
     gains[state.slot_of >= 0] = -torch.inf
@@ -104,7 +111,8 @@ def _profitable_swaps(
     # Far from each other, the most useful entrants replace the least useful choices.
     far_entrants = gains.topk(min(4 * size, count)).indices
     far_slots = losses.argsort()[torch.arange(len(far_entrants)) // 4]
-    slots, entrants = torch.cat([pairs % size, far_slots]), torch.cat([pairs // size, far_entrants])
+    slots = torch.cat([pairs % size, far_slots])
+    entrants = torch.cat([pairs // size, far_entrants])
     profits = gains[entrants] - losses[slots]
     profits[: len(pairs)] += offsets
     profits[(preferences[:, entrants] < preferences[:, chosen[slots]]).any(0)] = 0
@@ -117,16 +125,20 @@ def _independent_swaps(
 ) -> tuple[Tensor, Tensor]:
     slots, entrants = _profitable_swaps(state, chosen, fixed, preferences)
     size = len(chosen)
-    count, won = len(state.best), state.distances < state.best[state.points]
+    count = len(state.best)
+    won = state.distances < state.best[state.points]
     attracted = _Groups(state.candidates[won], state.points[won], count)
     served = _Groups(state.owner, torch.arange(count), size)
-    owner, fallback = state.owner.numpy(), state.fallback.numpy()
-    touched, (left, leaned_on) = np.zeros(count, dtype=bool), np.zeros((2, size), dtype=bool)
+    owner = state.owner.numpy()
+    fallback = state.fallback.numpy()
+    touched = np.zeros(count, dtype=bool)
+    (left, leaned_on) = np.zeros((2, size), dtype=bool)
     kept = []
     for position, (slot, entrant) in enumerate(zip(slots.tolist(), entrants.tolist(), strict=True)):
         if left[slot] or leaned_on[slot] or touched[entrant]:
             continue
-        old, new = served[slot], attracted[entrant]
+        old = served[slot]
+        new = attracted[entrant]
         if touched[new].any() or touched[old].any():
             continue
         if owner[entrant] != slot:

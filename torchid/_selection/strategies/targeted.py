@@ -16,7 +16,9 @@ from .classes import Classes
 from .quotas import reserves_for
 
 # Shares of the pool's bandwidth, as squared distances. Relevance falls by e over the first.
-_SOFTNESS, _NEAR_COPY, _UNRELATED = 0.1, 0.05, 0.75
+_SOFTNESS = 0.1
+_NEAR_COPY = 0.05
+_UNRELATED = 0.75
 _TARGETS = (1024, 4096)
 
 
@@ -28,7 +30,9 @@ class Targeted(Strategy):
     reads_target = reads_classes = True
 
     def choose(self, pool: Pool, request: SubsetRequest) -> Choice:
-        given, constraints, size = request.given, request.constraints, request.size
+        given = request.given
+        constraints = request.constraints
+        size = request.size
         targets = _targets(pool, request)
         closeness = pool.per_row(lambda rows: -nearest(pool.centred(rows), targets)[0][:, 0])
         if request.members is not None:
@@ -41,7 +45,8 @@ class Targeted(Strategy):
         if size == len(given):
             return Choice(given)
         members = _shortlist(pool, targets, closeness, size, given, constraints)
-        members = members if request.members is None else members[closeness[members].isfinite()]
+        if request.members is not None:
+            members = members[closeness[members].isfinite()]
         members = after(given, members.sort().values)
         turns = _Turns(pool, members, targets, constraints, len(given))
         if self.then is None or size is None:
@@ -71,7 +76,8 @@ def _shortlist(
     constraints: Constraints,
 ) -> Tensor:
     """``given``, the closest rows, and each target's own closest, which those may crowd out."""
-    likely, total = constraints.likely_size(None, size, len(given)), pool.rows.count
+    likely = constraints.likely_size(None, size, len(given))
+    total = pool.rows.count
     count = min(max(8 * likely, 4096), total)
     if constraints.costs is not None:
         closeness = closeness.masked_fill(constraints.costs > constraints.budget, -torch.inf)
@@ -96,12 +102,15 @@ class _Turns:
     def __init__(
         self, pool: Pool, members: Tensor, targets: Tensor, constraints: Constraints, given: int
     ) -> None:
-        self.points, self.scale = pool.points(members), _SOFTNESS * pool.bandwidth
-        self.lengths, self.copy_distance = squared_norms(self.points), pool.copy_distance
+        self.points = pool.points(members)
+        self.scale = _SOFTNESS * pool.bandwidth
+        self.lengths = squared_norms(self.points)
+        self.copy_distance = pool.copy_distance
         # (targets, members), in units of the scale.
         self.distances = squared_distances(targets, self.points).contiguous().div_(self.scale)
         self.quality_per_cost = constraints.quality_per_cost(members).log().to(self.lengths)
-        self.constraints, self.costs = constraints, constraints.cost(members)
+        self.constraints = constraints
+        self.costs = constraints.cost(members)
         self.gaps = torch.full_like(self.lengths, torch.inf)  # To the nearest chosen row.
         self.value = (
             self.quality_per_cost.clone()
@@ -138,7 +147,8 @@ class _Turns:
         affordable[self.chosen] = self.quality_per_cost[self.chosen]
         best = torch.cat([_first_best(affordable - part) for part in self.distances.split(64)])
         own = self.distances.gather(1, best[:, None])
-        if lonely := int((self.distances.amin(1) > _UNRELATED / _SOFTNESS).sum()):
+        lonely = int((self.distances.amin(1) > _UNRELATED / _SOFTNESS).sum())
+        if lonely:
             note(f"{lonely:,} example(s) of the target have no row in the pool that is like them.")
         best = best.unique()
         service = (own - self.distances[:, best]).clamp(max=0).exp().T.contiguous().cpu()
@@ -148,7 +158,8 @@ class _Turns:
         heapq.heapify(gains)
         while gains and self._can_buy():
             place = heapq.heappop(gains)[1]
-            gain, pick = float((service[place] - served).clamp_min(0).sum()), int(best[place])
+            gain = float((service[place] - served).clamp_min(0).sum())
+            pick = int(best[place])
             if gains and -gain > gains[0][0]:
                 heapq.heappush(gains, (-gain, place))
             elif self.value[pick] > -torch.inf and self.gaps[pick] > self.copy_distance:

@@ -49,11 +49,16 @@ class _Elimination:
         self.factors = self.own(gram.new_empty(batch, 2, 2 * steps, size))
 
     def own(self, values: Tensor) -> Array:
-        return values.resolve_conj().numpy() if self.on_host else values
+        if self.on_host:
+            return values.resolve_conj().numpy()
+        return values
 
     def best(self, values: Array) -> tuple[Array, Array]:
         """Each member's largest value (B, 1), and its place (B,)."""
-        place = values.argmax(1) if self.on_host else values.max(1)[1]
+        if self.on_host:
+            place = values.argmax(1)
+        else:
+            place = values.max(1)[1]
         return self.at(values, place), place
 
     def at(self, values: Array, place: Array) -> Array:
@@ -70,37 +75,50 @@ class _Elimination:
 
     def try_pivot(self, pivot: Array, active: Array) -> _Step:
         """The step, not yet taken. It is zero for the members that are not ``active``."""
-        g, h = self.gram[self.members, pivot].conj(), self.energy[self.members, pivot].conj()
+        g = self.gram[self.members, pivot].conj()
+        h = self.energy[self.members, pivot].conj()
         if self.count:
             factors = self.factors[:, :, : self.count][self.members, :, :, pivot].conj()
             # In torch, since NumPy's own BLAS threads would compete with torch's.
-            left, right = _as_tensor(factors), _as_tensor(self.history[:, : self.count])
+            left = _as_tensor(factors)
+            right = _as_tensor(self.history[:, : self.count])
             taken = self.own(torch.bmm(left.resolve_conj(), right))
-            g, h = g - taken[:, 0], h - taken[:, 1]
+            g = g - taken[:, 0]
+            h = h - taken[:, 1]
         c = g * self.ratios(1.0, self.at(self.lengths, pivot), active)
         h = h - 0.5 * self.at(self.energies, pivot) * c
         lengths = self.lengths - (c * g.conj()).real
         return _Step(c, g, h, lengths, self.energies - 2 * (c * h.conj()).real)
 
     def take(self, step: _Step, active: Array) -> None:
-        c, first, second = step.c * active, self.count, self.count + 1
-        self.history[:, first], self.history[:, second] = c, step.h
-        self.factors[:, 0, first], self.factors[:, 0, second] = step.g, 0
-        self.factors[:, 1, first], self.factors[:, 1, second] = step.h, c
+        c = step.c * active
+        first = self.count
+        second = self.count + 1
+        self.history[:, first] = c
+        self.history[:, second] = step.h
+        self.factors[:, 0, first] = step.g
+        self.factors[:, 0, second] = 0
+        self.factors[:, 1, first] = step.h
+        self.factors[:, 1, second] = c
         self.lengths = self.where(active, step.lengths, self.lengths)
         self.energies = self.where(active, step.energies, self.energies)
         self.count += 2
 
 
 def _as_tensor(values: Array) -> Tensor:
-    return torch.from_numpy(values) if isinstance(values, np.ndarray) else values
+    if isinstance(values, np.ndarray):
+        return torch.from_numpy(values)
+    return values
 
 
 def greedy_order(gram: Tensor, energy: Tensor, steps: int, eps: float) -> Tensor:
     """Pivots (B, count) by largest gain: up to ``steps``, and fewer once gains are rounding."""
     state = _Elimination(gram, energy, steps, eps)
     floor = 10 * state.best(state.ratios(state.least_energies, state.lengths, state.lengths > 0))[0]
-    taken, order, count, is_going = 0 * state.lengths, list[Tensor](), 1, True
+    taken = 0 * state.lengths
+    order: list[Tensor] = []
+    count = 1
+    is_going = True
     for step in range(steps):
         gains = state.gains(state.lengths, state.energies, _LEAST_PIVOT)
         gain, pivot = state.best(state.where(taken > 0, -1.0, gains))
@@ -126,7 +144,8 @@ def swap_pass(gram: Tensor, energy: Tensor, rank: int, fixed: int, eps: float) -
     holders = state.own(torch.arange(rank, device=gram.device).repeat(len(gram), 1))
     is_free = state.places >= rank
     for place in range(fixed, rank):
-        length, leaver = -state.lengths[:, place, None], holders[:, place]
+        length = -state.lengths[:, place, None]
+        leaver = holders[:, place]
         movable = length > state.least_lengths[:, place, None]
         removal = state.try_pivot(leaver, movable)
         gain, entrant = state.best(state.gains(removal.lengths, removal.energies) * is_free)

@@ -22,7 +22,8 @@ class Sampler:
     probes: int
 
     def draw_candidates(self, pivots: Tensor, extra: int = 0) -> Tensor:
-        rows, weights = self.state.rows, self._weights_outside(pivots)
+        rows = self.state.rows
+        weights = self._weights_outside(pivots)
         free = rows.count - pivots.shape[1]
         keys = weights / exponential_clocks(rows, self.generator)
         rows.put(keys, rows.top(weights, min(self.largest, free))[1], torch.inf)
@@ -30,12 +31,14 @@ class Sampler:
 
     def draw_probes(self, listed: Tensor) -> Tensor:
         """Rows P with Pᴴ P ≈ Xᴴ X over the rows not listed, without bias (priority sampling)."""
-        rows, weights = self.state.rows, self._weights_outside(listed)
+        rows = self.state.rows
+        weights = self._weights_outside(listed)
         keys = weights / exponential_clocks(rows, self.generator)
         keys, indices = rows.top(keys, min(self.probes + 1, rows.count - self.state.basis.size))
         if indices.shape[1] <= self.probes:
             return rows.take(indices) * (keys > 0)[..., None]
-        indices, threshold = indices[:, :-1], keys[:, -1:].clamp_min(0)
+        indices = indices[:, :-1]
+        threshold = keys[:, -1:].clamp_min(0)
         inclusion = 1 - torch.exp(-rows.pick(weights, indices).abs() / threshold)
         return (
             rows.take(indices) * ((keys[:, :-1] > 0) * inclusion.clamp_min(1e-7).rsqrt())[..., None]
@@ -53,7 +56,8 @@ class Sampler:
 
     def _weights_outside(self, excluded: Tensor) -> Tensor:
         """Negative for ``excluded``. A pivot that was swapped out counts as an average row."""
-        rows, weights = self.state.rows, self.state.weights()
+        rows = self.state.rows
+        weights = self.state.weights()
         average = from_host(self.state.remaining / rows.count, weights).clamp_min(1e-30)
         weights = weights.where(weights > 0, average[:, None])
         rows.put(weights, excluded, -1.0)

@@ -69,10 +69,15 @@ class Gain(Pivoting):
     def keep(
         self, state: Factorization, candidates: PivotCandidates, room: int, request: PivotRequest
     ) -> None:
-        basis, sampler = state.basis, self._sampler(state, request)
-        rows, indices, count = state.rows, candidates.indices, candidates.indices.shape[1]
-        block, eps = rows.take(indices), torch.finfo(rows.dtype).eps
-        residuals, original = basis.residuals(block), squared_norms(block)
+        basis = state.basis
+        sampler = self._sampler(state, request)
+        rows = state.rows
+        indices = candidates.indices
+        count = candidates.indices.shape[1]
+        block = rows.take(indices)
+        eps = torch.finfo(rows.dtype).eps
+        residuals = basis.residuals(block)
+        original = squared_norms(block)
         # One projection leaves rounding errors along the basis, which matter once little is left.
         if not rows.agree((squared_norms(residuals) >= 1e3 * eps * original).all()):
             residuals = basis.residuals(residuals)

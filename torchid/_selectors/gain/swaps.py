@@ -63,18 +63,21 @@ def improve(sampler: Sampler, given: int, rounds: int) -> Tensor:
 
 def _swap_rounds(sampler: Sampler, basis: _Span, given: int, rounds: int) -> _Span:
     for _ in range(rounds):
-        previous, basis = basis, _confirmed(sampler, basis, _by_swaps(sampler, basis, given))
+        previous = basis
+        basis = _confirmed(sampler, basis, _by_swaps(sampler, basis, given))
         if basis is previous:
             break
     return basis
 
 
 def _by_swaps(sampler: Sampler, basis: _Span, given: int) -> Tensor:
-    rows, rank = basis.rows, basis.size
+    rows = basis.rows
+    rank = basis.size
     listed = torch.cat([basis.indices, sampler.draw_candidates(basis.indices)], dim=1)
     probes = torch.cat([rows.take(listed), sampler.draw_probes(listed)], dim=1)
     probes *= from_host(sampler.unit_scale(), rows.norms)
-    duals, candidates = _duals(basis, probes[:, :rank]), probes[:, rank : listed.shape[1]]
+    duals = _duals(basis, probes[:, :rank])
+    candidates = probes[:, rank : listed.shape[1]]
     vectors = torch.cat([duals, basis.residuals(basis.residuals(candidates))], dim=1)
     gram = rows.on_device(inner_products(vectors, vectors))
     gram[:, :rank, :rank] *= -1
@@ -89,7 +92,10 @@ def _by_norm(sampler: Sampler, basis: _Span, given: int) -> Tensor:
     """Greedy pivots of a sample."""
     rows = basis.rows
     listed = torch.cat([basis.indices, sampler.draw_candidates(basis.indices, sampler.probes)], 1)
-    initial = torch.arange(given, device=rows.device).expand(rows.batch, -1) if given else None
+    if given:
+        initial = torch.arange(given, device=rows.device).expand(rows.batch, -1)
+    else:
+        initial = None
     found = CPQR().select(TensorRows(rows.take(listed)), PivotRequest(basis.size, None, initial))
     return listed.gather(1, rows.agree(found.indices))
 
@@ -109,7 +115,9 @@ def _confirmed(sampler: Sampler, basis: _Span, indices: Tensor) -> _Span:
     )
     better = (after < (1 - _LEAST_PROGRESS) * before) & ~sampler.state.exhausted()
     if better.all() or not better.any():
-        return trial if better.any() else basis
+        if better.any():
+            return trial
+        return basis
     return _Span.of(rows, indices.where(better.to(rows.device)[:, None], basis.indices))
 
 

@@ -133,7 +133,10 @@ def audit_examples(
     embedder = None
     if ready is None or corpus.has_answers:
         embedder = FeatureEmbedder(source.or_default(corpus.kind), options, skeleton, group)
-    seed = 0 if generator is None else seed_from(generator)
+    if generator is None:
+        seed = 0
+    else:
+        seed = seed_from(generator)
     auditor = Auditor(embedder=embedder, share=share, seed=seed, group=group)
     if corpus.has_answers:
         found = auditor.of_answers(corpus, ready)

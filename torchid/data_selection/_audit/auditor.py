@@ -47,7 +47,10 @@ class Auditor:
             embeddings = self._embed_rows(corpus)
         pool = self._pool(embeddings)
         # Equal texts in different batches get embeddings that differ by rounding.
-        keys = text_keys(corpus.records) if corpus.kind == "text" else keys_of(pool)
+        if corpus.kind == "text":
+            keys = text_keys(corpus.records)
+        else:
+            keys = keys_of(pool)
         return _among_all_rows(audit_labels(pool, keys, parsed, self.share), corpus)
 
     def of_answers(self, corpus: Corpus, prompts: Any = None) -> Audit:

@@ -15,10 +15,12 @@ from torch import Tensor
 _LEVELS = (0.01, 0.1, 0.2, 0.3, 0.5)
 _NEARLY_EMPTY = 0.15
 # A row's own answer must beat a decoy this often, or nothing can be told.
-_LEAST_WINS, _STANDARD_ERRORS = 0.65, 3.0
+_LEAST_WINS = 0.65
+_STANDARD_ERRORS = 3.0
 # How many right rows it is worth losing to find a wrong one. Decoys from nearby rows are much like
 # hard rows that are right, so they call for more caution.
-WORTH, NEARBY_WORTH = 1.5, 0.75
+WORTH = 1.5
+NEARBY_WORTH = 0.75
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ class Cut:
     @classmethod
     def of(cls, scores: Tensor, decoys: Tensor, beaten: Tensor, worth: float) -> "Cut":
         """``beaten`` is, for each decoy, whether the row's own answer scored higher."""
-        scores, decoys = scores.cpu().sort().values, decoys.cpu().sort().values
+        scores = scores.cpu().sort().values
+        decoys = decoys.cpu().sort().values
         if len(decoys) < 2 or not len(scores):
             return cls(0.0, 1.0, False)
         spread = float(decoys.std()) or 1.0
@@ -43,7 +46,9 @@ class Cut:
     def confidences(self, scores: Tensor) -> Tensor:
         """From 0 to 1, and a half at the cut."""
         values = torch.sigmoid((scores - self.value) / self.spread)
-        return values if self.is_predictable else values.clamp_min(0.5)
+        if self.is_predictable:
+            return values
+        return values.clamp_min(0.5)
 
 
 def _by_mixture(scores: Tensor, decoys: Tensor, worth: float) -> float:
@@ -51,7 +56,8 @@ def _by_mixture(scores: Tensor, decoys: Tensor, worth: float) -> float:
     shares = torch.searchsorted(decoys, marks, right=True) / len(decoys)
     below = torch.searchsorted(scores, marks, right=True)
     # Rows below nearly all decoys, such as wild numbers, are wrong but say nothing of the rest.
-    wild, widths = below[0], (shares[1:] - shares[0]).clamp_min(1e-3)
+    wild = below[0]
+    widths = (shares[1:] - shares[0]).clamp_min(1e-3)
     below = below[1:] - wild
     # Each count is raised by its noise, or the least of them would lean low.
     wrong = float((below / widths)[((below + below.sqrt()) / widths).argmin()])
@@ -66,8 +72,11 @@ def _by_mixture(scores: Tensor, decoys: Tensor, worth: float) -> float:
 
 def _by_gap(scores: Tensor, decoys: Tensor) -> float:
     """Faults may be milder than decoys, and still lie apart from the rows that are right."""
-    low, high = float(decoys.median()), float(scores.median())
+    low = float(decoys.median())
+    high = float(scores.median())
     thirds = torch.tensor([2 * low + high, low + 2 * high]).to(scores) / 3
     below, up_to_gap = torch.searchsorted(scores, thirds).tolist()
     is_gap = low < high and below and up_to_gap - below <= _NEARLY_EMPTY * below
-    return (low + high) / 2 if is_gap else -math.inf
+    if is_gap:
+        return (low + high) / 2
+    return -math.inf

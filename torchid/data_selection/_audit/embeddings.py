@@ -89,7 +89,10 @@ def _check_lengths(rows: int, answers: int) -> None:
 def _is_matrix(answers: Any) -> bool:
     if isinstance(answers, list | tuple):
         first: Any = answers[0] if answers else None
-        values = first.tolist() if hasattr(first, "tolist") else first
+        if hasattr(first, "tolist"):
+            values = first.tolist()
+        else:
+            values = first
         return isinstance(values, list) and any(isinstance(each, float) for each in values)
     return (
         hasattr(answers, "__fspath__")
@@ -106,9 +109,17 @@ def audit_labels(pool: Pool, keys: Tensor, labels: Labels, share: float | None) 
 
 
 def verdict(scores: Scores, labels: Labels | None, share: float | None) -> Audit:
-    values, order = scores.values, scores.values.argsort(stable=True)
-    count = int((values < 0.5).sum()) if share is None else round(share * len(values))
-    flagged, what = order[:count], "answers" if labels is None else "labels"
+    values = scores.values
+    order = scores.values.argsort(stable=True)
+    if share is None:
+        count = int((values < 0.5).sum())
+    else:
+        count = round(share * len(values))
+    flagged = order[:count]
+    if labels is None:
+        what = "answers"
+    else:
+        what = "labels"
     likely: list[Any] = [None] * count
     reasons = [
         _PLACEHOLDER if each else _UNLIKE for each in scores.is_placeholder[flagged].tolist()
@@ -121,13 +132,13 @@ def verdict(scores: Scores, labels: Labels | None, share: float | None) -> Audit
                 (scores.likely[flagged] == labels.values[flagged]).nonzero()[:, 0].tolist()
             ):
                 reasons[place] = "Similar rows only just agree with its label."
-    unknown, notes = (~scores.is_known & (values >= 0.5)).nonzero()[:, 0], []
+    unknown = (~scores.is_known & (values >= 0.5)).nonzero()[:, 0]
+    notes = []
     if not scores.is_predictable:
-        cause = (
-            f"There are under {LEAST_ROWS} distinct rows, or their"
-            if len(values) < 4 * LEAST_ROWS
-            else "The"
-        )
+        if len(values) < 4 * LEAST_ROWS:
+            cause = f"There are under {LEAST_ROWS} distinct rows, or their"
+        else:
+            cause = "The"
         notes.append(
             f"{cause} {what} cannot be predicted from similar rows, so none can be called wrong. "
             "They may be a mere grouping, such as a source, or need reasoning that embeddings lack."
@@ -139,15 +150,22 @@ def verdict(scores: Scores, labels: Labels | None, share: float | None) -> Audit
         )
     for message in notes:
         note(message)
-    cut = 0.5 if share is None else float(values[order[min(count, len(order) - 1)]])
+    if share is None:
+        cut = 0.5
+    else:
+        cut = float(values[order[min(count, len(order) - 1)]])
     return Audit(values, flagged, cut, reasons, likely, scores.neighbours[flagged], unknown, notes)
 
 
 def _named(number: float, labels: Labels) -> Any:
-    return number if labels.names is None else labels.names[int(number)]
+    if labels.names is None:
+        return number
+    return labels.names[int(number)]
 
 
 def _shown(label: Any) -> str:
     if isinstance(label, frozenset):
         return ", ".join(sorted(map(repr, label)))
-    return f"{label:.4g}" if isinstance(label, float) else repr(label)
+    if isinstance(label, float):
+        return f"{label:.4g}"
+    return repr(label)

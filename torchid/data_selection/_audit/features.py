@@ -11,7 +11,8 @@ from ..._numerics.products import inner_products
 from ..._numerics.randomness import clocks_from
 from ..._selection.geometry import kernel, median_squared_distance, squared_distances
 
-SKELETON, _BLOCK = 1024, 128
+SKELETON = 1024
+_BLOCK = 128
 # Keeps the skeleton's kernel definite in float32, and is far below any ridge.
 _JITTER = 1e-3
 
@@ -27,23 +28,31 @@ class KernelFeatures:
     @classmethod
     def of(cls, points: Tensor, generator: torch.Generator) -> tuple["KernelFeatures", Tensor]:
         """Also returns the points' own features. This is a blockwise pivoted Cholesky."""
-        bandwidth, most = median_squared_distance(points), min(SKELETON, len(points))
-        features, chosen = points.new_zeros(len(points), most), torch.arange(0)
-        left, factor = torch.ones(len(points)), torch.zeros(most, most, dtype=torch.float64)
+        bandwidth = median_squared_distance(points)
+        most = min(SKELETON, len(points))
+        features = points.new_zeros(len(points), most)
+        chosen = torch.arange(0)
+        left = torch.ones(len(points))
+        factor = torch.zeros(most, most, dtype=torch.float64)
         while (done := len(chosen)) < most and float(left.max()) > _JITTER:
             clocks = clocks_from(torch.rand(len(points), generator=generator))
             block = (left / clocks).topk(min(_BLOCK, int((left > _JITTER).sum()))).indices
-            rows, known = points[block], features[block, :done]
+            rows = points[block]
+            known = features[block, :done]
             gram = kernel(squared_distances(rows, rows), bandwidth) - known @ known.T
             gram = gram.cpu().double() + _JITTER * torch.eye(len(block))
             kept = pivot_and_filter(gram[None], 1 / len(block), most - done)[0]
-            lower, rows, known = torch.linalg.cholesky(gram[kept][:, kept]), rows[kept], known[kept]
+            lower = torch.linalg.cholesky(gram[kept][:, kept])
+            rows = rows[kept]
+            known = known[kept]
             columns = kernel(squared_distances(points, rows), bandwidth)
             if done:
                 columns -= _times_transposed(features[:, :done], known)
             new = _times_transposed(columns, invert_lower(lower).float().to(points.device))
             span = slice(done, done + len(kept))
-            features[:, span], factor[span, :done], factor[span, span] = new, known.cpu(), lower
+            features[:, span] = new
+            factor[span, :done] = known.cpu()
+            factor[span, span] = lower
             chosen = torch.cat([chosen, block[kept]])
             left = (left - squared_norms(new).cpu()).clamp_min_(0).index_fill_(0, chosen, 0)
         whitening = invert_lower(factor[: len(chosen), : len(chosen)]).float().to(points.device)

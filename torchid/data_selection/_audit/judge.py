@@ -14,21 +14,25 @@ from .features import KernelFeatures
 from .targets import LEAST_SUPPORT, Answers, ClassAnswers, Vectors
 
 _RIDGES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
-_DECOYS, _TUNING_COLUMNS = 8192, 96
+_DECOYS = 8192
+_TUNING_COLUMNS = 96
 # One kind of decoy takes the answer of the nearest of this many rows, as from the same topic.
 # It counts only if a row's own answer usually beats it.
-_NEAREST_OF, _NEARBY_WINS = 4, 0.75
+_NEAREST_OF = 4
+_NEARBY_WINS = 0.75
 # A class is known if at least this share of its rows is predicted to be in it.
 _KNOWN = 0.35
 # A row is isolated if the others explain less of it than this share of what is typical.
 _ISOLATED = 0.4
 # An answer may be a placeholder if this many distinct inputs share it.
-_SHARED, _MOST_SHARED = 10, 64
+_SHARED = 10
+_MOST_SHARED = 64
 # Unless most answers have at most this many, they repeat by nature, as small numbers do.
 _RARE = 3
 # The second round fits without the first round's suspects.
 _ROUNDS = 2
-_LEAST_ROWS, _MOST_SPLITS = 100, 4
+_LEAST_ROWS = 100
+_MOST_SPLITS = 4
 # The squared distance between two parts' centres, over that of a row from its own centre.
 _APART = 0.6
 
@@ -45,9 +49,12 @@ class Judge:
         generator: torch.Generator,
     ) -> None:
         """``is_long`` tells, for each row of the sample, an answer of more than a few words."""
-        self.answers, self.generator, self.keys = answers, generator, answers.keys[sample]
+        self.answers = answers
+        self.generator = generator
+        self.keys = answers.keys[sample]
         self.features, features = KernelFeatures.of(points, generator)
-        ridge, targets = KernelRidge.of_features(features), answers.targets(sample)
+        ridge = KernelRidge.of_features(features)
+        targets = answers.targets(sample)
         self.mean = targets.mean(0)
         self.strength = ridge.best(self._narrowed(targets - self.mean), _RIDGES)[1]
         leverages = ridge.leverages(self.strength)
@@ -60,8 +67,10 @@ class Judge:
         tasks = self._tasks(points)
         members = [(tasks == task).nonzero()[:, 0] for task in range(len(self.centres))]
         self.least_support = _ISOLATED * float(support.median())
-        self.placeholders, self.unknown = torch.arange(0), torch.arange(0)
-        fitted, is_placeholder = targets, torch.zeros(len(sample), dtype=torch.bool)
+        self.placeholders = torch.arange(0)
+        self.unknown = torch.arange(0)
+        fitted = targets
+        is_placeholder = torch.zeros(len(sample), dtype=torch.bool)
         is_trusted = ~is_placeholder
         for turn in range(_ROUNDS):
             self.predicted = ridge.left_out(fitted - self.mean, self.strength) + self.mean
@@ -90,7 +99,8 @@ class Judge:
 
     def score(self, points: Tensor, targets: Tensor, keys: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Of rows outside the sample: the confidences, the predictions, and which are known."""
-        features, tasks = self.features(points), self._tasks(points)
+        features = self.features(points)
+        tasks = self._tasks(points)
         predicted = multiply(features[None], self.weights[None])[0] + self.mean
         is_known = (squared_norms(features).cpu() >= self.least_support) & ~torch.isin(
             keys, self.unknown
@@ -130,18 +140,24 @@ class Judge:
         tasks: Tensor,
     ) -> Cut:
         """Each kind of decoy stands for a kind of fault. The one that finds most decides."""
-        everyone, peers = is_trusted.nonzero()[:, 0], rows[is_trusted[rows]]
+        everyone = is_trusted.nonzero()[:, 0]
+        peers = rows[is_trusted[rows]]
         if not len(peers):
             return Cut(0.0, 1.0, False)
-        cuts, kinds = [], [(peers, 1)]
+        cuts = []
+        kinds = [(peers, 1)]
         if self.answers.differs_by_task:
-            kinds += [(peers, _NEAREST_OF), *[(everyone, 1)] * (len(self.centres) > 1)]
+            kinds.append((peers, _NEAREST_OF))
+            if len(self.centres) > 1:
+                kinds.append((everyone, 1))
         for donors, choices in kinds:
-            own, others = self._some(rows, 1)[0], self._some(donors, choices)
+            own = self._some(rows, 1)[0]
+            others = self._some(donors, choices)
             gaps = torch.stack([squared_norms(points[own] - points[each]) for each in others])
             other = others.gather(0, gaps.argmin(0, keepdim=True).cpu())[0]
             differs = self.keys[own] != self.keys[other]
-            own, other = own[differs], other[differs]
+            own = own[differs]
+            other = other[differs]
             decoys = self._agreement(
                 self.predicted[own], targets[other], points[own], tasks[own]
             ).cpu()
@@ -154,11 +170,14 @@ class Judge:
             # The likeliest other class has the opposite margin. It stands for confused classes.
             own = scores[rows]
             mirrored = Cut.of(own, -own[own > 0], own > 0, NEARBY_WORTH)
-            cuts += [mirrored] * bool(
-                (own < mirrored.value).sum() > 2 * (own < cuts[0].value).sum()
-            )
+            found_by_mirror = (own < mirrored.value).sum()
+            found_by_decoys = (own < cuts[0].value).sum()
+            if found_by_mirror > 2 * found_by_decoys:
+                cuts.append(mirrored)
         value = max((cut.value for cut in cuts if cut.is_predictable), default=0.0)
-        return replace(cuts[0], value=value) if cuts[0].is_predictable else cuts[0]
+        if cuts[0].is_predictable:
+            return replace(cuts[0], value=value)
+        return cuts[0]
 
     def _some(self, rows: Tensor, times: int) -> Tensor:
         return rows[torch.randint(len(rows), (times, _DECOYS), generator=self.generator)]
@@ -208,9 +227,8 @@ class Judge:
             if is_long is not None and is_long[rows].any():
                 is_told = float(shares[rows].median()) > 0.7
             is_related = float(relation[rows].median()) > float(relation[is_rare].median()) / 2 > 0
-            found += [key] * bool(
-                is_open[rows].float().mean() > 0.5 and not (is_told or is_related)
-            )
+            if is_open[rows].float().mean() > 0.5 and not (is_told or is_related):
+                found.append(key)
         return torch.tensor(found, dtype=torch.int64)
 
 

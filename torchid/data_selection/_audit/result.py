@@ -45,13 +45,18 @@ class Audit:
     notes: Sequence[str] = ()
 
     def __repr__(self) -> str:
-        count, total = len(self.flagged), len(self.scores)
-        unknown = f", {len(self.unknown):,} not judged" if len(self.unknown) else ""
+        count = len(self.flagged)
+        total = len(self.scores)
+        if len(self.unknown):
+            unknown = f", {len(self.unknown):,} not judged"
+        else:
+            unknown = ""
         return f"Audit({count:,} of {total:,} rows flagged{unknown})"
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the scores and the cut. Returns the Matplotlib axes."""
-        axes, is_flagged = axes_or_new(axes), self.scores.new_zeros(len(self.scores)).bool()
+        axes = axes_or_new(axes)
+        is_flagged = self.scores.new_zeros(len(self.scores)).bool()
         is_flagged[self.flagged] = True
         parts = [self.scores[is_flagged].numpy(), self.scores[~is_flagged].numpy()]
         style = {"color": ["firebrick", "0.7"], "label": ["flagged", "kept"], "stacked": True}

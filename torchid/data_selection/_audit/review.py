@@ -56,7 +56,10 @@ def write_flagged(
             line = {"index": row, "score": round(scores[place], 4), "reason": found.reasons[place]}
             if has_labels:
                 label = found.likely[place]
-                line["likely"] = sorted(label) if isinstance(label, frozenset) else label
+                if isinstance(label, frozenset):
+                    line["likely"] = sorted(label)
+                else:
+                    line["likely"] = label
             line |= columns_of(row, "row")
             others = [other for other in neighbours[place] if other >= 0]
             for number, other in enumerate(others, 1):

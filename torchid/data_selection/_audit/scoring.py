@@ -13,8 +13,10 @@ from .judge import Judge
 from .targets import Answers, ClassAnswers, Numbers, Vectors
 
 LEAST_ROWS = 30
-_SAMPLE, _CHUNK = 16_384, 8192
-_EXPLAINED, _NEIGHBOURS = 10_000, 2
+_SAMPLE = 16_384
+_CHUNK = 8192
+_EXPLAINED = 10_000
+_NEIGHBOURS = 2
 
 
 @dataclass
@@ -30,10 +32,8 @@ class Scores:
 
     @classmethod
     def unjudged(cls, count: int) -> "Scores":
-        none, likely = (
-            torch.zeros(count, dtype=torch.bool),
-            torch.full((count,), torch.nan).double(),
-        )
+        none = torch.zeros(count, dtype=torch.bool)
+        likely = torch.full((count,), torch.nan).double()
         return cls(
             torch.full((count,), 0.5),
             none,
@@ -53,7 +53,8 @@ def score_rows(
     share: float | None = None,
 ) -> Scores:
     """``given`` holds numbers of classes, or numbers, or embeddings. Only ``usable`` rows count."""
-    count, device = pool.rows.count, pool.rows.device
+    count = pool.rows.count
+    device = pool.rows.device
     scores = Scores.unjudged(count)
     pairs = (input_keys * 0x2545F4914F6CDD1D + answer_keys).numpy()
     firsts, twins = np.unique(pairs[usable], return_index=True, return_inverse=True)[1:]
@@ -65,11 +66,10 @@ def score_rows(
     if isinstance(given, Pool):
         answers = Vectors(given, answer_keys, device, given.rows.width == pool.rows.width)
     else:
-        answers = (
-            Numbers(given, device)
-            if given.is_floating_point()
-            else ClassAnswers(given, sample, device)
-        )
+        if given.is_floating_point():
+            answers = Numbers(given, device)
+        else:
+            answers = ClassAnswers(given, sample, device)
     with full_precision(device):
         points = pool.points(sample)
         judge = Judge(
@@ -86,7 +86,10 @@ def score_rows(
         scores.is_placeholder[usable] = torch.isin(answers.keys[usable], judge.placeholders)
         scores.is_predictable = any(cut.is_predictable for cut in judge.cuts)
         worst = scores.values.argsort(stable=True)
-        flagged = int((scores.values < 0.5).sum()) if share is None else round(share * count)
+        if share is None:
+            flagged = int((scores.values < 0.5).sum())
+        else:
+            flagged = round(share * count)
         if len(worst := worst[: min(flagged, _EXPLAINED)]):
             trusted = ~torch.isin(sample, worst) & (judge.confidences >= 0.5)
             trusted = pool.agreed(trusted.nonzero()[:, 0])
@@ -97,7 +100,8 @@ def score_rows(
 
 
 def _score_own_rows(pool: Pool, judge: Judge) -> list[Tensor]:
-    answers, keys = judge.answers, pool.own(judge.answers.keys)
+    answers = judge.answers
+    keys = pool.own(judge.answers.keys)
     parts = [(torch.empty(0), torch.empty(0).double(), torch.empty(0).bool())]
     for start in range(0, len(keys), _CHUNK):
         span = slice(start, min(start + _CHUNK, len(keys)))

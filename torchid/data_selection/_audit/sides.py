@@ -31,7 +31,9 @@ class _Texts(Records):
 
     def read(self, row: Row) -> Record:
         record = Text(row.value or "…", place=row.place)
-        return record if self.edit is None else self.edit(record)
+        if self.edit is None:
+            return record
+        return self.edit(record)
 
     def note_unused_prose(self) -> None: ...
 

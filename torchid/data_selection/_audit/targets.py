@@ -10,7 +10,8 @@ from torch.nn import functional
 from ..._selection.pool import Pool
 
 # A class needs this many distinct rows to be predicted, and the commonest classes alone are.
-LEAST_SUPPORT, _MOST_CLASSES = 5, 2048
+LEAST_SUPPORT = 5
+_MOST_CLASSES = 2048
 
 
 class Answers(ABC):
@@ -37,7 +38,8 @@ class ClassAnswers(Answers):
 
     def __init__(self, keys: Tensor, sample: Tensor, device: torch.device) -> None:
         counts = keys[sample].bincount(minlength=int(keys.max()) + 1)
-        self.keys, self.device = keys, device
+        self.keys = keys
+        self.device = device
         self.kept = counts.topk(min(_MOST_CLASSES, int((counts > 0).sum()))).indices.sort().values
         self.columns = torch.full_like(counts, -1).index_put_(
             (self.kept,), torch.arange(len(self.kept))
@@ -57,8 +59,12 @@ class Numbers(Answers):
         self.keys = values.unique(return_inverse=True)[1]
         centred = values - values.median()
         # Bounded, so that a wild value cannot drag its neighbours' predictions with it.
-        self.unit = float(centred.abs()[centred != 0].median()) if centred.any() else 1.0
-        self.middle, self.device = float(values.median()), device
+        if centred.any():
+            self.unit = float(centred.abs()[centred != 0].median())
+        else:
+            self.unit = 1.0
+        self.middle = float(values.median())
+        self.device = device
         self.values = (centred / (4 * self.unit)).asinh().float()
 
     def targets(self, rows: Tensor) -> Tensor:
@@ -77,7 +83,10 @@ class Vectors(Answers):
     differs_by_task = True
 
     def __init__(self, pool: Pool, keys: Tensor, device: torch.device, shares_space: bool) -> None:
-        self.pool, self.keys, self.device, self.shares_space = pool, keys, device, shares_space
+        self.pool = pool
+        self.keys = keys
+        self.device = device
+        self.shares_space = shares_space
 
     def targets(self, rows: Tensor) -> Tensor:
         return self.pool.points(rows).to(self.device)

@@ -14,9 +14,12 @@ from .words import folded
 GRAM = 3
 # Around each text, so that its first and last words are in as many n-grams as the others.
 EDGE = b" |" * (GRAM - 1) + b" "
-_BINS, _EMPTY = 64, 0xFFFF
-_CHUNK_BYTES, _COMPARED_AT_ONCE = 1 << 18, 1 << 15
-_TABLE_BITS, _ROW_BITS = 26, 20
+_BINS = 64
+_EMPTY = 0xFFFF
+_CHUNK_BYTES = 1 << 18
+_COMPARED_AT_ONCE = 1 << 15
+_TABLE_BITS = 26
+_ROW_BITS = 20
 _FACTORS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0xD6E8FEB86659FD93], np.uint64)
 _UNUSED_BITS = np.array([56, *range(56, -1, -8)], np.uint64)  # By a word's length.
 # An estimate from the signatures may fall this far short of the true overlap.
@@ -30,14 +33,19 @@ class CandidatePairs:
     def __init__(
         self, rows: RowFile, order: np.ndarray, shared: Iterable[str], threshold: float
     ) -> None:
-        self.order, self.threshold = order, threshold
-        self.bins_a_band = 4 if threshold >= 0.7 else 2
+        self.order = order
+        self.threshold = threshold
+        if threshold >= 0.7:
+            self.bins_a_band = 4
+        else:
+            self.bins_a_band = 2
         self._is_shared = np.zeros(1 << _TABLE_BITS, bool)
         self._is_shared[_slots(_mixed(_Words(list(map(folded, shared))).hashes))] = True
         self._holders = np.zeros(1 << _TABLE_BITS, np.uint8)
         self._signatures = np.empty((len(order), _BINS), np.uint16)
         # Of what near copies have in common; and of the words at even and at odd places.
-        self._kinds, self._halves = np.empty(len(order), np.uint64), np.empty((len(order), 2), "u8")
+        self._kinds = np.empty(len(order), np.uint64)
+        self._halves = np.empty((len(order), 2), "u8")
         chunks = rows.sizes()[order].cumsum() // _CHUNK_BYTES
         for places in np.split(np.arange(len(order)), np.flatnonzero(np.diff(chunks)) + 1):
             if len(places):
@@ -46,7 +54,9 @@ class CandidatePairs:
     def holders(self, word: str) -> int:
         """How many rows hold it, up to 255. Two words may share a count."""
         hashes = _Words([folded(word)]).hashes
-        return int(self._holders[_slots(hashes)[0]]) if len(hashes) == 1 else 0
+        if len(hashes) == 1:
+            return int(self._holders[_slots(hashes)[0]])
+        return 0
 
     def chance_of_finding(self, overlap: np.ndarray) -> np.ndarray:
         return 1 - (1 - overlap**self.bins_a_band) ** (_BINS // self.bins_a_band)
@@ -56,7 +66,8 @@ class CandidatePairs:
 
         A row meets the first of each of its buckets and the two before it, which bounds its work.
         """
-        count, codes = len(self.order), np.arange(0)
+        count = len(self.order)
+        codes = np.arange(0)
         for keys, members, least in self._buckets():
             # With the row's place in its lowest bits, one plain sort ranks each bucket.
             shift = count.bit_length()
@@ -76,7 +87,8 @@ class CandidatePairs:
 
     def _buckets(self) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
         """A key for each row, the rows that have one, and the least agreement within a bucket."""
-        everything, (even, odd) = np.arange(len(self.order)), self._halves.T
+        everything = np.arange(len(self.order))
+        (even, odd) = self._halves.T
         # One changed word leaves one half as it was, however short the text is.
         yield from ((keys, everything, 0) for keys in (even + odd, even, odd))
         for band in self._signatures.view(f"u{2 * self.bins_a_band}").T:
@@ -84,9 +96,14 @@ class CandidatePairs:
             yield band.astype(np.uint64), members, self.threshold - _SLACK
 
     def _add(self, rows: RowFile, places: np.ndarray) -> None:
-        free_texts, fixed_texts, kinds, is_fixed = [], [], [], rows.fields.is_fixed
+        free_texts = []
+        fixed_texts = []
+        kinds = []
+        is_fixed = rows.fields.is_fixed
         for leaves in rows.each(self.order[places].tolist()):
-            free, fixed, kind = [b""], list[bytes](), list[str | bytes]()
+            free = [b""]
+            fixed: list[bytes] = []
+            kind: list[str | bytes] = []
             for name, value in leaves:
                 kind.append(name)
                 if isinstance(value, bytes):
@@ -96,7 +113,8 @@ class CandidatePairs:
             free_texts.append(EDGE.join(free) + EDGE)
             fixed_texts.append(EDGE.join(fixed))
             kinds.append(hash(tuple(kind)))
-        words, others = _Words(free_texts), _Words(fixed_texts)
+        words = _Words(free_texts)
+        others = _Words(fixed_texts)
         numbers = words.sums(words.hashes * words.is_number)
         self._kinds[places] = np.array(kinds).view("u8") + others.sums(others.placed()) + numbers
         placed = words.placed()
@@ -110,7 +128,8 @@ class CandidatePairs:
     def _sign(self, words: "_Words", places: np.ndarray) -> None:
         grams = _mixed(words.hashes)
         is_own = (words.places[GRAM - 1 :] >= GRAM - 1) & ~self._is_shared[_slots(grams)]
-        grams, owners = grams[is_own], words.owners[GRAM - 1 :][is_own]
+        grams = grams[is_own]
+        owners = words.owners[GRAM - 1 :][is_own]
         least = np.full(len(places) * _BINS, 0xFFFFFFFF, np.uint32)
         bins = owners * _BINS + (_slots(grams) & _BINS - 1)
         np.minimum.at(least, bins, grams.astype(np.uint32))
@@ -121,7 +140,8 @@ class CandidatePairs:
         shares = np.empty(len(first), np.float32)
         for start in range(0, len(first), _COMPARED_AT_ONCE):
             span = slice(start, start + _COMPARED_AT_ONCE)
-            ours, theirs = self._signatures[first[span]], self._signatures[second[span]]
+            ours = self._signatures[first[span]]
+            theirs = self._signatures[second[span]]
             used = _BINS - _count(ours & theirs == _EMPTY)
             shares[span] = 1 - _count(ours != theirs) / used.clip(1)
         return shares
@@ -135,11 +155,13 @@ class _Words:
         letters = np.frombuffer(padded, np.uint8)
         is_letter = letters != ord(" ")
         edges = np.flatnonzero(is_letter[1:] != is_letter[:-1]) + 1
-        starts, ends = edges[::2].copy(), edges[1::2].copy()
+        starts = edges[::2].copy()
+        ends = edges[1::2].copy()
         windows = np.ndarray(len(padded) - 7, "<u8", padded, strides=1)
         lengths = ends - starts
         unused = _UNUSED_BITS[np.minimum(lengths, 8)]
-        first, last = windows[starts] << unused >> unused, windows[ends - 8] >> unused
+        first = windows[starts] << unused >> unused
+        last = windows[ends - 8] >> unused
         self.hashes = _stirred(first * _FACTORS[1] + lengths.view("u8") ^ last * _FACTORS[2] >> 17)
         self.is_number = letters[starts] - np.uint8(ord("0")) < 10
         self._bounds = np.searchsorted(starts, np.cumsum([8, *(len(text) + 1 for text in texts)]))

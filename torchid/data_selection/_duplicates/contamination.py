@@ -23,22 +23,31 @@ _TOKEN = regex.compile(
     rf"(?<![\w-])--?[A-Za-z]\w*|\d+(?:[.,]\d+)*|[{ALONE}*/%&]|-(?= ?\d)|[^{ALONE}\W\d_]+"
 )
 # From so many words a question needs no context; from so many it may have small changes.
-_DISTINCT, _LONG = 12, 25
-_GRAM, _ANCHORS, _RARE = 4, 4, 4
-_LEAST_CONTAINED, _DOUBTFUL = 0.8, 0.5
-_SAMPLE, _TEMPLATE_SHARE, _TEMPLATE_ROWS = 300, 0.1, 3
+_DISTINCT = 12
+_LONG = 25
+_GRAM = 4
+_ANCHORS = 4
+_RARE = 4
+_LEAST_CONTAINED = 0.8
+_DOUBTFUL = 0.5
+_SAMPLE = 300
+_TEMPLATE_SHARE = 0.1
+_TEMPLATE_ROWS = 3
 Gram = tuple[bytes, ...]
 
 
 class _Text:
     def __init__(self, value: str | bytes, is_exact: bool = False) -> None:
-        self.text, self.is_whole = value if isinstance(value, str) else value.hex(), is_exact
+        self.text = value if isinstance(value, str) else value.hex()
+        self.is_whole = is_exact
         self.words = [] if is_exact else folded(self.text).split()
         self.key = self.text if is_exact or not self.words else b" ".join(self.words)
 
     @cached_property
     def length(self) -> float:
-        return 0 if self.is_whole else length_of(self.text)
+        if self.is_whole:
+            return 0
+        return length_of(self.text)
 
     @cached_property
     def tokens(self) -> str:
@@ -62,7 +71,9 @@ class TestSet:
     __test__ = False
 
     def __init__(self, table: Table, columns: Sequence[str], fields: Fields) -> None:
-        self.table, self.fields, self.looked_for = table, fields, dict[str, None]()
+        self.table = table
+        self.fields = fields
+        self.looked_for: dict[str, None] = {}
         self.found: dict[int, tuple[int, float]] = {}
         self.doubtful: dict[int, tuple[int, float]] = {}
         self._seeks_outcomes = False
@@ -76,7 +87,8 @@ class TestSet:
         self._anchors = _anchors([(n, part.words) for n, part in parts], _GRAM)
 
     def __call__(self, position: int, row: Row) -> None:
-        fields, numbers = self.fields, dict[int, int]()
+        fields = self.fields
+        numbers: dict[int, int] = {}
         leaves = [(n, v) for n, v in fields.all_of(row, True) if self._is_searched(n, v)]
         texts = [_Text(value, fields.is_exact) for _, value in leaves]
         for text in texts:
@@ -120,7 +132,8 @@ class TestSet:
     def _read(self, fields: Fields, is_named: bool) -> Iterator[tuple[int, _Item]]:
         def rank(name: str) -> int | None:
             """The likeliest question comes first. None is for a side field."""
-            field, column = fields[name], path_of(name)[0]
+            field = fields[name]
+            column = path_of(name)[0]
             if not field.is_compared or path_of(name)[-1] in ("role", "from", "type"):
                 return None
             if not (is_named and "[" not in name) and (field.is_outcome or field.is_fixed):
@@ -131,17 +144,19 @@ class TestSet:
                 or name == fields.main
                 or column in fields.shape[:1]
             ):
-                return _QUESTIONS.index(column) if column in _QUESTIONS[:-2] else len(_QUESTIONS)
-            return len(_CONTEXTS) if column in _CONTEXTS or field.is_input else None
+                if column in _QUESTIONS[:-2]:
+                    return _QUESTIONS.index(column)
+                return len(_QUESTIONS)
+            if column in _CONTEXTS or field.is_input:
+                return len(_CONTEXTS)
+            return None
 
-        rows = [
-            [(rank(n), n, v) for n, v in fields.all_of(row, True) if _is_content(v)]
-            for row in self.table
-        ]
-        rows = [
-            [leaf for leaf in row if leaf[0] is not None] or [(0, n, v) for _, n, v in row]
-            for row in rows
-        ]
+        rows: list[list[tuple[Any, str, str | bytes]]] = []
+        for item in self.table:
+            leaves = [leaf for leaf in fields.all_of(item, True) if _is_content(leaf[1])]
+            ranked = [(rank(name), name, value) for name, value in leaves if rank(name) is not None]
+            # An item with no field of a known kind is looked for by all of them.
+            rows.append(ranked or [(0, name, value) for name, value in leaves])
         distinct = list(dict.fromkeys(tuple(v for _, _, v in row) for row in rows))
         holders = Counter(value for row in distinct for value in set(row))
         sample = [
@@ -150,7 +165,8 @@ class TestSet:
         ]
         shared = passages_in(sample, max(_TEMPLATE_SHARE * len(sample), _TEMPLATE_ROWS))
         pattern = "|".join(map(re.escape, sorted(shared, key=len, reverse=True)))
-        many, is_exact = max(_TEMPLATE_SHARE * len(distinct), _TEMPLATE_ROWS), self.fields.is_exact
+        many = max(_TEMPLATE_SHARE * len(distinct), _TEMPLATE_ROWS)
+        is_exact = self.fields.is_exact
         for number, row in enumerate(rows):
             # An instruction that many items share is none of them.
             row.sort(key=lambda leaf: (holders[leaf[2]] >= many, leaf[0], -len(leaf[2])))
@@ -160,7 +176,8 @@ class TestSet:
             pieces: list[str | bytes] = [question]
             if pattern and isinstance(question, str) and not is_exact:
                 pieces = [max(re.split(pattern, question), key=len).strip() or question]
-                pieces += [question] * (length_of(str(pieces[0])) <= SHORT)
+                if length_of(str(pieces[0])) <= SHORT:
+                    pieces.append(question)
             pieces += sorted((v for _, _, v in others if holders[v] < many), key=len, reverse=True)
             first, *context = (_Text(piece, is_exact) for piece in pieces)
             self.looked_for[column_of(name)] = None
@@ -209,16 +226,15 @@ def _anchors(parts: list[tuple[int, list[bytes]]], size: int) -> dict[int, dict[
     distinct = {tuple(words) for _, words in parts}
     holders = Counter(gram for words in distinct for gram in set(grams(words, size)))
     uses = Counter(word for words in distinct for word in words)
-    found, unsettled = defaultdict(list), []
+    found = defaultdict(list)
+    unsettled = []
     for number, words in parts:
         own = list(grams(words, size))
         step = -(-len(own) // _ANCHORS)
         sections = (own[start : start + step] for start in range(0, len(own), step))
         best = {min(s, key=lambda g: (holders[g], min(map(uses.__getitem__, g)))) for s in sections}
-        if (
-            not (rare := [gram for gram in best if holders[gram] <= _RARE])
-            and len(words) >= 2 * size
-        ):
+        rare = [gram for gram in best if holders[gram] <= _RARE]
+        if not rare and len(words) >= 2 * size:
             unsettled.append((number, words))
             continue
         for gram in rare or [min(sorted(best), key=holders.__getitem__)]:
@@ -228,4 +244,6 @@ def _anchors(parts: list[tuple[int, list[bytes]]], size: int) -> dict[int, dict[
 
 def _is_content(value: str | bytes) -> bool:
     """A text, or a file's bytes."""
-    return bool(value.strip()) if isinstance(value, str) else value[:1] == b"<"
+    if isinstance(value, str):
+        return bool(value.strip())
+    return value[:1] == b"<"

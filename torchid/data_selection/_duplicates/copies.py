@@ -28,7 +28,9 @@ class Copies:
     """``order`` holds rows that are not equal, the one to keep first."""
 
     def __init__(self, rows: RowFile, order: np.ndarray, threshold: float) -> None:
-        self.rows, self.fields, self.threshold = rows, rows.fields, threshold
+        self.rows = rows
+        self.fields = rows.fields
+        self.threshold = threshold
         order = order[~np.isin(order, rows.empty)]
         self.shared = rows.shared_text(order, _TEMPLATE_ROWS)
         passages = self.shared.passages
@@ -53,15 +55,20 @@ class Copies:
         )
         found = verdicts.similarities[verdicts.copies()]
         chances = self._candidates.chance_of_finding(found)
-        verdicts.recall = len(found) / float((1 / chances).sum()) if len(found) else 1.0
+        if len(found):
+            verdicts.recall = len(found) / float((1 / chances).sum())
+        else:
+            verdicts.recall = 1.0
 
     def _drop(self, verdicts: Verdicts, judge: Callable[[int, int], float]) -> None:
-        owners, splits = verdicts.owners, self.rows.splits
+        owners = verdicts.owners
+        splits = self.rows.splits
         for row, pairs in groupby(zip(*self._pairs, strict=True), itemgetter(0)):
             if owners[row] != row:
                 continue
             for kept in dict.fromkeys(int(owners[owners[earlier]]) for _, earlier in pairs):
-                if not (similarity := judge(row, kept)):
+                similarity = judge(row, kept)
+                if not similarity:
                     continue
                 if splits[row] == splits[kept]:
                     verdicts.record(row, kept, similarity)
@@ -104,7 +111,9 @@ class Copies:
 
     def _overlap(self, ours: list[Leaf], theirs: list[Leaf]) -> float:
         """The share of the rows' own 3-grams that both hold, or 0 if they are no near copies."""
-        common, total, changed = 0, 0, False
+        common = 0
+        total = 0
+        changed = False
         for name, first, second in differing(ours, theirs):
             if name is None:
                 return 0
@@ -120,8 +129,10 @@ class Copies:
             held, other_held = ({gram[1] for gram in each} for each in (own, other))
             if len(held & other_held) < _LEAST_IN_A_FIELD * len(held | other_held):
                 return 0
-            both, changed = len(own & other), changed or words != others
-            common, total = common + both, total + len(own) + len(other) - both
+            both = len(own & other)
+            changed = changed or words != others
+            common = common + both
+            total = total + len(own) + len(other) - both
         if not changed:
             return 1
         for (name, text), (_, other_text) in zip(ours, theirs, strict=True):
@@ -131,8 +142,11 @@ class Copies:
                 and not self.fields.is_fixed(name, text)
             ):
                 both = len(set(grams(folded(text).split(), GRAM)) - self._shared)
-                common, total = common + both, total + both
-        return common / total if common >= self.threshold * total else 0
+                common = common + both
+                total = total + both
+        if common >= self.threshold * total:
+            return common / total
+        return 0
 
 
 def differing(ours: list[Leaf], theirs: list[Leaf]) -> Iterator[tuple[str | None, str, str]]:
@@ -140,7 +154,7 @@ def differing(ours: list[Leaf], theirs: list[Leaf]) -> Iterator[tuple[str | None
     if len(ours) != len(theirs):
         yield None, "", ""
         return
-    seen = set[str]()
+    seen: set[str] = set()
     for (name, first), (other_name, second) in zip(ours, theirs, strict=True):
         if name == other_name and first == second:
             continue

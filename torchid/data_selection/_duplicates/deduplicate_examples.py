@@ -31,7 +31,9 @@ from .row_file import RowFile
 from .verdicts import Verdicts
 
 Match = Literal["exact", "words", "near", "meaning"]
-_COSINE, _OVERLAP, _LARGE_SHARE = 0.95, 0.7, 0.25
+_COSINE = 0.95
+_OVERLAP = 0.7
+_LARGE_SHARE = 0.25
 # Ids are not ignored where they alone tell apart this many rows, or over half of a larger pool.
 _MANY = 20
 
@@ -203,12 +205,16 @@ def _drop_by_meaning(meaning: Meaning, order: np.ndarray, verdicts: Verdicts) ->
 
 
 def _names(given: str | Sequence[str] | None) -> list[str]:
-    return [given] if isinstance(given, str) else list(given or ())
+    if isinstance(given, str):
+        return [given]
+    return list(given or ())
 
 
 def _checked_match(match: Any, reasons: list[str], vector: str | None) -> Match:
     if match is None:
-        return "meaning" if reasons or vector is not None else "words"
+        if reasons or vector is not None:
+            return "meaning"
+        return "words"
     if match not in get_args(Match):
         raise ValueError(f"match must be 'exact', 'words', 'near' or 'meaning', got {match!r}.")
     if reasons and match != "meaning":
@@ -239,9 +245,13 @@ def _without_crowds(rows: RowFile, order: np.ndarray, verdicts: Verdicts) -> np.
         return order
     twins, exact_twins = (rows.equal_rows(order, rows.splits, *k) for k in ((), [rows.bookkeeping]))
     merged = twins[(twins != order) & (exact_twins == order)]
-    least = 1 if len(merged) > max(rows.count / 2, _MANY) else _MANY
+    if len(merged) > max(rows.count / 2, _MANY):
+        least = 1
+    else:
+        least = _MANY
     is_kept = (np.bincount(merged, minlength=rows.count)[twins] >= least) & (twins != exact_twins)
-    if count := int((is_kept & (exact_twins == order)).sum()):
+    count = int((is_kept & (exact_twins == order)).sum())
+    if count:
         names = list(map(column_of, rows.fields.bookkeeping))
         flags = " ".join(f"--ignore {quote(name)}" for name in names)
         warn(
@@ -261,7 +271,9 @@ def _best_first(corpus: Corpus, scores: Any) -> np.ndarray:
 def _longest(fields: Fields, named: list[str]) -> str | None:
     if len(named) > 1 and fields.main is not None and "[" not in fields.main:
         return fields.main
-    return named[0] if named else None
+    if named:
+        return named[0]
+    return None
 
 
 def _of_matrix(matrix: Any, threshold: float, scores: Any, exact: bool) -> Subset:
@@ -281,7 +293,10 @@ def _as_subset(verdicts: Verdicts, embedded: EmbeddedRows | None) -> Subset:
     if embedded is not None and np.isin(owners[own := embedded.positions], own).all():
         local = torch.from_numpy(np.searchsorted(own, owners[own]))
         seen = summarise(embedded.pool, *local.unique(return_inverse=True))
-        subset = seen if len(own) == len(owners) else replace(subset, coverage=seen.coverage)
+        if len(own) == len(owners):
+            subset = seen
+        else:
+            subset = replace(subset, coverage=seen.coverage)
     return replace(subset, assignments=assignments, recall=verdicts.recall)
 
 
@@ -296,7 +311,8 @@ def _remark(subset: Subset, rows: RowFile, match: Match) -> None:
             f"{len(subset.report.overlap):,} row(s) overlap with another split, and were kept. "
             "To drop them, pass the training rows alone, with against= (--against)."
         )
-    if (gone := rows.count - len(subset)) > max(_LARGE_SHARE * rows.count, 10):
+    gone = rows.count - len(subset)
+    if gone > max(_LARGE_SHARE * rows.count, 10):
         warn(
             f"{gone / rows.count:.0%} of the rows were dropped. Check that the right fields were "
             "compared, and look through the pairs that write_dropped (--dropped) writes."

@@ -31,7 +31,8 @@ def embedded_column(table: Table, named: list[str], ignored: list[str]) -> str |
     first = next((as_columns(row.value) for row in table), {})
     wanted, unwanted = ({plain_name(name) for name in names} for names in (named, ignored))
     for name, value in first.items():
-        plain, numbers = plain_name(name), from_cell(value)
+        plain = plain_name(name)
+        numbers = from_cell(value)
         if plain in unwanted or (wanted and plain not in wanted):
             continue
         is_vector = is_numeric(numbers) and hasattr(numbers, "__len__") and plain != "input_ids"

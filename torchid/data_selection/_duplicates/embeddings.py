@@ -27,7 +27,8 @@ _EXACT_UP_TO = 30_000
 _ROWS_FOR_A_CELL = 24
 # The share of pairs exactly at the threshold that the search is set to find.
 _AIM = 0.995
-_TRIALS, _AUDITED = 2048, 1024
+_TRIALS = 2048
+_AUDITED = 1024
 # Cosines of exact copies fall short of 1 by rounding.
 ROUNDING = 2e-6
 
@@ -97,7 +98,10 @@ def find_owners(pool: Pool, order: Tensor, threshold: float, exact: bool) -> tup
     """For each row of ``order``, itself or an earlier kept row that is close. And the recall."""
     is_exact = exact or len(order) <= _EXACT_UP_TO
     with full_precision(pool.rows.device):
-        cells = 1 if is_exact else round(len(order) ** 0.5)
+        if is_exact:
+            cells = 1
+        else:
+            cells = round(len(order) ** 0.5)
         index = _Index(pool, float(threshold) - ROUNDING, cells)
         owners = torch.cat([index.absorb(block) for block in order.split(_BLOCK)])
         return owners, 1.0 if is_exact else index.recall(owners.unique(), len(order))
@@ -120,18 +124,23 @@ class _Index:
     """The kept rows, each in the cell of its nearest centre. A query looks in several cells."""
 
     def __init__(self, pool: Pool, bar: float, cells: int) -> None:
-        self.pool, self.bar = pool, bar
+        self.pool = pool
+        self.bar = bar
         sample = _directions(pool, pool.sample(None, _ROWS_FOR_A_CELL * cells))
         order = torch.randperm(len(sample), generator=pool.generator)
         self.centres = k_means(sample[order.to(sample.device)], cells)
-        self.probes = self._probes_needed(sample) if cells > 1 else 1
+        if cells > 1:
+            self.probes = self._probes_needed(sample)
+        else:
+            self.probes = 1
         self.vectors = [sample[:0]] * cells
         self.members = [torch.arange(0, device=sample.device)] * cells
 
     def _probes_needed(self, sample: Tensor) -> int:
         """Rows are turned towards others, to the threshold. How far down is their cell then?"""
         picks = torch.randint(len(sample), (2, _TRIALS), generator=self.pool.generator)
-        rows, others = sample[picks[0]], sample[picks[1]]
+        rows = sample[picks[0]]
+        others = sample[picks[1]]
         across = functional.normalize(others - (others * rows).sum(1, keepdim=True) * rows)
         turned = self.bar * rows + math.sqrt(1 - self.bar**2) * across
         ranking = nearest(turned, self.centres, len(self.centres))[1]
@@ -143,7 +152,8 @@ class _Index:
         rows = _directions(self.pool, block)
         block = block.to(rows.device)
         cells = nearest(rows, self.centres, self.probes)[1]
-        best, owners = torch.full_like(rows[:, 0], -1), block.clone()
+        best = torch.full_like(rows[:, 0], -1)
+        owners = block.clone()
         for cell, asking in by_cell(cells.flatten(), len(self.centres)):
             asking = asking // self.probes
             for start in range(0, len(self.members[cell]), _BLOCK):
@@ -167,7 +177,9 @@ class _Index:
         close = sum((_cosines(rows, v) >= self.bar).sum(1) for v in self.vectors if len(v))
         missed = float((torch.as_tensor(close) > 1).float().mean()) * len(kept) / 2
         dropped = count - len(kept)
-        return dropped / (dropped + missed) if missed else 1.0
+        if missed:
+            return dropped / (dropped + missed)
+        return 1.0
 
 
 def _cosines(left: Tensor, right: Tensor) -> Tensor:
@@ -176,7 +188,8 @@ def _cosines(left: Tensor, right: Tensor) -> Tensor:
 
 def _first_of_each(rows: Tensor, bar: float) -> Tensor:
     """For each row, the first kept row that it is close to, or itself."""
-    owners, step = np.arange(len(rows)), 512
+    owners = np.arange(len(rows))
+    step = 512
     for start in range(0, len(rows), step):
         close = (_cosines(rows[start : start + step], rows[start:]) >= bar).triu(1).cpu().numpy()
         for row in np.flatnonzero(close.any(1)):

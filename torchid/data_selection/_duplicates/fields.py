@@ -14,7 +14,9 @@ from ..._data.tables.table import Row, Table
 from .leaves import Leaf, column_of, leaves_of, path_of
 from .words import is_short
 
-_SAMPLE_ROWS, _SAMPLE_LEAVES, _SAMPLED_CHARACTERS = 1000, 100_000, 2000
+_SAMPLE_ROWS = 1000
+_SAMPLE_LEAVES = 100_000
+_SAMPLED_CHARACTERS = 2000
 _LABEL = re.compile(
     r"(.*_)?(labels?|class|category|intent|sentiment|rating|stars|score|tags?|gold|y)(_(id|name|text))?"
 )
@@ -23,7 +25,8 @@ _ANSWER = re.compile(
     r"summary|explanation|rationale|reasoning|refs?|references?|correct\w*)(_(text|key|[a-z0-9]))?"
 )
 _ROLE = re.compile(r"\[(\w+)\]")
-_ASKERS, _SYSTEM = ("user", "human", "prompter"), ("system", "developer")
+_ASKERS = ("user", "human", "prompter")
+_SYSTEM = ("system", "developer")
 _SETTING = ("system", "system_prompt", "system_message", "tools", "functions")
 _CALL_ID = re.compile(r"[^.]*\]\.(tool_calls\[\]\.id|tool_call_id|content\[\]\.(tool_use_)?id)")
 _ROWS = "doc|document|row|record|example|sample|post|comment|message|conversation|chat|task|prompt"
@@ -66,7 +69,8 @@ class Fields(dict[str, Field]):
         answer: str | None = None,
     ) -> None:
         """``left_out`` holds columns that serve another purpose, each with that purpose."""
-        self.is_exact, self._answer = is_exact, path_of(answer) if answer else None
+        self.is_exact = is_exact
+        self._answer = path_of(answer) if answer else None
         self._only = [path_of(name) for name in columns]
         self._reasons = {path_of(name): why for name, why in left_out.items()}
         self._reasons |= {path_of(name): "as asked" for name in ignore}
@@ -110,10 +114,13 @@ class Fields(dict[str, Field]):
         return list({n if path_of(n)[0] in parted else n.partition(".")[0]: 0 for n in names})
 
     def __missing__(self, name: str) -> Field:
-        path, asked = path_of(name), self._reason(name)
-        if reason := asked or self.bookkeeping.get(name):
+        path = path_of(name)
+        asked = self._reason(name)
+        reason = asked or self.bookkeeping.get(name)
+        if reason:
             self.ignored[column_of(name)] = reason
-        is_outcome, is_setting = self._is_outcome(name), _is_setting(name)
+        is_outcome = self._is_outcome(name)
+        is_setting = _is_setting(name)
         is_input = path[0] in (*self.shape, *LONE_TEXTS) or name == self.main or is_setting
         is_input = bool(is_input or _ROLE.search(name) or path in self._only) and not is_outcome
         is_fixed = is_setting or any(map(_LABEL.fullmatch, path))
@@ -126,7 +133,8 @@ class Fields(dict[str, Field]):
         for _, row in zip(range(_SAMPLE_ROWS), table, strict=False):
             leaves = tuple((n, value[:_SAMPLED_CHARACTERS]) for n, value in self.all_of(row))
             yield row.place.file, leaves
-            if (count := count + len(leaves)) > _SAMPLE_LEAVES:
+            count = count + len(leaves)
+            if count > _SAMPLE_LEAVES:
                 return
 
     def _reason(self, name: str) -> str | None:
@@ -135,10 +143,13 @@ class Fields(dict[str, Field]):
             if path[: len(start)] == start and start not in self._only:
                 return reason
         is_named = any(path[: len(start)] == start for start in self._only)
-        return "not among the columns" if self._only and not is_named else None
+        if self._only and not is_named:
+            return "not among the columns"
+        return None
 
     def _is_outcome(self, name: str) -> bool:
-        if roles := _ROLE.findall(name):
+        roles = _ROLE.findall(name)
+        if roles:
             return roles[0] not in _ASKERS + _SYSTEM
         is_named = any(_ANSWER.fullmatch(key) or _LABEL.fullmatch(key) for key in path_of(name))
         return is_named or path_of(name) == self._answer
@@ -159,7 +170,10 @@ class Fields(dict[str, Field]):
             return is_asked, bool(texts), sum(map(len, texts))
 
         names = (n for n in self._values if not (self._reason(n) or n in self.bookkeeping))
-        return best if (best := max(names, key=weight, default=None)) and weight(best)[1] else None
+        best = max(names, key=weight, default=None)
+        if best and weight(best)[1]:
+            return best
+        return None
 
     def _check_named(self, table: Table, wanted: list[str]) -> None:
         def names() -> Iterator[str]:
@@ -193,7 +207,7 @@ def _bookkeeping(name: str, values: list[str | bytes]) -> str | None:
     texts = (v.strip() if isinstance(v, str) else v.decode("latin-1") for v in values)
     for reason, (names, value) in _BOOKKEEPING.items():
         if re.fullmatch(names, last):
-            return (
-                reason if all(re.fullmatch(value, t) and not media_kind(t) for t in texts) else None
-            )
+            if all(re.fullmatch(value, t) and not media_kind(t) for t in texts):
+                return reason
+            return None
     return None

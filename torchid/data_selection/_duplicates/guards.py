@@ -32,7 +32,8 @@ def numbers_differ(first: str, second: str, ours: list[bytes], theirs: list[byte
 def mislead_a_model(first: str, second: str) -> bool:
     """Whether they differ in a way that moves their embeddings little, and their sense much."""
     first, second = (_NEGATED.sub(" not", text) for text in (first, second))
-    ours, theirs = folded(first).split(), folded(second).split()
+    ours = folded(first).split()
+    theirs = folded(second).split()
     marks, others = (
         [m.lower() if m.isalpha() else m for m in _FORMAL.findall(t)] for t in (first, second)
     )
@@ -45,11 +46,17 @@ def mislead_a_model(first: str, second: str) -> bool:
 
 def _have_traded_places(ours: list[bytes], theirs: list[bytes]) -> bool:
     """Three words come in reverse, as in "London to Paris". A moved phrase reverses only two."""
-    counts, other_counts = Counter(ours), Counter(theirs)
+    counts = Counter(ours)
+    other_counts = Counter(theirs)
     places = {word: place for place, word in enumerate(theirs)}
     highest = middle = -1
     for place in (places[word] for word in ours if counts[word] == other_counts[word] == 1):
         if place < middle:
             return True
-        highest, middle = (place, middle) if place > highest else (highest, place)
+        if place > highest:
+            highest = place
+            middle = middle
+        else:
+            highest = highest
+            middle = place
     return False

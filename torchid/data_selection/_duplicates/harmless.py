@@ -16,12 +16,15 @@ _LOOSE = regex.compile(r"(?<=\S)\p{Zs}(?<! )\p{Zs}*|(?<=\S) \p{Zs}+")
 _LOOSE_IN_CODE = re.compile(r"""("[^"]*"|'[^']*')|(?<=\S)  +""")
 _BEFORE_A_STOP = re.compile(r"(?<=[^\W\d]) (?=[,.;:!?](?: |$))")
 _A_WORD = regex.compile(r"\p{L}\p{M}*\p{L}")
-_CODE_BEFORE, _CODE_AFTER = re.compile(r"(?:[{\\`=_<$%@#]|\s--?)$"), re.compile(r"[}`=_>(]")
-_SENTENCE_END, _GOES_ON = re.compile(r"[.!?]\s+$"), re.compile(r"['’]|,? [\d\"'“(]* ?")
+_CODE_BEFORE = re.compile(r"(?:[{\\`=_<$%@#]|\s--?)$")
+_CODE_AFTER = re.compile(r"[}`=_>(]")
+_SENTENCE_END = re.compile(r"[.!?]\s+$")
+_GOES_ON = re.compile(r"['’]|,? [\d\"'“(]* ?")
 # A spelling is the right one if so many rows hold it. The other row of the pair is among them.
 _KNOWN = 4
 # Without that proof, a slip counts only inside a word of so many letters, in a text of so many.
-_LONG_WORD, _LONG_TEXT = 5, 20
+_LONG_WORD = 5
+_LONG_TEXT = 20
 
 
 def composed(text: str) -> str:
@@ -46,10 +49,12 @@ def _similarity(first: str, second: str, holders: Holders | None) -> float:
         return 0
     # Most pairs need no respacing, which is the slowest step.
     for prepared in (composed, _respaced):
-        first, second = prepared(first), prepared(second)
+        first = prepared(first)
+        second = prepared(second)
         if first == second:
             return 1
-        ours, theirs = _LETTERS.split(f" {first}"), _LETTERS.split(f" {second}")
+        ours = _LETTERS.split(f" {first}")
+        theirs = _LETTERS.split(f" {second}")
         if ours[::2] == theirs[::2]:
             break
     else:
@@ -78,7 +83,9 @@ def _respaced_line(line: str) -> str:
     line = line.rstrip()
     if _CODE.search(line):
         return _LOOSE_IN_CODE.sub(lambda found: found[1] or " ", line)
-    return _BEFORE_A_STOP.sub("", _LOOSE.sub(" ", line)) if _A_WORD.search(line) else line
+    if _A_WORD.search(line):
+        return _BEFORE_A_STOP.sub("", _LOOSE.sub(" ", line))
+    return line
 
 
 def _start_sentences(ours: list[str], theirs: list[str], places: list[int]) -> bool:
@@ -108,7 +115,8 @@ def _is_restyled(ours: list[str], theirs: list[str], places: list[int]) -> bool:
 
 def _are_typos(ours: list[str], theirs: list[str], places: list[int], holders: Holders) -> bool:
     def is_typo(wrong: list[str], right: list[str], place: int) -> bool:
-        slip, word = wrong[place].casefold(), right[place].casefold()
+        slip = wrong[place].casefold()
+        word = right[place].casefold()
         kind = _kind_of_slip(slip, word)
         # A word after a number may be its unit.
         if kind is None or wrong[place - 1].rstrip()[-1:].isdigit() or len(word) < 3:
@@ -125,7 +133,8 @@ def _kind_of_slip(slip: str, word: str) -> str | None:
     """A changed letter, or a slip at either end, gives another real word far more often."""
     start = common_start(slip, word)
     end = common_start(slip[start:][::-1], word[start:][::-1])
-    added, lost = slip[start : len(slip) - end], word[start : len(word) - end]
+    added = slip[start : len(slip) - end]
+    lost = word[start : len(word) - end]
     if len(added) == len(lost) == 1:
         return "changed"
     if len(added + lost) != 1 and not (len(added) == 2 and added == lost[::-1]):
@@ -133,4 +142,6 @@ def _kind_of_slip(slip: str, word: str) -> str | None:
     if start and end:
         return "inner"
     # A letter before or after a whole word, as in "atypical" or "eighty", is an affix.
-    return "outer" if lost or slip == word + word[-1] else None
+    if lost or slip == word + word[-1]:
+        return "outer"
+    return None

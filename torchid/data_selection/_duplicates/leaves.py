@@ -29,7 +29,10 @@ def leaves_of(row: Any, opened: Collection[str] | None) -> list[Leaf]:
         elif type(value) is str and value[:1] not in "[{":
             leaves.append((key, value))
         elif not is_missing(value):
-            parsed = from_cell(value) if opened is None or plain_name(key) in opened else value
+            if opened is None or plain_name(key) in opened:
+                parsed = from_cell(value)
+            else:
+                parsed = value
             # A cell such as {1, 2} is no JSON, and stays a text.
             _add(leaves, key, parsed if isinstance(parsed, list | dict) else value, 0)
     return leaves
@@ -86,7 +89,10 @@ def _as_bytes(value: Any) -> bytes:
     if hasattr(value, "getbands"):
         return b"<" + _digest(repr(value.size).encode() + value.convert("RGBA").tobytes())
     if hasattr(value, "tolist"):
-        array = value.detach().cpu().double().numpy() if hasattr(value, "detach") else value
+        if hasattr(value, "detach"):
+            array = value.detach().cpu().double().numpy()
+        else:
+            array = value
         return b"[" + _digest(repr(array.shape).encode() + array.tobytes())
     if hasattr(value, "get_all_samples"):
         return _as_bytes(value.get_all_samples().data)

@@ -1,5 +1,6 @@
 """Copies by meaning: close embeddings propose a pair, and each field must then agree by itself."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,14 @@ from .verdicts import Verdicts
 from .words import common_start, folded, length_of
 
 # Rows that a guard saved are searched again among themselves, at most this often.
-_ROUNDS, _AT_ONCE = 8, 2048
+_ROUNDS = 8
+_AT_ONCE = 2048
 # Beside a row's main text, a field of fewer words is a short answer, and must be equal.
 _SHORT = 12
 # The model sees this many characters of what two texts start or end with alike.
 _CONTEXT = 100
-_TEMPLATE_ROWS, _LONG_WORD = 8, 40
+_TEMPLATE_ROWS = 8
+_LONG_WORD = 40
 Texts = tuple[str, str]
 
 
@@ -35,9 +38,13 @@ class Meaning:
     def __init__(
         self, rows: RowFile, embedded: EmbeddedRows, threshold: float, exhaustive: bool
     ) -> None:
-        self.rows, self.threshold, self.exhaustive = rows, threshold, exhaustive
-        self.pool, self.positions = embedded.pool, embedded.positions
-        self.embedder, self.embedded_field = embedded.embedder, embedded.field
+        self.rows = rows
+        self.threshold = threshold
+        self.exhaustive = exhaustive
+        self.pool = embedded.pool
+        self.positions = embedded.positions
+        self.embedder = embedded.embedder
+        self.embedded_field = embedded.field
         self._known: dict[str, bool] = {}
 
     def cosines(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -70,8 +77,10 @@ class Meaning:
         places, recall = find_owners(
             self.pool, self._places(order), self.threshold, self.exhaustive
         )
-        verdicts.recall, owners = min(verdicts.recall, recall), self.positions[places.numpy()]
-        rows, kept = order[owners != order], owners[owners != order]
+        verdicts.recall = min(verdicts.recall, recall)
+        owners = self.positions[places.numpy()]
+        rows = order[owners != order]
+        kept = owners[owners != order]
         similarities = self.cosines(rows, kept)
         for start in range(0, len(rows), _AT_ONCE):
             span = slice(start, start + _AT_ONCE)
@@ -86,18 +95,21 @@ class Meaning:
         """For each pair, the lowest cosine of any field, or −1 where a guard fails."""
         pairs = zip(self.rows.each(kept), self.rows.each(rows), strict=True)
         doubts = [self._fields_to_embed(*pair) for pair in pairs]
-        texts = list(dict.fromkeys(t for doubt in doubts for pair in doubt or () for t in pair))
+        differing_texts = chain.from_iterable(filter(None, doubts))
+        texts = list(dict.fromkeys(chain.from_iterable(differing_texts)))
         vectors = dict(zip(texts, self._embed(texts), strict=True))
-        return [
-            -1
-            if doubt is None
-            else min((float(vectors[a] @ vectors[b]) for a, b in doubt), default=1)
-            for doubt in doubts
-        ]
+        lowest = []
+        for doubt in doubts:
+            if doubt is None:
+                lowest.append(-1.0)
+            else:
+                lowest.append(min((float(vectors[a] @ vectors[b]) for a, b in doubt), default=1.0))
+        return lowest
 
     def _fields_to_embed(self, kept: list[Leaf], other: list[Leaf]) -> list[Texts] | None:
         """What only the model can compare, or None if the rows are distinct."""
-        doubts, fields = list[Texts](), self.rows.fields
+        doubts: list[Texts] = []
+        fields = self.rows.fields
         for name, ours, theirs in differing(kept, other):
             if name is None:
                 return None
@@ -106,11 +118,14 @@ class Meaning:
             is_short = name != fields.main and min(length_of(ours), length_of(theirs)) < _SHORT
             if fields[name].is_fixed or is_short or mislead_a_model(ours, theirs):
                 return None
-            if (texts := self._what_varies(ours, theirs)) is None:
+            texts = self._what_varies(ours, theirs)
+            if texts is None:
                 return None
             if name != self.embedded_field or texts != (ours, theirs):
                 doubts.append(texts)
-        return None if doubts and self.embedder is None else doubts
+        if doubts and self.embedder is None:
+            return None
+        return doubts
 
     def _what_varies(self, ours: str, theirs: str) -> Texts | None:
         """Two texts without what would drown their difference, unless the model cannot see it."""
@@ -123,7 +138,9 @@ class Meaning:
         end = max(common_start(*(text[start:][::-1] for text in texts)) - _CONTEXT, 0)
         ours, theirs = (text[start : len(text) - end] for text in texts)
         is_seen = self._unseen(ours) == self._unseen(theirs)
-        return (ours, theirs) if is_seen and not any(map(self._is_cut, (ours, theirs))) else None
+        if is_seen and not any(map(self._is_cut, (ours, theirs))):
+            return (ours, theirs)
+        return None
 
     def _unseen(self, text: str) -> list[str]:
         """Words that the tokenizer does not know, or strips of their accents."""
@@ -135,7 +152,10 @@ class Meaning:
             assert self.embedder is not None
             tokenizer: Any = self.embedder.encoder.tokenizer
             tokens = tokenizer and tokenizer(as_text(word), add_special_tokens=False)["input_ids"]
-            decoded = tokenizer.decode(tokens) if tokens else ""
+            if tokens:
+                decoded = tokenizer.decode(tokens)
+            else:
+                decoded = ""
             self._known[word] = "".join(decoded.split()).lower() == word.lower()
         return self._known[word]
 

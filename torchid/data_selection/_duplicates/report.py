@@ -18,7 +18,10 @@ from .row_file import RowFile
 from .verdicts import Verdicts, firsts
 from .words import common_start
 
-_CLOSEST, _AROUND, _MOST_ALIGNED, _MOST_SHOWN = 3, 6, 2000, 160
+_CLOSEST = 3
+_AROUND = 6
+_MOST_ALIGNED = 2000
+_MOST_SHOWN = 160
 _PIECE = re.compile(r"\w{1,20}|\s+|.")
 
 
@@ -115,7 +118,8 @@ def report_on(
     test: TestSet | None = None,
     near_copies: Sequence[tuple[int, int, float]] = (),
 ) -> DuplicateReport:
-    owners, dropped = verdicts.owners, verdicts.copies()
+    owners = verdicts.owners
+    dropped = verdicts.copies()
     similarities = verdicts.similarities[dropped]
     pairs = torch.tensor(dropped), torch.tensor(owners[dropped]), torch.tensor(similarities)
     if rows is None:
@@ -125,10 +129,19 @@ def report_on(
         for row in dropped[similarities.argsort(kind="stable")[:_CLOSEST]]
         if (shown := difference(rows[owners[row]], rows[row]))
     ]
-    found, doubtful = ({}, {}) if test is None else (test.found, test.doubtful)
+    if test is None:
+        found = {}
+        doubtful = {}
+    else:
+        found = test.found
+        doubtful = test.doubtful
     matched = {number for number, _ in (*found.values(), *doubtful.values())}
     conflicts = _conflicts(rows, verdicts.kept(np.arange(len(owners))))
-    first, second = map(set, rows.each(conflicts[0][:2])) if conflicts else (set(), set())
+    if conflicts:
+        first, second = map(set, rows.each(conflicts[0][:2]))
+    else:
+        first = set()
+        second = set()
     return DuplicateReport(
         match,
         rows.fields.compared,
@@ -151,20 +164,25 @@ def difference(kept: list[Leaf], other: list[Leaf]) -> str:
     found = []
     for (_, ours), (_, theirs) in zip(kept, other, strict=False):
         if isinstance(ours, str) and isinstance(theirs, str) and ours != theirs:
-            old, new = _PIECE.findall(ours), _PIECE.findall(theirs)
+            old = _PIECE.findall(ours)
+            new = _PIECE.findall(theirs)
             start = max(common_start(old, new) - _AROUND, 0)
             old, new = (each[start : start + _MOST_ALIGNED] for each in (old, new))
             for group in SequenceMatcher(None, old, new).get_grouped_opcodes(_AROUND):
-                parts = ((k, "".join(old[a:b]), "".join(new[c:d])) for k, a, b, c, d in group)
-                found.append(
-                    "".join(
-                        lost
-                        if kind == "equal"
-                        else f"[-{lost}-]" * bool(lost) + f"{{+{added}+}}" * bool(added)
-                        for kind, lost, added in parts
-                    ).replace("\n", "⏎")
-                )
+                parts = [_marked(kind, old[a:b], new[c:d]) for kind, a, b, c, d in group]
+                found.append("".join(parts).replace("\n", "⏎"))
     return " … ".join(found)
+
+
+def _marked(kind: str, lost: list[str], added: list[str]) -> str:
+    if kind == "equal":
+        return "".join(lost)
+    text = ""
+    if lost:
+        text += "[-" + "".join(lost) + "-]"
+    if added:
+        text += "{+" + "".join(added) + "+}"
+    return text
 
 
 def _conflicts(rows: RowFile, kept: np.ndarray) -> list[list[int]]:

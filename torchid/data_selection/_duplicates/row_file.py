@@ -23,7 +23,9 @@ from .words import is_short
 
 # A later version writes equal values differently, by which of them are one object.
 _MARSHAL_VERSION = 2
-_SAMPLE_ROWS, _SAMPLE_BYTES, _LEAST_SAMPLED_HOLDERS = 1000, 1 << 20, 8
+_SAMPLE_ROWS = 1000
+_SAMPLE_BYTES = 1 << 20
+_LEAST_SAMPLED_HOLDERS = 8
 
 
 class RowFile:
@@ -34,7 +36,8 @@ class RowFile:
         progress: bool,
         watch: Callable[[int, Row], None] | None = None,
     ) -> None:
-        self.table, self.fields = table, fields
+        self.table = table
+        self.fields = fields
         self._file = scratch_file(self)
         self.split_names: dict[str | bytes | None, int] = {}
         self._splits_of_files = _splits_of(table.files)
@@ -42,7 +45,10 @@ class RowFile:
         self.empty: list[
             int
         ] = []  # Rows that have nothing to compare are copies only if all is equal.
-        digests, hashes, ends, splits = bytearray(), array("q"), array("q", [0]), array("i")
+        digests = bytearray()
+        hashes = array("q")
+        ends = array("q", [0])
+        splits = array("i")
         columns: dict[Any, Any] = {}
         rows = tqdm(
             table, "Reading", table.length, unit="row", disable=not progress, delay=2, mininterval=1
@@ -68,13 +74,16 @@ class RowFile:
         table.length = len(splits)
         if table.format != "Python":
             table.extent = len(splits), list(columns)  # It would cost another pass.
-        self.count, self._ends, self.splits = len(splits), ends, np.array(splits)
+        self.count = len(splits)
+        self._ends = ends
+        self.splits = np.array(splits)
         self.digests = np.frombuffer(digests, np.uint64).reshape(-1, 2)
         # Hashes of each row without its labels and answers, and of its ids and the like.
         self.inputs, self.bookkeeping = np.array(hashes).reshape(-1, 2).T
 
     def __getitem__(self, position: int) -> list[Leaf]:
-        start, stop = self._ends[position], self._ends[position + 1]
+        start = self._ends[position]
+        stop = self._ends[position + 1]
         self._file.seek(start)
         return marshal.loads(self._file.read(stop - start))
 
@@ -101,7 +110,9 @@ class RowFile:
         return SharedText(passages_in(sample, least))
 
     def _compared(self, everything: list[Leaf]) -> list[Leaf]:
-        fields, leaves, calls = self.fields, list[Leaf](), dict[str | bytes, int]()
+        fields = self.fields
+        leaves: list[Leaf] = []
+        calls: dict[str | bytes, int] = {}
         for name, value in everything:
             if not (field := fields[name]).is_compared:
                 continue
@@ -134,7 +145,9 @@ def _splits_of(files: list[Path]) -> dict[Path | None, str | None]:
     found: dict[Path | None, str | None] = {
         file: split_named_in(os.path.relpath(file, root)) for file in files
     }
-    return found if len(set(found.values())) > 1 else {}
+    if len(set(found.values())) > 1:
+        return found
+    return {}
 
 
 def _digest(content: bytes) -> bytes:

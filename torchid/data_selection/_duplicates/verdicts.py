@@ -24,7 +24,8 @@ class Verdicts:
         return np.flatnonzero((self.owners != np.arange(len(self.owners))) & (self.owners >= 0))
 
     def record(self, row: int, kept: int, similarity: float) -> None:
-        self.owners[row], self.similarities[row] = kept, similarity
+        self.owners[row] = kept
+        self.similarities[row] = similarity
 
     def follow_equal_rows(self) -> None:
         """A row that equals a dropped one meets the same rule against the same kept row."""

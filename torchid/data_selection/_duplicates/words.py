@@ -14,7 +14,8 @@ T = TypeVar("T")
 # A text of at most this many words may be a label, a name or a short answer.
 SHORT = 5
 # These scripts have no spaces, so each character stands alone, as a symbol does.
-_THAI_LIKE, _CHINESE_LIKE = r"\p{Thai}\p{Lao}\p{Khmer}\p{Mymr}\p{Tibt}", r"\p{Han}\p{Hira}\p{Kana}"
+_THAI_LIKE = r"\p{Thai}\p{Lao}\p{Khmer}\p{Mymr}\p{Tibt}"
+_CHINESE_LIKE = r"\p{Han}\p{Hira}\p{Kana}"
 ALONE = rf"{_THAI_LIKE}{_CHINESE_LIKE}\p{{S}}"
 _SHARES_OF_A_WORD = {
     regex.compile(f"[{_THAI_LIKE}]"): 0.2,

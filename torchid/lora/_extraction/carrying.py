@@ -23,15 +23,18 @@ def carry(model: nn.Module, adapter: str, found: Differences) -> None:
     if found.vocabulary is not None:
         with torch.random.fork_rng(devices=[]):
             host.base.resize_token_embeddings(found.vocabulary, mean_resizing=False)  # type: ignore[operator]
-    weights, layers = Weights(model), host.layers(adapter)
+    weights = Weights(model)
+    layers = host.layers(adapter)
     inside = {module: name for name, module in Weights(host.module).called.items()}
     is_trained = any(layer.factor("A").requires_grad for layer in layers)
-    adapted, parameters = {layer.module for layer in layers}, dict[Tensor, nn.Parameter]()
+    adapted = {layer.module for layer in layers}
+    parameters: dict[Tensor, nn.Parameter] = {}
     copies: dict[str, nn.Module] = {}
     for name, values in found.carried.items():
         module, part = weights.places[name]
         if weights.called[module] in adapted:
-            config.bias = "lora_only" if config.bias == "none" else config.bias
+            if config.bias == "none":
+                config.bias = "lora_only"
             getattr(weights.owners[module], part).requires_grad_(is_trained).data = values
             continue
         # A module's copy holds its children, which come after it.

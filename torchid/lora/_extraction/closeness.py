@@ -29,7 +29,8 @@ def measure(
     reference: Walk, models: list[Walk], batches: list[CallInputs], can_skip: bool
 ) -> list[Closeness]:
     """The mean KL and the share of equal choices; or else the relative squared error."""
-    sums, has_logits = torch.zeros(len(models), 3, dtype=torch.float64), False
+    sums = torch.zeros(len(models), 3, dtype=torch.float64)
+    has_logits = False
     for batch in batches:
         for walk in (reference, *models):
             walk.restart({block for stack in walk.stacks for block in stack} if can_skip else ())
@@ -60,7 +61,8 @@ def sensitivities(
 
     It is the mean diagonal of the Fisher information, from one random probe for each batch.
     """
-    names, found = {walk.weights.called[name]: name for name in layers}, dict.fromkeys(layers, 0.0)
+    names = {walk.weights.called[name]: name for name in layers}
+    found = dict.fromkeys(layers, 0.0)
 
     def add(name: str, gradient: Tensor) -> None:
         width = walk.weights.adapters(name)[0].shape[0]
@@ -76,13 +78,15 @@ def sensitivities(
             values, has_logits = _outputs(walk, batch, _places(walk, batch, False)[0])
             noise = draw(torch.randn, values.shape, values.dtype, values.device, generator)
             if has_logits:
-                noise, values = noise * values.detach().softmax(-1).sqrt(), values.log_softmax(-1)
+                noise = noise * values.detach().softmax(-1).sqrt()
+                values = values.log_softmax(-1)
             hooks.backward((noise * values).sum())
     return found
 
 
 def _of_logits(own: Tensor, wanted: Tensor) -> Tensor:
-    own, wanted = own.log_softmax(-1), wanted.log_softmax(-1)
+    own = own.log_softmax(-1)
+    wanted = wanted.log_softmax(-1)
     far = (wanted.exp() * (wanted - own).masked_fill(wanted.isneginf(), 0)).sum()
     return torch.stack([far, (own.argmax(-1) == wanted.argmax(-1)).sum(), far.new_tensor(len(own))])
 
@@ -95,7 +99,10 @@ def _of_values(own: Tensor, wanted: Tensor) -> Tensor:
 def _places(walk: Walk, batch: CallInputs, in_parts: bool) -> list[Tensor | None]:
     """Masks of the tokens that count: those that predict an answer, or all but padding."""
     mask = batch.get("attention_mask")
-    mask = mask != 0 if isinstance(mask, Tensor) and mask.ndim == 2 else None
+    if isinstance(mask, Tensor) and mask.ndim == 2:
+        mask = mask != 0
+    else:
+        mask = None
     if not walk.view.is_causal:
         return [None if walk.view.is_encoder_decoder else mask]
     if "labels" in batch and batch["labels"][:, 1:].ne(IGNORED).any():
@@ -111,15 +118,22 @@ def _outputs(walk: Walk, batch: CallInputs, places: Tensor | None) -> tuple[Tens
         fits = places is not None and len(inputs) == 1 and inputs[0].shape[:-1] == places.shape
         return (inputs[0][places.to(inputs[0].device)][None],) if fits else None  # type: ignore[union-attr]
 
-    head = walk.view.core.get_output_embeddings() if walk.view.is_causal else None
+    if walk.view.is_causal:
+        head = walk.view.core.get_output_embeddings()
+    else:
+        head = None
     with nullcontext() if head is None else head.register_forward_pre_hook(narrow):
         output = walk.run(batch)
-    names = [n for n in output if n.endswith("logits")] if isinstance(output, Mapping) else []
+    if isinstance(output, Mapping):
+        names = [n for n in output if n.endswith("logits")]
+    else:
+        names = []
     if isinstance(output, Mapping) and "sentence_embedding" in output:
         output = output["sentence_embedding"]
     leaves = nested_leaves(output[names[0]] if names else output)
     values = next(x for x in leaves if isinstance(x, Tensor) and x.is_floating_point() and x.ndim)
     if places is not None and values.ndim == 3 and values.shape[:2] == places.shape:
         values = values[places.to(values.device)]
-    values = values.movedim(1, -1) if values.ndim > 3 else values
+    if values.ndim > 3:
+        values = values.movedim(1, -1)
     return values.reshape(-1, values.shape[-1]).float(), bool(names) and values.shape[-1] > 1

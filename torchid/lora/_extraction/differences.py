@@ -33,9 +33,11 @@ class Differences:
 
 def layer_difference(own: Weights, other: Weights, name: str) -> SourceMatrix:
     """(outputs, inputs). An adapter on the same weight stays as its two factors."""
-    weight, theirs = own.matrix(name), other.matrix(name)
+    weight = own.matrix(name)
+    theirs = other.matrix(name)
     like: Any = {"device": weight.device, "dtype": working_dtype(weight.dtype)}
-    adapters, is_equal = other.adapters(name), are_equal(weight, theirs)
+    adapters = other.adapters(name)
+    is_equal = are_equal(weight, theirs)
     factors = [
         (x.scaling * x.factor("B").flatten(1).to(**like), x.factor("A").flatten(1).to(**like))
         for x in adapters
@@ -66,8 +68,13 @@ def compare(own: Weights, other: Weights, adapted: set[str], host: str, carry: b
             distances[module] = _distance(own, other, module)
             continue
         # A tied tensor is read once, since embeddings are large.
-        known = None if other.adapters(module) else tied.get(other.stored(name))
-        values = _merged(own, other, name) if known is None else known
+        known = None
+        if not other.adapters(module):
+            known = tied.get(other.stored(name))
+        if known is None:
+            values = _merged(own, other, name)
+        else:
+            values = known
         if are_equal(own.values(name), values):
             continue
         _check_finite(name, values)
@@ -79,13 +86,15 @@ def compare(own: Weights, other: Weights, adapted: set[str], host: str, carry: b
         if is_saved_anyway or (carry and can_be_saved and not is_layer):
             values = values.to(own.stored(name), copy=known is None)
             is_plain = not other.adapters(module)
-            found.carried[name] = (
-                tied.setdefault(other.stored(name), values) if is_plain else values
-            )
+            if is_plain:
+                found.carried[name] = tied.setdefault(other.stored(name), values)
+            else:
+                found.carried[name] = values
         else:
             found.left_out.append(name)
     _check_some_differ(found, list(distances.values()))
-    if unrelated := [name for name, distance in distances.items() if distance > _UNRELATED]:
+    unrelated = [name for name, distance in distances.items() if distance > _UNRELATED]
+    if unrelated:
         found.notes.append(
             f"{len(unrelated):,} adapted layer(s) are unrelated to the reference's, such as "
             f"{unrelated[0]}. Check that this is the reference's base. A new head belongs in "
@@ -99,7 +108,8 @@ def _merged(own: Weights, other: Weights, name: str) -> Tensor:
     module, part = own.places[name]
     if part != "weight" or not other.adapters(module):
         return other.values(name)
-    base, change = own.values(name), layer_difference(own, other, module).rows(slice(None))
+    base = own.values(name)
+    change = layer_difference(own, other, module).rows(slice(None))
     return base + (change.T if stores_transposed(own.owners[module]) else change).reshape(
         base.shape
     )
@@ -119,7 +129,8 @@ def _check_finite(name: str, values: Tensor) -> None:
 def _check_some_differ(found: Differences, distances: list[float]) -> None:
     if any(distances):
         return
-    if others := [*found.carried, *found.left_out]:
+    others = [*found.carried, *found.left_out]
+    if others:
         raise ValueError(
             f"The models are equal in every adapted layer, and differ only elsewhere, as in "
             f"{others[0]}. Put the adapter on the layers that differ."
@@ -131,7 +142,8 @@ def _check_shapes(own: Weights, other: Weights, carry: bool) -> int | None:
     """Returns the reference's vocabulary size, if the model must be resized to it."""
     advice = "Load the base in the reference's class, and with its num_labels if it has any."
     for first, second, owner in ((own, other, "reference"), (other, own, "model")):
-        if absent := [name for name in first.places if name not in second.places]:
+        absent = [name for name in first.places if name not in second.places]
+        if absent:
             raise ValueError(f"The models do not match: the {owner} has no {absent[0]}. {advice}")
     sizes = [_vocabulary(each) for each in (own, other)]
     resized = None
@@ -156,7 +168,9 @@ def _check_shapes(own: Weights, other: Weights, carry: bool) -> int | None:
 
 def _config(weights: Weights) -> Any:
     config = getattr(weights.called[""], "config", None)
-    return config if hasattr(config, "get_text_config") else None
+    if hasattr(config, "get_text_config"):
+        return config
+    return None
 
 
 def _vocabulary(weights: Weights) -> int | None:
@@ -172,6 +186,9 @@ def _other_settings(own: Weights, other: Weights) -> list[str]:
 def _settings(config: dict[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in ((k, v) for k, v in config.items() if not _INERT.search(str(k))):
-        inner = _settings(value) if isinstance(value, dict) else {"": value}
+        if isinstance(value, dict):
+            inner = _settings(value)
+        else:
+            inner = {"": value}
         flat |= {f"{key}.{name}".removesuffix("."): each for name, each in inner.items()}
     return flat

@@ -13,8 +13,10 @@ from ..._selectors.blockwise import RBRP
 from .._layers.matrices import LowRank, SourceMatrix, product_svd
 from .._layers.modes.base import orthonormal
 
-_OVERSAMPLING, _LEAST_SKELETON = 4, 32
-_LARGE, _SPARE = 1 << 23, 8
+_OVERSAMPLING = 4
+_LEAST_SKELETON = 32
+_LARGE = 1 << 23
+_SPARE = 8
 
 
 @dataclass(frozen=True)
@@ -45,17 +47,20 @@ def leading_directions(
         return Directions(U[:, :rank], values[:rank], Vh[:rank], _squared_norm(values[None]))
     M = matrix.values
     width = min(max(_OVERSAMPLING * rank, _LEAST_SKELETON), *M.shape)
-    if (is_large := M.numel() > _LARGE) and method == "rbrp":
+    is_large = M.numel() > _LARGE
+    if is_large and method == "rbrp":
         # One block with candidates to spare, since each further block costs a pass over M.
         method = RBRP(block_size=2 * width)
     rows = skeleton_indices(M, width, method=method, generator=generator)
     with full_precision(M.device):
-        spanning, steps = M[rows], 1
+        spanning = M[rows]
+        steps = 1
         if is_large and width > (narrow := rank + max(rank // 4, _SPARE)):
             # Two narrow steps then cost less than a wide one, and come closer.
             gram = inner_products(spanning[None], spanning[None])[0].cpu().double()
             leading = torch.linalg.eigh(gram).eigenvectors[:, -narrow:].T
-            spanning, steps = leading.to(M.dtype).to(M.device) @ spanning, 2
+            spanning = leading.to(M.dtype).to(M.device) @ spanning
+            steps = 2
         # The skeleton's span leans towards its own rows. A step through all of M corrects that.
         for _ in range(steps):
             P = orthonormal(_times(M, orthonormal(spanning.T)))

@@ -126,13 +126,17 @@ def extract(
     check_base_is_original(adapter, host.configs[adapter])
     layers = host.layers(adapter)
     skipped = sort_layers(layers, BASIS, ranks.resizes, extracts=True)
-    if not (usable := [layer for layer in layers if layer not in skipped]):
+    usable = [layer for layer in layers if layer not in skipped]
+    if not usable:
         raise ValueError(f"No layer can be extracted. {layers[0].name}: {skipped[layers[0]]}.")
     ranks.total(usable, BASIS)  # Refuses too small a budget before the reference is read.
     generator = generator or torch.Generator().manual_seed(0)
     # The whole of a wrapper, such as a sentence-transformers model, where the reference is one too.
     is_alike = isinstance(reference, nn.Module) and type(unwrap(reference)) is type(unwrap(model))
-    root = unwrap(model) if is_alike else host.module
+    if is_alike:
+        root = unwrap(model)
+    else:
+        root = host.module
 
     def compute() -> Extraction:
         with open_reference(reference, host.base) as opened:
@@ -157,7 +161,10 @@ def extract(
             return extractor.plan(data, own, carry)
 
     with without_autocast(torch.device("cpu")), torch.compiler.set_stance("force_eager"):
-        result = from_first_rank(compute) if synchronize else compute()
+        if synchronize:
+            result = from_first_rank(compute)
+        else:
+            result = compute()
     outcomes = result.plan.layers | {layer.name: reason for layer, reason in skipped.items()}
     reports = [apply_factors(layer, outcomes[layer.name], BASIS) for layer in layers]
     for layer in usable:
@@ -167,7 +174,8 @@ def extract(
         host.record_ranks(adapter)
     if not is_portable(host.configs[adapter]):
         make_resumable(host, adapter)
-    found, notes = result.differences, remarks_on(result, host.configs[adapter], carry)
+    found = result.differences
+    notes = remarks_on(result, host.configs[adapter], carry)
     for message in notes:
         warn(message)
     closeness: list[Any] = result.closeness
@@ -199,7 +207,8 @@ def _tokenizer_of(reference: str | None, model: nn.Module) -> Any:
 
 
 def remarks_on(result: Extraction, config: Any, carries: bool) -> list[str]:
-    found, remarks = result.differences, []
+    found = result.differences
+    remarks = []
     if found.carried:
         size = sum(values.nbytes for values in found.carried.values()) / 1e6
         largest = max(found.carried, key=lambda name: found.carried[name].numel())
@@ -213,8 +222,12 @@ def remarks_on(result: Extraction, config: Any, carries: bool) -> list[str]:
             f"resize_token_embeddings({found.vocabulary}) on a base before loading this adapter."
         )
     settings = [name for name in found.left_out if name.startswith("config.")]
-    if weights := [name for name in found.left_out if name not in settings]:
-        fix = "Add those that are layers to target_modules" if carries else "carry=True holds them"
+    weights = [name for name in found.left_out if name not in settings]
+    if weights:
+        if carries:
+            fix = "Add those that are layers to target_modules"
+        else:
+            fix = "carry=True holds them"
         remarks.append(
             f"{len(weights):,} tensor(s) differ from the reference's and are not in the adapter, "
             f"such as {weights[0]}. {fix}."
@@ -239,13 +252,17 @@ def tokenizer_remark(base: str | None, reference: Reference) -> list[str]:
     own = _text_settings(base)
     differing = [what for what, value in theirs.items() if value and value != own.get(what)]
     remark = f"The reference has its own {' and '.join(differing)}. Use the tokenizer of {name}."
-    return [remark] if differing else []
+    if differing:
+        return [remark]
+    return []
 
 
 def _text_settings(name: str) -> dict[str, Any]:
-    if (path := find_file(name, "tokenizer_config.json")) is None:
+    path = find_file(name, "tokenizer_config.json")
+    if path is None:
         return {}
-    settings, template = json.loads(path.read_bytes()), find_file(name, "chat_template.jinja")
+    settings = json.loads(path.read_bytes())
+    template = find_file(name, "chat_template.jinja")
     end = settings.get("eos_token")
     return {
         "chat template": template.read_text("utf-8") if template else settings.get("chat_template"),

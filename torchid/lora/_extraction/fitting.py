@@ -83,7 +83,8 @@ class AdapterFit:
 
     def _chained(self, batches: list[CallInputs], stage: Stage) -> Moments:
         moments = Moments([self.layers[name] for name in stage.layers])
-        self.own.finished, self.reference.finished = stage.finished, {*stage.finished, stage.ends}
+        self.own.finished = stage.finished
+        self.reference.finished = {*stage.finished, stage.ends}
         for batch in batches:
             wanted = self.reference.until(batch, stage)[1]
             inputs, own = self.own.until(batch, stage)
@@ -96,14 +97,18 @@ class AdapterFit:
     def _fit(self, name: str, moments: Moments | None) -> None:
         layer = self.layers[name]
         matrix = layer_difference(self.own.weights, self.reference.weights, name)
-        matrix = matrix if moments is None else moments.whitened(layer, matrix)
+        if moments is not None:
+            matrix = moments.whitened(layer, matrix)
         if not matrix.for_columns.any():
             self.factors[name] = "it equals the reference's"
             return
         found, rank = self._directions(matrix, name)
         self.curves[name] = found.errors * math.sqrt(found.total)
         live = min(rank, int((found.values > _NEGLIGIBLE * found.values[0]).sum()))
-        rows = found.Vh[:live] if moments is None else moments.unwhitened(found.Vh[:live])
+        if moments is None:
+            rows = found.Vh[:live]
+        else:
+            rows = moments.unwhitened(found.Vh[:live])
         B, A = balanced(found.U[:, :live] * found.values[:live], rows)
         B, A = (each / math.sqrt(layer.scaling) for each in (B, A))
         # Spare ranks start as PEFT starts them, since two zero factors would never train.
@@ -112,14 +117,20 @@ class AdapterFit:
         )
         A = torch.cat([A, spare.to(A) / math.sqrt(3 * A.shape[1])])
         B = torch.cat([B, B.new_zeros(len(B), rank - live)], 1)
-        skeleton = None if found.rows is None else found.rows[:rank]
+        skeleton = None
+        if found.rows is not None:
+            skeleton = found.rows[:rank]
         self.factors[name] = Factors(B, A, skeleton, None, float(found.errors[live - 1]))
         layer.write({"A": A, "B": B})
         layer.reset_magnitudes()
 
     def _directions(self, matrix: SourceMatrix, name: str) -> tuple[Directions, int]:
-        most, is_exact = self.widths[name], isinstance(matrix, LowRank)
-        width = most if self.rtol is None or is_exact else min(_FIRST_RANK, most)
+        most = self.widths[name]
+        is_exact = isinstance(matrix, LowRank)
+        if self.rtol is None or is_exact:
+            width = most
+        else:
+            width = min(_FIRST_RANK, most)
         while True:
             found = leading_directions(matrix, width, self.method, self.generator)
             if self.rtol is None:

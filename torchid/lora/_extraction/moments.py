@@ -28,7 +28,8 @@ class Moments:
     """For layers that share their input. A layer that is given no outputs has T = X Dᵀ."""
 
     def __init__(self, layers: list[Layer]) -> None:
-        self.base, weight = layers[0].base, layers[0].factor("A")
+        self.base = layers[0].base
+        weight = layers[0].factor("A")
         self.like: Any = {"device": weight.device, "dtype": working_dtype(weight.dtype)}
         width = layers[0].shape[1]
         # An embedding's inputs are one-hot, so its XᵀX is a diagonal of counts.
@@ -47,8 +48,14 @@ class Moments:
             return
         X = self._rows(self._patches(inputs))
         lengths = squared_norms(X).sqrt()
-        real = self._real(inputs, mask) if len(X) * X.shape[1] == inputs.numel() else None
-        typical = lengths if real is None else lengths.masked_fill(~real, torch.nan)
+        if len(X) * X.shape[1] == inputs.numel():
+            real = self._real(inputs, mask)
+        else:
+            real = None
+        if real is None:
+            typical = lengths
+        else:
+            typical = lengths.masked_fill(~real, torch.nan)
         weights = (_LONGEST * typical.nanmedian() / typical).clamp_max(1).nan_to_num(0)[:, None]
         X = (X * weights).T.contiguous()
         with full_precision(X.device):
@@ -68,7 +75,10 @@ class Moments:
 
     def factor(self) -> bool:
         """Turn XᵀX into L, in place. False if the data never reached these layers."""
-        diagonal = self.gram if self.gram.ndim == 1 else self.gram.diagonal()
+        if self.gram.ndim == 1:
+            diagonal = self.gram
+        else:
+            diagonal = self.gram.diagonal()
         self.ridge = float(diagonal.mean())
         if self.ridge == 0:
             return False
@@ -86,7 +96,8 @@ class Moments:
         """E."""
         L = self.gram
         with full_precision(L.device):
-            if (cross := self.cross.pop(layer, None)) is None:
+            cross = self.cross.pop(layer, None)
+            if cross is None:
                 return difference.mapped(lambda rows: rows * L if L.ndim == 1 else rows @ L)
             difference.add_to(cross, self.ridge)
             return Dense(
@@ -95,15 +106,15 @@ class Moments:
 
     def unwhitened(self, rows: Tensor) -> Tensor:
         """``rows`` L⁻¹."""
-        L, rows = self.gram, rows.to(self.gram)
-        return (
-            rows / L
-            if L.ndim == 1
-            else torch.linalg.solve_triangular(L, rows, upper=False, left=False)
-        )
+        L = self.gram
+        rows = rows.to(self.gram)
+        if L.ndim == 1:
+            return rows / L
+        return torch.linalg.solve_triangular(L, rows, upper=False, left=False)
 
     def _rows(self, values: Tensor) -> Tensor:
-        values = values.movedim(1, -1) if hasattr(self.base, "kernel_size") else values
+        if hasattr(self.base, "kernel_size"):
+            values = values.movedim(1, -1)
         return values.reshape(-1, values.shape[-1]).to(**self.like)
 
     def _patches(self, inputs: Tensor) -> Tensor:

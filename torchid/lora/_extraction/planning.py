@@ -130,7 +130,8 @@ class Extractor:
         examples = list(
             {fingerprint([e.tensors, e.whole, e.source])[0]: e for e in examples}.values()
         )
-        paddable, parts = view.can_pad and not view.is_encoder_decoder, list[list[CallInputs]]()
+        paddable = view.can_pad and not view.is_encoder_decoder
+        parts: list[list[CallInputs]] = []
         for is_held in (False, True):
             some, others = (_part(each, is_held) for each in (examples, whole))
             groups = sampling.batches(view, data, some, paddable)
@@ -166,8 +167,11 @@ class Extractor:
     ) -> dict[str, int]:
         most = self.ranks.most(self.layers, BASIS)
         widths = {name: most[layer] for name, layer in layers.items()}
-        if (budget := self.ranks.total(self.layers, BASIS)) is None:
-            return widths if self.ranks.resizes else {n: x.rank for n, x in layers.items()}
+        budget = self.ranks.total(self.layers, BASIS)
+        if budget is None:
+            if self.ranks.resizes:
+                return widths
+            return {n: x.rank for n, x in layers.items()}
         # A layer's gain depends on the earlier layers' fit, so it is found in a trial run.
         even = math.ceil(budget / parameter_count(self.layers, BASIS, 1))
         curves = fit({name: min(even, width) for name, width in widths.items()}, widths).curves

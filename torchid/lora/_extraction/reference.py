@@ -40,8 +40,12 @@ class Reference:
         loaded: dict[Tensor, Tensor] = {}
         for name in self.weights.readers if self.device is not None else ():
             if not any(is_within(name, block) for block in blocks):
-                if (tied := self.weights.stored(name)) not in loaded:
-                    values = known[name] if name in known else self.weights.values(name)
+                tied = self.weights.stored(name)
+                if tied not in loaded:
+                    if name in known:
+                        values = known[name]
+                    else:
+                        values = self.weights.values(name)
                     loaded[tied] = values.to(self.device, tied.dtype)
                 self._put(name, loaded[tied])
 
@@ -111,7 +115,8 @@ def _checkpoint(name: str, base: Any, folder: str) -> Reference:
         )
     with _without_logs():
         model, found = Loader().on_disk(name, like=base, dtype=view.dtype, folder=folder)
-    if missing := sorted(found["missing_keys"]):
+    missing = sorted(found["missing_keys"])
+    if missing:
         raise ValueError(
             f"{name} has no {missing[0]}, which this {type(base).__name__} needs. "
             "Load the base model in the reference's class."
@@ -122,11 +127,13 @@ def _checkpoint(name: str, base: Any, folder: str) -> Reference:
         for own, buffer in list(module.named_buffers(recurse=False, remove_duplicate=False)):
             if buffer is not None and not buffer.is_meta:
                 setattr(module, own, buffer.to(view.device))
-    if unused := sorted(found["unexpected_keys"]):
-        reference.notes += [
-            f"{name} has {len(unused):,} tensor(s) that a {type(base).__name__} does not use, "
-            f"such as {unused[0]}."
-        ] * (type(base).__name__ not in (model.config.architectures or ()))
+    unused = sorted(found["unexpected_keys"])
+    if unused:
+        if type(base).__name__ not in (model.config.architectures or ()):
+            reference.notes.append(
+                f"{name} has {len(unused):,} tensor(s) that a {type(base).__name__} does not use, "
+                f"such as {unused[0]}."
+            )
     return reference
 
 
@@ -171,7 +178,8 @@ def _without_adapters(module: Any) -> Any:
         module = module.token_adapter
     elif isinstance(module, AuxiliaryTrainingWrapper):
         module = module.original_module
-    module = module.get_base_layer() if isinstance(module, BaseTunerLayer) else module
+    if isinstance(module, BaseTunerLayer):
+        module = module.get_base_layer()
     for attribute in ("peft_config", "_hf_peft_config_loaded"):
         vars(module).pop(attribute, None)
     for name, child in module.named_children():

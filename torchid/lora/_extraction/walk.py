@@ -38,7 +38,9 @@ class Walk:
         stacks: list[list[str]],
         prepare: Callable[[str], None] | None = None,
     ) -> None:
-        self.weights, self.stacks, self.prepare = weights, stacks, prepare
+        self.weights = weights
+        self.stacks = stacks
+        self.prepare = prepare
         self.view = ModelView(weights.model)
         self.finished: Collection[str] = ()  # Blocks whose outputs will not change any more.
         self.ran: list[str] = []  # The blocks that the current run has computed.
@@ -56,28 +58,33 @@ class Walk:
             yield self
 
     def restart(self, finished: Collection[str] = ()) -> None:
-        self._latest, self.finished = {}, finished
+        self._latest = {}
+        self.finished = finished
 
     def run(
         self, batch: CallInputs, layers: Collection[str] = (), receive: Receiver | None = None
     ) -> Any:
         names = {self.weights.called[name]: name for name in layers}
-        self._batch, self.ran = id(batch), []
+        self._batch = id(batch)
+        self.ran = []
         with hooked(names, lambda module, x, y: receive and receive(names[module], x, y)):
             return self.view.run_any(map_tensors(self.view.place, dict(batch)))
 
     def until(self, batch: CallInputs, stage: "Stage") -> tuple[Tensor | None, dict[str, Tensor]]:
         """The input that the stage's layers share, and their outputs."""
-        shared, outputs = None, dict[str, Tensor]()
+        shared = None
+        outputs: dict[str, Tensor] = {}
         # A block that is finished runs on to its end, so that it need not run again.
-        last = (
-            self.weights.called[stage.ends] if stage.ends and stage.ends in self.finished else None
-        )
+        if stage.ends and stage.ends in self.finished:
+            last = self.weights.called[stage.ends]
+        else:
+            last = None
 
         def receive(name: str, inputs: Tensor, output: Tensor) -> None:
             nonlocal shared
             # The model may go on to overwrite an output.
-            shared, outputs[name] = inputs, output.clone()
+            shared = inputs
+            outputs[name] = output.clone()
             if len(outputs) == len(stage.layers) and last is None:
                 stop()
 
@@ -91,10 +98,13 @@ class Walk:
     def _block(
         self, forward: Callable[..., Any], stack: int, place: int, /, *args: Any, **kw: Any
     ) -> Any:
-        key, name = (self._batch, stack), self.stacks[stack][place]
+        key = (self._batch, stack)
+        name = self.stacks[stack][place]
         latest, output = self._latest.get(key, (-1, None))
         if place <= latest:
-            return _copied(output) if place == latest else output
+            if place == latest:
+                return _copied(output)
+            return output
         if self.prepare is not None:
             self.prepare(name)
         output = forward(*args, **kw)
@@ -123,7 +133,10 @@ def find_stages(walk: Walk, batch: CallInputs, layers: Collection[str]) -> list[
     calls = Counter[str]()
     last: tuple[Any, Tensor] | None = None
     tokens = batch.get("input_ids")
-    sizes = (len(tokens), tokens.numel()) if isinstance(tokens, Tensor) else None
+    if isinstance(tokens, Tensor):
+        sizes = (len(tokens), tokens.numel())
+    else:
+        sizes = None
 
     def receive(name: str, inputs: Tensor, _: Tensor) -> None:
         nonlocal last
@@ -144,7 +157,8 @@ def find_stages(walk: Walk, batch: CallInputs, layers: Collection[str]) -> list[
         stage.layers = [name for name in stage.layers if calls[name] == 1]
     stages = [stage for stage in stages if stage.layers]
     for block in walk.ran:
-        if final := [stage for stage in stages if is_within(stage.layers[0], block)][-1:]:
+        final = [stage for stage in stages if is_within(stage.layers[0], block)][-1:]
+        if final:
             final[0].ends = block
     return stages
 

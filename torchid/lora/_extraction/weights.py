@@ -59,16 +59,22 @@ class Weights:
             return called.token_adapter.get_merged_weights(called.active_adapters).detach()
         if self.is_packed(name):
             return matrix_of(self.owners[module])
-        values = self.readers[name]() if name in self.readers else self.stored(name).detach()
+        if name in self.readers:
+            values = self.readers[name]()
+        else:
+            values = self.stored(name).detach()
         for layer in self.adapters(module) if own == "bias" else ():
-            if (bias := getattr(layer.place("B")[0], "bias", None)) is not None:
+            bias = getattr(layer.place("B")[0], "bias", None)
+            if bias is not None:
                 values = values + layer.scaling * bias.detach().to(values)
         return values
 
     def matrix(self, module: str) -> Tensor:
         """(outputs, inputs), without any adapter's factors."""
         values = self.values(f"{module}.weight")
-        return values.T if stores_transposed(self.owners[module]) else values.flatten(1)
+        if stores_transposed(self.owners[module]):
+            return values.T
+        return values.flatten(1)
 
     def adapters(self, name: str) -> list[Layer]:
         """Those that act on a module's output."""
@@ -97,19 +103,26 @@ def is_within(name: str, module: str) -> bool:
 
 def are_equal(first: Tensor, second: Tensor) -> bool:
     """Also where one is the other after rounding, as saving in half precision does."""
-    if first.shape != second.shape or torch.equal(first, second := second.to(first.device)):
-        return first.shape == second.shape
-    return any(
-        all(torch.equal(wide[part].to(half).to(narrow.dtype), narrow[part]) for part in parts)
-        for parts in [(slice(1), ...) if first.ndim else (...,)]  # Most differ in the first row.
-        for wide, narrow in ((first, second), (second, first))
-        for half in ((torch.bfloat16, torch.float16) if first.is_floating_point() else ())
-    )
+    if first.shape != second.shape:
+        return False
+    second = second.to(first.device)
+    if torch.equal(first, second):
+        return True
+    return first.is_floating_point() and (_rounds_to(first, second) or _rounds_to(second, first))
+
+
+def _rounds_to(wide: Tensor, narrow: Tensor) -> bool:
+    # Most tensors that differ do so in their first row, which spares a copy of the whole.
+    if wide.ndim > 0 and len(wide) > 1 and not _rounds_to(wide[:1], narrow[:1]):
+        return False
+    halves = (torch.bfloat16, torch.float16)
+    return any(torch.equal(wide.to(half).to(narrow.dtype), narrow) for half in halves)
 
 
 def _modules(module: Any, name: str) -> Iterator[tuple[str, Any]]:
     module = unwrap(module)
-    module = module.get_base_model() if isinstance(module, PeftModel) else module
+    if isinstance(module, PeftModel):
+        module = module.get_base_model()
     yield name, module
     for own, child in children_of(_owner(module)).items():
         if child is not None:
@@ -123,4 +136,6 @@ def _owner(module: Any) -> Any:
         return _owner(module.modules_to_save[active[0]] if is_on else module.original_module)
     if isinstance(module, TrainableTokensWrapper):
         module = module.token_adapter
-    return module.get_base_layer() if isinstance(module, BaseTunerLayer) else module
+    if isinstance(module, BaseTunerLayer):
+        return module.get_base_layer()
+    return module

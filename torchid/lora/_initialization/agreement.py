@@ -19,9 +19,11 @@ def from_first_rank(compute: Callable[[], T]) -> T:
     if not distributed.is_available():
         return compute()
     if distributed.is_initialized():
-        rank, share = distributed.get_rank(), _through_group
+        rank = distributed.get_rank()
+        share = _through_group
     elif int(os.environ.get("WORLD_SIZE", 1)) > 1 and _launcher_has_store():
-        rank, share = int(os.environ["RANK"]), _through_launcher
+        rank = int(os.environ["RANK"])
+        share = _through_launcher
     else:
         return compute()
     message: T | str = "it was interrupted"
@@ -50,7 +52,8 @@ def _launcher_has_store() -> bool:
 
 def _through_launcher(message: Any, rank: int) -> Any:
     """Before there is a process group, through the store that ``torchrun`` keeps for making one."""
-    host, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
+    host = os.environ["MASTER_ADDR"]
+    port = int(os.environ["MASTER_PORT"])
     store = distributed.TCPStore(host, port, is_master=False, timeout=_PATIENCE)
     key = f"torchid/{os.environ.get('TORCHELASTIC_RESTART_COUNT')}/{next(_CALLS)}"
     if rank:

@@ -25,7 +25,9 @@ from ..._torch_internals import map_tensors
 
 Source = Literal["weight", "activation", "gradient"]
 # A batch has at most this many tokens, or one row; and this many rows where there are no tokens.
-_TOKENS, _MOST_ROWS, _ROWS = 512, 64, 8
+_TOKENS = 512
+_MOST_ROWS = 64
+_ROWS = 8
 
 
 class Observer(Protocol):
@@ -53,14 +55,16 @@ class Sampling:
     def __post_init__(self) -> None:
         check_count("max_examples", self.max_examples)
         for name in ("batch_size", "max_length"):
-            if (count := getattr(self, name)) is not None:
+            count = getattr(self, name)
+            if count is not None:
                 check_count(name, count)
 
     def draw(
         self, encoder: Encoder, data: Any, generator: torch.Generator
     ) -> tuple[list[Example], list[Mapping[str, Any]]]:
         """Examples, and the batches that must not be split."""
-        view, tally = encoder.view, Tally(encoder.tokenizer, encoder.max_length)
+        view = encoder.view
+        tally = Tally(encoder.tokenizer, encoder.max_length)
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         records, whole = sample_records(
             data,
@@ -111,10 +115,14 @@ class Calibration:
             observer = observers[module]
             narrowed = observer.narrowed(inputs)
             if self.source == "gradient":
-                kept = narrowed.clone() if self.copies_inputs else narrowed
+                if self.copies_inputs:
+                    kept = narrowed.clone()
+                else:
+                    kept = narrowed
                 return hooks.watch(output, observer.add, kept)
             base = module.get_base_layer()
-            if (bias := getattr(base, "bias", None)) is not None:
+            bias = getattr(base, "bias", None)
+            if bias is not None:
                 output = output - bias.view(-1, *[1] * len(getattr(base, "stride", ())))
             observer.add(narrowed, output)
             return None
@@ -176,7 +184,12 @@ def prepare_calibration(
                 f"{left_out:,} of {len(examples):,} sampled examples have no label to score, and "
                 "are left out of the calibration."
             )
-        source, examples = ("gradient", labelled) if is_scored else ("activation", examples)
+        if is_scored:
+            source = "gradient"
+            examples = labelled
+        else:
+            source = "activation"
+            examples = examples
     source = source or "gradient"
     if source == "gradient" and loss is None:
         if is_diffusers_model(view.core):
@@ -190,7 +203,10 @@ def prepare_calibration(
 
 def _own_batch_size(data: Any) -> int | None:
     """Of a loader or a list of batches: the user knows that so many rows fit."""
-    first = data[0] if isinstance(data, list | tuple) and data else None
+    if isinstance(data, list | tuple) and data:
+        first = data[0]
+    else:
+        first = None
     if isinstance(first, Mapping) and getattr(first.get("input_ids"), "ndim", 0) == 2:
         return len(first["input_ids"])
     sizes = (getattr(o, "batch_size", None) for o in (data, getattr(data, "batch_sampler", None)))

@@ -30,7 +30,8 @@ def sort_layers(
 ) -> dict[Layer, str]:
     """Raise for a layer that cannot be done right; return those to skip, with the reasons."""
     for layer in layers:
-        if problem := _is_out_of_reach(layer):
+        problem = _is_out_of_reach(layer)
+        if problem:
             raise ValueError(f"Cannot initialise {layer.name}: {problem}")
     owners = Counter(_storage(layer.factor(which)) for layer in layers for which in "AB")
     skipped = {}

@@ -96,7 +96,8 @@ def initialize(
         >>> lora.initialize(model).layers[0].rank
         4
     """
-    form, ranks = mode_named(mode), RankRule(budget, rtol, max_rank)
+    form = mode_named(mode)
+    ranks = RankRule(budget, rtol, max_rank)
     check_generator(generator)
     resolve_method(method, rtol)
     check_source(source, data)
@@ -118,7 +119,10 @@ def initialize(
         return planner.plan(usable, calibration)
 
     with without_autocast(torch.device("cpu")):
-        plan = from_first_rank(compute) if synchronize else compute()
+        if synchronize:
+            plan = from_first_rank(compute)
+        else:
+            plan = compute()
     outcomes = plan.layers | {layer.name: reason for layer, reason in skipped.items()}
     reports = [apply_factors(layer, outcomes[layer.name], form) for layer in layers]
     left = [report for report in reports if report.skipped]

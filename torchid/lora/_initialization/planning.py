@@ -37,7 +37,8 @@ class Planner:
 
     def plan(self, layers: list[Layer], calibration: Calibration | None) -> Plan:
         matrices: Matrices = WeightSource(layers)
-        most, budget = self.ranks.most(layers, self.mode), self.ranks.total(layers, self.mode)
+        most = self.ranks.most(layers, self.mode)
+        budget = self.ranks.total(layers, self.mode)
         # A tolerance may need any rank, which no sketch holds.
         if calibration is not None and self.ranks.rtol is None:
             widths = {x: min(max(2 * most[x], _LEAST_SKETCH), *x.shape) for x in layers}
@@ -46,7 +47,10 @@ class Planner:
             matrices = Exact(calibration, layers)
         plan = Plan("weight" if calibration is None else calibration.source, {})
         calibrated = calibration is not None
-        skeletons = {} if budget is None else self._share(matrices, most, budget, calibrated)
+        if budget is None:
+            skeletons = {}
+        else:
+            skeletons = self._share(matrices, most, budget, calibrated)
         for layer, source, share in matrices:
             if calibrated and not source.for_columns.any():
                 plan.layers[layer.name] = f"the calibration data gives it no {plan.source}"
@@ -55,8 +59,14 @@ class Planner:
                 rows = skeletons.get(layer)
                 if rows is None and self.ranks.rtol is not None:
                     rows = self._skeleton(source.for_rows, most[layer])
-                weight = layer.weight if calibrated else None
-                rank = layer.rank if rows is None else len(rows)
+                if calibrated:
+                    weight = layer.weight
+                else:
+                    weight = None
+                if rows is None:
+                    rank = layer.rank
+                else:
+                    rank = len(rows)
                 result = self.mode.factors(
                     SkeletonRequest(source, weight, rank, self.method, self.generator, rows)
                 )
@@ -69,7 +79,8 @@ class Planner:
         self, matrices: Matrices, most: dict[Layer, int], budget: int, calibrated: bool
     ) -> dict[Layer, Tensor]:
         """A prefix of the pivots is a skeleton too, so one run gives a layer's whole curve."""
-        pivots, curves = {}, {}
+        pivots = {}
+        curves = {}
         for layer, source, share in matrices:
             if calibrated and not source.for_columns.any():
                 budget -= parameter_count([layer], self.mode)

@@ -54,7 +54,8 @@ class RankRule:
         """The largest rank that each layer may get."""
         if self.rtol is not None:
             return {x: min(self.max_rank or min(x.shape), *x.shape) for x in layers}
-        if (total := self.total(layers, mode)) is None:
+        total = self.total(layers, mode)
+        if total is None:
             return {x: min(x.rank, *x.shape) for x in layers}
         ranks = range(1, max(min(x.shape) for x in layers))
         even = 1 + bisect_left(ranks, total, key=partial(parameter_count, layers, mode))
@@ -74,7 +75,8 @@ def share_budget(curves: dict[Layer, Tensor], budget: int, mode: Mode) -> dict[L
     offers: list[tuple[float, int, int]] = []
 
     def offer(position: int) -> None:
-        layer, rank = layers[position], ranks[layers[position]]
+        layer = layers[position]
+        rank = ranks[layers[position]]
         if rank <= len(drops[position]):
             cost = parameter_count([layer], mode, rank + 1) - parameter_count([layer], mode, rank)
             heapq.heappush(offers, (-drops[position][rank - 1] / cost, position, cost))

@@ -46,10 +46,8 @@ class WeightSource:
 
 class Exact:
     def __init__(self, calibration: Calibration, layers: list[Layer]) -> None:
-        self.calibration, self.groups = (
-            calibration,
-            list(groups_within_memory({x: 4 * x.shape[0] * x.shape[1] for x in layers})),
-        )
+        self.calibration = calibration
+        self.groups = list(groups_within_memory({x: 4 * x.shape[0] * x.shape[1] for x in layers}))
         self.held: dict[Layer, Tensor] = {}
 
     def __iter__(self) -> Iterator[Matrix]:
@@ -77,7 +75,8 @@ class SketchedSource:
 
         tests = {x: gaussian(x.shape[1], widths[x], x.factor("A").device) for x in widths}
         sketches = _accumulate(calibration, widths, lambda x: _Sums(x, right=tests[x]))
-        self.bases, self.missed = {}, {}
+        self.bases = {}
+        self.missed = {}
         for layer in widths:
             sketch, probes = sketches.pop(layer).cpu().tensor_split([widths[layer]], 1)
             Q = self.bases[layer] = torch.linalg.qr(sketch).Q
@@ -99,7 +98,8 @@ def groups_within_memory(sizes: dict[T, int]) -> Iterator[list[T]]:
     for layer, size in sizes.items():
         if group and used + size > _GROUP_BYTES:
             yield group
-            group, used = [], 0
+            group = []
+            used = 0
         group.append(layer)
         used += size
     if group:
@@ -115,7 +115,9 @@ def _accumulate(
 
 def _product(left: Tensor, right: Tensor | None) -> Tensor:
     with full_precision(left.device):
-        return left if right is None else left @ right
+        if right is None:
+            return left
+        return left @ right
 
 
 class _Sums:
@@ -127,12 +129,19 @@ class _Sums:
     def __init__(
         self, layer: Layer, left: Tensor | None = None, right: Tensor | None = None
     ) -> None:
-        self.base, device = layer.base, layer.factor("A").device
+        self.base = layer.base
+        device = layer.factor("A").device
         self.left, self.right = (
             None if each is None else each.to(device) for each in (left, right)
         )
-        outputs = layer.shape[0] if left is None else left.shape[1]
-        inputs = layer.shape[1] if right is None else right.shape[1]
+        if left is None:
+            outputs = layer.shape[0]
+        else:
+            outputs = left.shape[1]
+        if right is None:
+            inputs = layer.shape[1]
+        else:
+            inputs = right.shape[1]
         # y gets one more entry, a 1, so that the last row is Σ x and the last total is the count.
         with torch.inference_mode(False):
             self.products = torch.zeros(outputs + 1, inputs, device=device)
@@ -148,8 +157,12 @@ class _Sums:
         return hasattr(self.base, "kernel_size")
 
     def add(self, inputs: Tensor, outputs: Tensor) -> None:
-        base, products = self.base, self.products
-        channels = 1 if self._is_convolution else -1
+        base = self.base
+        products = self.products
+        if self._is_convolution:
+            channels = 1
+        else:
+            channels = -1
         outputs = outputs.movedim(channels, -1)
         y = torch.cat([_product(outputs.float(), self.left), outputs.any(-1, keepdim=True)], -1)
         flat = y.reshape(-1, len(products))
@@ -169,7 +182,8 @@ class _Sums:
                 products.addmm_(flat.T, inputs.reshape(-1, inputs.shape[-1]).float())
 
     def centred(self) -> Tensor:
-        count, products = float(self.totals[-1]), self.products[:-1]
+        count = float(self.totals[-1])
+        products = self.products[:-1]
         if count < 2:
             return products
         return products.addcmul_(self.totals[:-1, None], self.products[-1], value=-1 / count)

@@ -95,7 +95,10 @@ class _Owner(nn.Module):
     def _factors(self, prefix: str) -> Iterator[tuple[Factor, str, str]]:
         for name, child in children_of(self).items():
             if isinstance(child, Factor):
-                plain = name if isinstance(self, nn.ParameterDict) else "weight"
+                if isinstance(self, nn.ParameterDict):
+                    plain = name
+                else:
+                    plain = "weight"
                 yield child, f"{prefix}{name}.", prefix + plain
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
@@ -147,7 +150,9 @@ class ComputedEntries(_Owner, nn.ParameterDict):
 
     def __getitem__(self, key: str) -> Any:
         entry = getattr(self, key)
-        return entry() if isinstance(entry, Factor) else entry
+        if isinstance(entry, Factor):
+            return entry()
+        return entry
 
     def __setitem__(self, key: str, value: Any) -> None:
         # PEFT casts an entry by assigning it.
@@ -161,7 +166,10 @@ class ComputedEntries(_Owner, nn.ParameterDict):
         for key in self:
             entry = getattr(self, key)
             if isinstance(entry, Factor):
-                entry = entry.frozen.detach() if entry.trained is None else entry.trained
+                if entry.trained is None:
+                    entry = entry.frozen.detach()
+                else:
+                    entry = entry.trained
             yield key, entry
 
     def values(self) -> Any:
@@ -195,4 +203,6 @@ def laid_out_as(values: Tensor, like: Any) -> Tensor:
 
 def gathered(values: Any) -> Tensor:
     """Collective, if FSDP2 has sharded ``values``."""
-    return values.full_tensor() if hasattr(values, "full_tensor") else values
+    if hasattr(values, "full_tensor"):
+        return values.full_tensor()
+    return values

@@ -15,7 +15,8 @@ from ..._modeling.view import unwrap
 from .layer import Layer
 
 # Torch's wrappers add these to modules' names. Only the last reaches a state dict's keys.
-_WRAPPERS, COMPILED = ("_fsdp_wrapped_module", "_checkpoint_wrapped_module"), "_orig_mod"
+_WRAPPERS = ("_fsdp_wrapped_module", "_checkpoint_wrapped_module")
+COMPILED = "_orig_mod"
 
 
 def without(name: str, *parts: str) -> str:
@@ -53,7 +54,9 @@ class Host:
 
     @property
     def base(self) -> nn.Module:
-        return self.module.get_base_model() if self.is_peft_model else self.module
+        if self.is_peft_model:
+            return self.module.get_base_model()
+        return self.module
 
     def adapter(self, name: str | None) -> str:
         """The active one by default."""
@@ -80,8 +83,12 @@ class Host:
     def record_ranks(self, adapter: str, multiple: int = 1) -> None:
         """In a copy of the config: PEFT keeps the caller's, which may serve other models."""
         config = self.configs[adapter] = copy.deepcopy(self.configs[adapter])
-        growth = math.sqrt(multiple) if config.use_rslora and multiple > 1 else multiple
-        config.r, config.lora_alpha = multiple * config.r, growth * config.lora_alpha
+        if config.use_rslora and multiple > 1:
+            growth = math.sqrt(multiple)
+        else:
+            growth = multiple
+        config.r = multiple * config.r
+        config.lora_alpha = growth * config.lora_alpha
         modules = {layer.name: layer.module for layer in self.layers(adapter)}
         keys = pattern_keys(list(modules))
         ranks = {keys[name]: module.r[adapter] for name, module in modules.items()}
@@ -107,7 +114,8 @@ def _outermost_hosts(module: nn.Module, name: str) -> dict[nn.Module, str]:
 def _name(name: str, module: Any) -> str:
     """As PEFT's patterns see it."""
     name = without(name, *_WRAPPERS, COMPILED)
-    if parameter := getattr(module, "parameter_name", None):
+    parameter = getattr(module, "parameter_name", None)
+    if parameter:
         return f"{without(name, 'base_layer')}.{parameter}"
     return name
 

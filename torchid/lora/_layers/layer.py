@@ -61,7 +61,9 @@ class Layer:
     def variant(self) -> str:
         """The name of PEFT's class for DoRA and the like; empty for plain LoRA."""
         variant = self.module.lora_variant.get(self.adapter)
-        return "" if variant is None else type(variant).__name__
+        if variant is None:
+            return ""
+        return type(variant).__name__
 
     def reset_magnitudes(self) -> None:
         """Under DoRA, so that the layer's weight is the base's plus the update."""
@@ -76,7 +78,9 @@ class Layer:
 
     def factor(self, which: str) -> Tensor:
         owner, name = self.place(which)
-        return owner[name] if self._is_embedding else owner.weight
+        if self._is_embedding:
+            return owner[name]
+        return owner.weight
 
     def place(self, which: str) -> tuple[Any, str]:
         if self._is_embedding:
@@ -92,7 +96,9 @@ class Layer:
     def inner_key(self, which: str, part: str) -> str:
         """Where a computed factor's "trained" or "frozen" tensor really is."""
         key = self.key(which)
-        return f"{key}.{part}" if self._is_embedding else f"{key.rpartition('.')[0]}.factor.{part}"
+        if self._is_embedding:
+            return f"{key}.{part}"
+        return f"{key.rpartition('.')[0]}.factor.{part}"
 
     @property
     def part_names(self) -> tuple[str, ...]:
@@ -108,7 +114,8 @@ class Layer:
 
     def write(self, parts: Parts) -> None:
         """Values of any rank. The parameters stay the same objects, for optimisers' sake."""
-        rank, before = len(parts["A"]), len(self._stored("A"))
+        rank = len(parts["A"])
+        before = len(self._stored("A"))
         before *= 2 if isinstance(self._computed("A"), StackedRows) else 1
         shape_A = (rank, *self._stored("A").shape[1:])
         shape_B = (self.shape[0], -1, *self._stored("B").shape[2:])
@@ -141,13 +148,18 @@ class Layer:
     def _stored(self, which: str) -> Tensor:
         """A tensor with the shape of the trained factor, found without computing anything."""
         factor = self._computed(which)
-        return self.factor(which) if factor is None else factor.frozen
+        if factor is None:
+            return self.factor(which)
+        return factor.frozen
 
     def _tensors(self, which: str, state: dict[str, Tensor]) -> dict[str, Tensor]:
-        factor, key = self._computed(which), self.key(which)
+        factor = self._computed(which)
+        key = self.key(which)
         if key in state:
             weight = gathered(state[key])
-            return {"trained": weight} if factor is None else factor.split(weight)
+            if factor is None:
+                return {"trained": weight}
+            return factor.split(weight)
         assert factor is not None
         keys = {part: self.inner_key(which, part) for part in ("trained", "frozen")}
         tensors = {part: gathered(state.pop(key)) for part, key in keys.items() if key in state}
@@ -159,7 +171,8 @@ class Layer:
     ) -> None:
         like: Any = self._stored(which)
         frozen = frozen.to(like.device, like.dtype, copy=True).contiguous()
-        if (factor := self._computed(which)) is None:
+        factor = self._computed(which)
+        if factor is None:
             factor = kind(None if trained is None else like, frozen)
             install(*self.place(which), factor)
         factor.frozen = frozen
@@ -168,7 +181,8 @@ class Layer:
 
     def _record_rank(self, rank: int) -> None:
         """Alpha follows the rank, so that the scaling, and with it the learning rate, stays."""
-        module, adapter = self.module, self.adapter
+        module = self.module
+        adapter = self.adapter
         ratio = rank / module.r[adapter]
         module.lora_alpha[adapter] *= math.sqrt(ratio) if module.use_rslora[adapter] else ratio
         module.r[adapter] = rank
@@ -193,7 +207,9 @@ def matrix_of(module: Any) -> Tensor:
     elif is_quantised(module):
         weight = dequantize_module_weight(module)
     assert weight is not None
-    return weight.detach().T if stores_transposed(module) else weight.detach().flatten(1)
+    if stores_transposed(module):
+        return weight.detach().T
+    return weight.detach().flatten(1)
 
 
 @torch.no_grad()

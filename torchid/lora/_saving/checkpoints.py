@@ -50,7 +50,8 @@ class _Resumable(PeftModel):
     def save_pretrained(self, *args: Any, **kwargs: Any) -> None:
         options = inspect.signature(super().save_pretrained).bind(*args, **kwargs).arguments
         options |= options.pop("kwargs", {})
-        host, directory = Host(self), options.pop("save_directory")
+        host = Host(self)
+        directory = options.pop("save_directory")
         state = dict(options.pop("state_dict", None) or state_of(host))
         if options.get("path_initial_model_for_weight_conversion"):
             raise ValueError(
@@ -78,9 +79,13 @@ class _Resumable(PeftModel):
         if is_unfinished(Path(model_id)):
             # The Trainer takes every folder in a checkpoint for an adapter.
             return nn.Module().load_state_dict({})  # Torch's own outcome for no keys.
-        host, path = Host(self), Path(model_id, STATE_FILE)
+        host = Host(self)
+        path = Path(model_id, STATE_FILE)
         layers = initialised_layers(host, adapter_name)
-        state = read_state(path) if layers else None
+        if layers:
+            state = read_state(path)
+        else:
+            state = None
         if not layers or (not mode_of(layers).has_frozen_parts and state is None):
             return super().load_adapter(model_id, adapter_name, is_trainable, *args, **kw)
         parts = _matching_parts(state, path, layers)
@@ -200,7 +205,8 @@ def _matching_parts(state: State | None, path: Path, layers: list[Layer]) -> dic
             f"{path.parent} has no {STATE_FILE}, which save_pretrained writes and a model in "
             f"{mode_of(layers).name!r} mode needs in order to resume. {WAY_OUT}"
         )
-    mode, parts = state.mode, state.parts
+    mode = state.mode
+    parts = state.parts
     expected = {layer.name: set(layer.part_names) for layer in layers}
     if mode != mode_of(layers) or expected != {
         name: set(each) - {BIAS} for name, each in parts.items()

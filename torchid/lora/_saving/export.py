@@ -73,7 +73,8 @@ def save(model: nn.Module, directory: PathLike) -> None:
         if sharded:
             distributed.barrier()
     for config in host.configs.values():
-        if limits := server_limits(config):
+        limits = server_limits(config)
+        if limits:
             warn(limits)
 
 
@@ -83,10 +84,8 @@ def write_states(
     """For the adapters that their plain files do not describe in full, which are returned."""
     written = set()
     for adapter in adapters:
-        own, config = (
-            {x: p for x, p in parts.items() if x.adapter == adapter},
-            host.configs[adapter],
-        )
+        own = {x: p for x, p in parts.items() if x.adapter == adapter}
+        config = host.configs[adapter]
         has_frozen_parts = any(layer.has_frozen_parts for layer in own)
         if own and (has_frozen_parts or not is_portable(config)):
             is_rewritten = with_config and not is_portable(config)
@@ -103,7 +102,9 @@ def remove_stale_states(directory: PathLike, adapters: Iterable[str]) -> None:
 
 
 def adapter_folder(directory: PathLike, adapter: str) -> Path:
-    return Path(directory) if adapter == "default" else Path(directory, adapter)
+    if adapter == "default":
+        return Path(directory)
+    return Path(directory, adapter)
 
 
 @contextmanager
@@ -123,13 +124,12 @@ def read_parts(
     host: Host, state: dict[str, Tensor], also: Collection[str] = ()
 ) -> dict[Layer, Parts]:
     """Of each initialised adapter, with its skipped layers. ``state`` is left as plain LoRA."""
-    layers = (
-        layer
-        for adapter in host.configs
-        for layer in (
-            host.layers(adapter) if adapter in also else initialised_layers(host, adapter)
-        )
-    )
+    layers: list[Layer] = []
+    for adapter in host.configs:
+        if adapter in also:
+            layers += host.layers(adapter)
+        else:
+            layers += initialised_layers(host, adapter)
     return {
         layer: layer.read(state, layer.adapter in also)
         for layer in layers
@@ -138,8 +138,13 @@ def read_parts(
 
 
 def initialised_layers(host: Host, adapter: str) -> list[Layer]:
-    layers = host.layers(adapter) if adapter in host.configs else []
-    return layers if any(layer.mode for layer in layers) else []
+    if adapter in host.configs:
+        layers = host.layers(adapter)
+    else:
+        layers = []
+    if any(layer.mode for layer in layers):
+        return layers
+    return []
 
 
 def export(
@@ -183,7 +188,10 @@ def _write_injected(host: Host, adapter: str, state: dict[str, Tensor], folder: 
 
 def _write_for_diffusers(model: nn.Module, config: Any, source: Path) -> None:
     """Without the metadata, diffusers takes each alpha to equal its rank."""
-    part = "unet" if "UNet" in type(model).__name__ else "transformer"
+    if "UNet" in type(model).__name__:
+        part = "unet"
+    else:
+        part = "transformer"
     tensors = {f"{part}.{k.removeprefix(PEFT_PREFIX)}": v for k, v in load_file(source).items()}
     settings = {f"{part}.{name}": value for name, value in config.to_dict().items()}
     metadata = json.dumps(settings, default=sorted)

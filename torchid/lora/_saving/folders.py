@@ -22,7 +22,8 @@ _FACTOR = re.compile(r"(.+)\.lora_(?:embedding_)?A(?:\.weight)?")
 
 def open_adapter(directory: PathLike) -> Any:
     """The config of a whole adapter, in a folder or on the hub."""
-    name, folder = str(directory), Path(directory)
+    name = str(directory)
+    folder = Path(directory)
     is_hub_name = isinstance(directory, str) and re.fullmatch(r"\w[\w.-]*/[\w.-]+", name)
     may_be_on_hub = is_hub_name and not folder.parent.exists()
     if not (folder.is_dir() or (may_be_on_hub and find_file(name, _CONFIG_FILE))):
@@ -59,7 +60,8 @@ def check_layers_match(model: nn.Module, directory: PathLike, config: Any) -> No
     saved = {match[1] for match in map(_FACTOR.fullmatch, saved_names(directory)) if match}
     modules = dict(model.named_modules())
     # By block, because PEFT renames the layers inside some older checkpoints' blocks.
-    found, blocks = {_block(name) for name in saved}, {_block(name) for name in modules}
+    found = {_block(name) for name in saved}
+    blocks = {_block(name) for name in modules}
     targeted = {
         _block(name)
         for name, module in modules.items()
@@ -67,14 +69,19 @@ def check_layers_match(model: nn.Module, directory: PathLike, config: Any) -> No
     }
     if not found & blocks and targeted:
         return  # Renamed throughout.
-    if absent := sorted(found - blocks):
+    absent = sorted(found - blocks)
+    if absent:
         raise ValueError(
             f"{directory} is for a model with a layer {absent[0]}. Use that run's model."
         )
-    if further := sorted(name for name in targeted - found if name[-1].isdigit()):
+    further = sorted(name for name in targeted - found if name[-1].isdigit())
+    if further:
         raise ValueError(f"{directory} has no adapter for {further[0]}. Use that run's model.")
 
 
 def _block(name: str) -> str:
     """Up to the first number in a name."""
-    return match[0] if (match := re.match(r"(.*?\.)??\d+(?=\.|$)", name)) else name
+    match = re.match(r"(.*?\.)??\d+(?=\.|$)", name)
+    if match:
+        return match[0]
+    return name

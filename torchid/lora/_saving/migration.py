@@ -32,7 +32,8 @@ def _resize(module: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None
         if len(set(ranks.values())) < 2 or any(map(is_sharded, module.parameters())):
             continue
         for layer in changed:
-            (outputs, inputs), rank = layer.shape, ranks[layer]
+            (outputs, inputs) = layer.shape
+            rank = ranks[layer]
             shapes = {"U": (rank, rank), "B": (outputs, rank), REMOVED_B: (outputs, rank)}
             layer.write({n: torch.zeros(shapes.get(n, (rank, inputs))) for n in layer.part_names})
         if changed:

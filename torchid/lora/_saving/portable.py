@@ -25,7 +25,10 @@ _UNSET: tuple[Any, ...] = (None, False, "none", [], {})
 
 
 def check_base_is_original(adapter: str, config: Any) -> None:
-    start = getattr(config, "init_lora_weights", True) if config.peft_type == "LORA" else True
+    if config.peft_type == "LORA":
+        start = getattr(config, "init_lora_weights", True)
+    else:
+        start = True
     if (start.lower() if isinstance(start, str) else start) not in _KEEP_THE_BASE:
         raise ValueError(
             f"Adapter {adapter!r} has init_lora_weights={start!r}, which changes the base weights, "
@@ -66,27 +69,34 @@ def portable(host: Host, state: dict[str, Tensor]) -> Iterator[None]:
 
 
 def _rewrite(host: Host, adapter: str, state: dict[str, Tensor]) -> Any:
-    config, layers = copy.deepcopy(host.configs[adapter]), host.layers(adapter)
+    config = copy.deepcopy(host.configs[adapter])
+    layers = host.layers(adapter)
     if is_portable(config):
         config.lora_alpha = int(config.lora_alpha)
         return config
     scale = config.lora_alpha / (math.sqrt(config.r) if config.use_rslora else config.r)
-    if (largest := max(layer.module.r[adapter] for layer in layers)) > config.r:
+    largest = max(layer.module.r[adapter] for layer in layers)
+    if largest > config.r:
         config.r = next((rank for rank in _SERVED_RANKS if rank >= largest), largest)
     config.lora_alpha = max(round(scale * config.r), 1)
-    config.rank_pattern, config.alpha_pattern, config.use_rslora = {}, {}, False
+    config.rank_pattern = {}
+    config.alpha_pattern = {}
+    config.use_rslora = False
     for layer in layers:
         factor = layer.scaling * config.r / config.lora_alpha
         # Fused experts have their factors side by side, each of the layer's rank.
-        rank, names = layer.module.r[adapter], [layer.key(which) for which in "AB"]
+        rank = layer.module.r[adapter]
+        names = [layer.key(which) for which in "AB"]
         if not all(name in state for name in names):
             continue
         A, B = (gathered(state[name]) for name in names)
-        experts, missing = len(A) // rank, config.r - rank
+        experts = len(A) // rank
+        missing = config.r - rank
         state[names[0]] = _padded(A.unflatten(0, (experts, rank)), 1, missing).flatten(0, 1)
         B = _padded(B.unflatten(1, (rank, -1)), 1, missing).flatten(1, 2)
         state[names[1]] = B * factor
-        if (bias := names[1].removesuffix("weight") + "bias") in state:
+        bias = names[1].removesuffix("weight") + "bias"
+        if bias in state:
             state[bias] = gathered(state[bias]) * factor
     return config
 

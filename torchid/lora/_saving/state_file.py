@@ -17,7 +17,8 @@ from .._layers.layer import Layer
 from .._layers.modes import BASIS, MODES, Mode
 from .._layers.modes.base import Parts
 
-STATE_FILE, ADAPTER_FILE = "torchid_state.safetensors", "adapter_model.safetensors"
+STATE_FILE = "torchid_state.safetensors"
+ADAPTER_FILE = "adapter_model.safetensors"
 WAY_OUT = "As a plain adapter, it loads onto a fresh base with PeftModel.from_pretrained."
 # In version 1 the parts go with the adapter's config. Version 2 has settings that replace it.
 _VERSIONS = ("1", "2")
@@ -34,7 +35,8 @@ class State:
 def write_state(path: Path, parts: dict[Layer, Parts], true_config: Any) -> None:
     tensors = {f"{x.name}/{part}": v for x, each in parts.items() for part, v in each.items()}
     metadata = {"format_version": "1", "mode": mode_of(parts).name}
-    if checksum := _adapter_checksum(path):
+    checksum = _adapter_checksum(path)
+    if checksum:
         metadata["adapter_sha256"] = checksum
     if true_config is not None:
         settings = {name: getattr(true_config, name) for name in _SETTINGS}
@@ -46,7 +48,9 @@ def write_state(path: Path, parts: dict[Layer, Parts], true_config: Any) -> None
 
 def _adapter_checksum(path: Path) -> str | None:
     adapter = path.with_name(ADAPTER_FILE)
-    return file_checksum(adapter) if adapter.is_file() else None
+    if adapter.is_file():
+        return file_checksum(adapter)
+    return None
 
 
 def read_state(path: Path) -> State | None:

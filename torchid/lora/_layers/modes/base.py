@@ -17,7 +17,8 @@ from ..matrices import SourceMatrix
 
 # All that defines a layer's update: s B A; with "U", s B U A; or s B A − B₀ A₀.
 Parts = dict[str, Tensor]
-REMOVED_B, REMOVED_A = "torchid_removed_B", "torchid_removed_A"
+REMOVED_B = "torchid_removed_B"
+REMOVED_A = "torchid_removed_A"
 BIAS = "bias"  # Of B, which shares its scale.
 Shape = tuple[int, int]  # Outputs and inputs.
 

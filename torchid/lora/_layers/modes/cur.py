@@ -17,19 +17,25 @@ class CurMode(Mode):
         return rank**2
 
     def factors(self, skeleton: SkeletonRequest) -> Factors:
-        source, method, calibrated = skeleton.source, skeleton.method, skeleton.weight is not None
+        source = skeleton.source
+        method = skeleton.method
+        calibrated = skeleton.weight is not None
         rows, error = skeleton.find()
         R = source.rows(rows).to(skeleton.dtype)
         # A weight's columns are drawn from its skeleton rows, which saves a pass over it
         # (Voronin and Martinsson, 2017).
-        pool = R if method == "rbrp" and not calibrated else source.for_columns
+        if method == "rbrp" and not calibrated:
+            pool = R
+        else:
+            pool = source.for_columns
         columns = skeleton_indices(
             pool, skeleton.rank, method=method, dim=-1, generator=skeleton.generator
         )
         C = source.columns(columns).to(skeleton.dtype)
         if calibrated:
             # The scale of a gradient or a covariance says nothing about the size of a good step.
-            C, R = orthonormal(C), orthonormal(R.mH).mH
+            C = orthonormal(C)
+            R = orthonormal(R.mH).mH
         return Factors(C, R, rows, columns, error)
 
     def start(self, B: Tensor, A: Tensor, scaling: float) -> Parts:

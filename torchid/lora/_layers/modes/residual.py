@@ -17,14 +17,14 @@ class ResidualMode(Mode):
     needs_positive_scaling = True
 
     def factors(self, skeleton: SkeletonRequest) -> Factors:
-        weight, method, rows, error = (
-            skeleton.source.for_rows,
-            skeleton.method,
-            skeleton.given,
-            None,
-        )
+        weight = skeleton.source.for_rows
+        method = skeleton.method
+        rows = skeleton.given
+        error = None
         if skeleton.weight is not None:
-            weight, method, (rows, error) = skeleton.weight(), "rbrp", skeleton.find()
+            weight = skeleton.weight()
+            method = "rbrp"
+            (rows, error) = skeleton.find()
         result = interpolative(
             weight, skeleton.rank, method=method, generator=skeleton.generator, initial=rows
         )
@@ -43,7 +43,8 @@ class ResidualMode(Mode):
         return super().read(B, A, scaling) | {REMOVED_A: A["frozen"].flatten(1), REMOVED_B: removed}
 
     def computed(self, parts: Parts, scaling: float) -> dict[str, Computed]:
-        A, B = parts["A"], parts["B"]
+        A = parts["A"]
+        B = parts["B"]
         return {
             "A": (StackedRows, A, parts[REMOVED_A].reshape(A.shape)),
             "B": (StackedColumns, B, parts[REMOVED_B].reshape(B.shape) / -scaling),
