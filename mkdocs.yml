@@ -51,18 +51,10 @@ nav:
       - operators.md
       - data.md
       - large-pools.md
-      - command-line.md
       - scipy.md
       - upgrading.md
-  - Explanations:
-      - how-selection-works.md
-      - how-deduplication-works.md
-      - how-adapters-work.md
-      - how-pivoting-works.md
-      - architecture.md
   - Results:
       - benchmarks.md
-      - finetuning-results.md
       - audit-results.md
       - selection-results.md
       - deduplication-results.md
@@ -76,4 +68,4 @@ nav:
       - api/lora.md
       - api/scipy_compat.md
       - formats.md
-      - glossary.md
+      - architecture.md

@@ -27,7 +27,7 @@ from .selection import k_means, probe
 from .timing import print_table, run_command, run_tables, spread
 
 SEEDS, RANDOM_SEEDS = range(3), range(10)
-PICTURE = "docs/accuracy-against-time.png"
+PICTURE = OUTPUTS / "accuracy-against-time.png"
 Rows = Sequence[int]
 
 

@@ -552,7 +552,7 @@ def test_a_large_share_is_a_warning_and_empty_rows_stay(tmp_path):
 @pytest.mark.parametrize("source", ["jsonl", "parquet"])
 def test_kept_rows_are_written_a_part_at_a_time(source, suffix, tmp_path, monkeypatch):
     monkeypatch.setattr("torchid._data.tables.arrow._GROUP_BYTES", 1000)
-    monkeypatch.setattr("torchid._tables.table.Table.take", None)
+    monkeypatch.setattr("torchid._data.tables.table.Table.take", None)
     frame = pandas.DataFrame({"text": [prose(n, 3) for n in range(9000)], "n": range(9000)})
     frame.to_json(tmp_path / "in.jsonl", orient="records", lines=True)
     frame.to_parquet(tmp_path / "in.parquet")

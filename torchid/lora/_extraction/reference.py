@@ -128,12 +128,11 @@ def _checkpoint(name: str, base: Any, folder: str) -> Reference:
             if buffer is not None and not buffer.is_meta:
                 setattr(module, own, buffer.to(view.device))
     unused = sorted(found["unexpected_keys"])
-    if unused:
-        if type(base).__name__ not in (model.config.architectures or ()):
-            reference.notes.append(
-                f"{name} has {len(unused):,} tensor(s) that a {type(base).__name__} does not use, "
-                f"such as {unused[0]}."
-            )
+    if unused and type(base).__name__ not in (model.config.architectures or ()):
+        reference.notes.append(
+            f"{name} has {len(unused):,} tensor(s) that a {type(base).__name__} does not use, "
+            f"such as {unused[0]}."
+        )
     return reference
 
 
