@@ -70,7 +70,9 @@ def test_offloaded_layers(tmp_path):
     torch.testing.assert_close(results(model), results(base))
 
 
-@pytest.mark.parametrize("call", [EMBEDDINGS[1], partial(data_selection.select_examples, size=3)])
+@pytest.mark.parametrize(
+    "call", [EMBEDDINGS[1], partial(data_selection.select_examples, size=3, by="gradients")]
+)
 def test_an_adapter_without_values_is_refused(call):
     base = models.llama()
     model = adapt(base)

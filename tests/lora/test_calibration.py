@@ -17,6 +17,7 @@ from tests.models import examples_for
 from tests.reference import decaying
 from torchid import lora
 from torchid.lora._initialization import sources as _sources
+from torchid.lora._initialization.calibration import Sampling, prepare_calibration
 
 SORTED = [{"input_ids": [3 + row // 50] * 3} for row in range(2000)]
 
@@ -94,8 +95,8 @@ def test_the_sketch_agrees_with_the_exact_gradient(setup):
     base = models.llama() if setup == "embedding" else models.ConvNet()
     targets = ["embed_tokens"] if setup == "embedding" else ["first"]
     examples, model = examples_for(base), adapt(base, target_modules=targets)
-    sampling = lora._calibration.Sampling(None, None, None, 128, None, None)
-    calibration = lora._calibration.prepare_calibration(
+    sampling = Sampling(None, None, None, 128, None, None)
+    calibration = prepare_calibration(
         model, "gradient", examples, sampling, None, torch.Generator()
     )
     (layer,) = lora._hosts.Host.of(model).layers("default")

@@ -182,8 +182,6 @@ def _longest_ending(region: str, text: str) -> tuple[int, int]:
         middle = (low + high + 1) // 2
         if text[-middle:] in region:
             low = middle
-            high = high
         else:
-            low = low
             high = middle - 1
     return low, region.find(text[len(text) - low :]) + low

@@ -152,7 +152,7 @@ def count_distinct(pool: Pool, members: Tensor, enough: int) -> int:
     seen = 0
     for block in order.split(_BLOCK):
         points = pool.points(block)
-        seen = seen + len(block)
+        seen += len(block)
         if len(distinct):
             points = points[nearest(points, distinct)[0][:, 0] > pool.copy_distance]
         if len(points):

@@ -72,10 +72,7 @@ class Comparison:
             direction = "lower"
         else:
             direction = "higher"
-        if self.gain >= 0:
-            low = low
-            high = high
-        else:
+        if self.gain < 0:
             low, high = (-high, -low)
         return (
             f"{self.verdict.capitalize()}: the {self.measure} with {self.names[0]} is "

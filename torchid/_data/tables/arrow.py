@@ -196,7 +196,7 @@ def _groups(parts: Iterable[Any], most_bytes: float) -> Iterator[list[Any]]:
     size = 0
     for part in parts:
         group.append(part)
-        size = size + part.nbytes
+        size += part.nbytes
         if size > most_bytes:
             yield group
             group = []

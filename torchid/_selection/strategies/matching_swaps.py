@@ -79,7 +79,7 @@ class Block:
                 if new is not None and new != old:
                     old = new
                     products = self._products_of(new)
-                    changes = changes + 1
+                    changes += 1
                 self.slots[slot] = self._change(old, products, 1)
             if not changes:
                 break

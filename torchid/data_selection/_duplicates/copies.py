@@ -131,8 +131,8 @@ class Copies:
                 return 0
             both = len(own & other)
             changed = changed or words != others
-            common = common + both
-            total = total + len(own) + len(other) - both
+            common += both
+            total += len(own) + len(other) - both
         if not changed:
             return 1
         for (name, text), (_, other_text) in zip(ours, theirs, strict=True):
@@ -142,8 +142,8 @@ class Copies:
                 and not self.fields.is_fixed(name, text)
             ):
                 both = len(set(grams(folded(text).split(), GRAM)) - self._shared)
-                common = common + both
-                total = total + both
+                common += both
+                total += both
         if common >= self.threshold * total:
             return common / total
         return 0

@@ -133,7 +133,7 @@ class Fields(dict[str, Field]):
         for _, row in zip(range(_SAMPLE_ROWS), table, strict=False):
             leaves = tuple((n, value[:_SAMPLED_CHARACTERS]) for n, value in self.all_of(row))
             yield row.place.file, leaves
-            count = count + len(leaves)
+            count += len(leaves)
             if count > _SAMPLE_LEAVES:
                 return
 

@@ -55,8 +55,6 @@ def _have_traded_places(ours: list[bytes], theirs: list[bytes]) -> bool:
             return True
         if place > highest:
             highest = place
-            middle = middle
         else:
-            highest = highest
             middle = place
     return False

@@ -189,7 +189,6 @@ def prepare_calibration(
             examples = labelled
         else:
             source = "activation"
-            examples = examples
     source = source or "gradient"
     if source == "gradient" and loss is None:
         if is_diffusers_model(view.core):
