@@ -119,3 +119,8 @@ def test_an_adapter_gets_the_revision_of_its_base(hub, tmp_path):
     lora.extract_to_folder("ours/model", "adapter", "again", rank=2, progress=False)
     assert json.loads((tmp_path / "again/adapter_config.json").read_text())["revision"] == "old"
     torch.testing.assert_close(embed("again"), expected, atol=1e-4, rtol=0)
+
+
+def test_a_mirrors_bare_404_means_that_a_file_is_absent(hub):
+    hub.faults["modules.json"] = (404, "")
+    assert len(embed()) == 1

@@ -2,6 +2,7 @@
 
 import json
 import os
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,9 @@ def look_up(name: str, file: str, revision: str | None = None) -> Path | None:
     except (errors.RepositoryNotFoundError, errors.RevisionNotFoundError):
         return None  # Loading the model then names the cause.
     except OSError as error:
+        response = getattr(error.__cause__, "response", None)
+        if response is not None and response.status_code == HTTPStatus.NOT_FOUND:
+            return None  # A mirror says so without the hub's own error code.
         if try_to_load_from_cache(name, file, revision=revision) is not None:
             return None  # The cache remembers that it is absent.
         raise HubUnreachable(name, file) from error
