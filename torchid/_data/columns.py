@@ -11,6 +11,7 @@ from torch import Tensor
 from .records.conversion import cell
 from .records.shapes import Names, listed
 from .records.values import as_text, from_cell
+from .tables.numeric import with_decimal_points
 from .tables.table import Place, Table
 
 
@@ -63,25 +64,34 @@ def read_vectors(table: Table, wanted: str) -> np.ndarray:
     return vectors
 
 
-def read_numbers(table: Table, wanted: str, option: str, left_out: Collection[int]) -> np.ndarray:
+def read_numbers(
+    table: Table, wanted: str, option: str, left_out: Collection[int], decimal: str | None
+) -> np.ndarray:
+    def filled() -> Iterator[tuple[int, Place, Any]]:
+        for position, (place, value) in enumerate(_cells(table, wanted, option)):
+            if position not in left_out:
+                yield position, place, value
+
+    values = {position: value for position, _, value in filled()}
+    texts = {value for value in values.values() if isinstance(value, str) and value.strip()}
+    respelled = with_decimal_points(texts, decimal, f"The {option} in {wanted!r}")
     numbers = np.zeros(table.extent[0])
-    for position, (place, value) in enumerate(_cells(table, wanted, option)):
-        if position in left_out:
-            continue
+    for position, value in values.items():
         try:
-            number = float(value)
+            numbers[position] = float(respelled.get(value, value))
         except (TypeError, ValueError, OverflowError):
-            number = math.nan
-        if not math.isfinite(number) or (option == "costs" and number < 0):
-            if option == "costs":
-                sign = " that is not negative"
-            else:
-                sign = ""
-            raise ValueError(
-                f"{place}: {wanted!r} is {value!r:.40}, but {option} need a finite number{sign}, "
-                "with a point for decimals. Correct or remove it."
-            )
-        numbers[position] = number
+            numbers[position] = math.nan
+    is_bad = ~np.isfinite(numbers)
+    needed = "a finite number"
+    if option == "costs":
+        is_bad |= numbers < 0
+        needed += " that is not negative"
+    if is_bad.any():
+        _, place, value = next(each for each in filled() if is_bad[each[0]])
+        raise ValueError(
+            f"{place}: {wanted!r} is {value!r:.40}, but {option} need {needed}. Correct or "
+            "remove it."
+        )
     return numbers
 
 

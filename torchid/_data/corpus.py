@@ -1,7 +1,7 @@
 """The user's data, opened once. Every tool takes a `Corpus`."""
 
+import copy
 import os
-import random
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,33 +17,20 @@ from .._storage.distributed import Group, own_span
 from .._storage.files import file_checksum
 from .._storage.manifest import holds_matrix
 from . import columns, keys
+from .contents import Contents, read_through
 from .labels import as_labels
 from .matrices import open_matrix
 from .records.conversion import as_columns
-from .records.exchanges import exchanges_of
-from .records.forms import Array, Chat, Needs, Picture, Record, Sound
-from .records.reading import EmptyRow, Records
+from .records.exchanges import exchanges_of, rejected_among
+from .records.forms import Array, Needs
+from .records.reading import Records
 from .records.shapes import Names, listed, name_test
 from .records.turns import is_chat
-from .tables.containers import RowSpool, as_table, spooled
+from .splits import Splits, is_held_out
+from .tables.containers import EditedTable, RowSpool, as_table, spooled
 from .tables.folders import MediaFiles
 from .tables.opening import DataFile
-from .tables.table import Place, ReadOptions, Row, Table
-
-_SAMPLE = 2000
-_MEDIA_SAMPLE = 16  # A decoded image or sound is large.
-_KINDS: dict[type, str] = {Array: "vector", Picture: "image", Sound: "audio"}
-
-
-@dataclass(frozen=True)
-class Contents:
-    """What one pass over the records found."""
-
-    records: Records
-    kind: str  # text, image, audio or vector
-    shapes: dict[str, int]
-    sample: list[Row] = field(repr=False)  # From all over the data, in its order.
-    has_media: bool = False
+from .tables.table import ReadOptions, Row, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,14 +109,60 @@ class Corpus:
             takes_vectors = not for_a_model or self.column is not None
             needs = Needs(vectors=takes_vectors, extras=for_a_model and not skip_empty)
         records = Records(self.rows, needs, self.column, self.completion)
-        contents, empty = _read_through(records, skip_empty)
-        return replace(self, contents=contents, left_out=frozenset(empty))
+        contents, left_out = read_through(records, skip_empty)
+        return replace(self, contents=contents, left_out=left_out)
 
     def without(self, positions: Iterable[int]) -> "Corpus":
         """Positions count all rows."""
         left_out = self.left_out.union(positions)
+        if len(left_out) == self.total:
+            raise ValueError(f"No row of {self.rows.name} is left to use.")
+        if self.contents is None:
+            return replace(self, left_out=left_out)
         records = self.records.without(left_out, self.total - len(left_out))
         return replace(self, left_out=left_out, contents=replace(self._read, records=records))
+
+    def for_training(self) -> "Corpus":
+        """Without the rows of a held-out split, and those whose answer is marked as no target."""
+        corpus = self
+        held_out = self._held_out_rows() - self.left_out
+        # Data of held-out rows alone is what the caller means to use.
+        if held_out and len(held_out) < self.count:
+            note(f"Left out {len(held_out):,} row(s) of the test or validation splits.")
+            corpus = corpus.without(held_out)
+        rejected = corpus.rejected_rows()
+        if rejected:
+            note(f"Left out {len(rejected):,} row(s) whose answers are marked as no target.")
+            corpus = corpus.without(rejected)
+        return corpus
+
+    def _held_out_rows(self) -> set[int]:
+        splits = self.table and Splits.of(self.table)
+        if not splits:
+            return set()
+        return {n for n, row in enumerate(self.rows) if is_held_out(splits.name_of(row))}
+
+    def rejected_rows(self) -> set[int]:
+        """Unpaired preferences that are labelled false, and chats whose answers all weigh 0."""
+        if not self.has_answers:
+            return set()
+        if "rejected" not in self._known:
+            records = zip(self.positions().tolist(), self.records, strict=True)
+            self._known["rejected"] = rejected_among(records, "completion" in self.used_columns)
+        return set(self._known["rejected"]) - self.left_out
+
+    def with_cells(self, cells: Mapping[int, Mapping[Any, Any]]) -> "Corpus":
+        """With these cells of these rows in the place of the table's own."""
+        if not cells:
+            return self
+        table = EditedTable(self.rows, lambda position, _: cells.get(position, {}))
+        table.extent = self.rows.extent
+        contents = self.contents
+        if contents is not None:
+            records = copy.copy(contents.records)
+            records.table = table
+            contents = replace(contents, records=records)
+        return replace(self, table=table, contents=contents, _known={})
 
     def shared_among(self, group: Group) -> "Corpus":
         """Its records are this process's stretch. Its counts and sample stay those of all rows."""
@@ -257,19 +290,34 @@ class Corpus:
         if isinstance(given, str):
             key = ("labels", given)
             if key not in self._known:
-                self._known[key] = columns.read_labels(self._table_for("labels", given), given)
-            given = self._known[key]
-        labels = np.fromiter(as_labels(given, self.total), object, self.total)
-        return list(labels[self.positions()])
+                cells = columns.read_labels(self._table_for("labels", given), given)
+                self._known[key] = as_labels(cells, self.total, self._decimal)
+            every = self._known[key]
+        else:
+            every = as_labels(given, self.total)
+        return list(np.fromiter(every, object, self.total)[self.positions()])
 
     def own_labels(self) -> list[Any] | None:
         """Those that the records carry, as from a column named ``label``."""
         if self.contents is None:
             return None
-        if not any(_is_one_value(self.records.read(row).label) for row in self.sample[:16]):
+        if not any(_is_one_value(self.records.read(row).label) for row in self.sample):
             return None
         labels = [record.label if _is_one_value(record.label) else None for record in self.records]
-        return as_labels(labels, self.count)
+        return as_labels(labels, self.count, self._decimal)
+
+    def label_column(self, given: Any) -> Any:
+        """The one that `labels` or `own_labels` reads: a name, a path into one, or None."""
+        if self.table is None or not (given is None or isinstance(given, str)):
+            return None
+        names = Names(self.table.extent[1])
+        if given is None:
+            return names.find("label", "labels")
+        return names.path(given)
+
+    @property
+    def _decimal(self) -> str | None:
+        return getattr(self.origin, "decimal", None)
 
     def numbers(self, given: Any, option: str) -> Tensor:
         """``given`` is a column's name, or a number for each row."""
@@ -277,7 +325,9 @@ class Corpus:
             key = (option, given)
             if key not in self._known:
                 table = self._table_for(option, given)
-                self._known[key] = columns.read_numbers(table, given, option, self.left_out)
+                self._known[key] = columns.read_numbers(
+                    table, given, option, self.left_out, self._decimal
+                )
             given = self._known[key]
         return columns.as_numbers(given, option, self.total)[self.positions()]
 
@@ -297,7 +347,7 @@ class Corpus:
     def _sources(self) -> list[Any]:
         if isinstance(self.origin, Corpus):
             return [self.origin.checksum(), sorted(self.origin.left_out), self.rows.name]
-        if self._read.has_media or not self.rows.files:
+        if self._read.has_media or not self.rows.files or isinstance(self.table, EditedTable):
             return [keys.checksum_of_records(self.records)[0], self.total]
         if isinstance(self.origin, DataFile):
             file = self.origin
@@ -320,77 +370,3 @@ def _vectors_in(records: Records, count: int) -> Tensor:
 def _is_one_value(label: Any) -> bool:
     """A list beside a row may be its tokens' labels."""
     return isinstance(label, str | int | float) or getattr(label, "ndim", None) == 0
-
-
-def _read_through(records: Records, skip_empty: bool) -> tuple[Contents, dict[int, Place]]:
-    """Also returns the places of the empty rows, by position."""
-    table = records.table
-    is_file = table.format != "Python"
-    names: dict[str, Any] = {}
-    shapes: dict[str, int] = {}
-    empty: dict[int, Place] = {}
-    sample = Reservoir(_SAMPLE)
-    first_width = None
-    has_media = False
-    for position, row in enumerate(records.rows()):
-        if is_file:
-            names.update(row.value)
-        try:
-            record = records.read(row)
-        except EmptyRow:
-            if not skip_empty:
-                raise
-            empty[position] = row.place
-            continue
-        width = _width_of(record, records.needs)
-        if sample.seen == 0:
-            first_width = width
-            if type(record) in _KINDS:
-                sample = Reservoir(_MEDIA_SAMPLE)
-        elif width != first_width:
-            raise ValueError(
-                f"{row.place}: it is unlike the first row in kind or length. Correct or remove it."
-            )
-        has_media = has_media or _has_media(record)
-        shapes[record.shape] = shapes.get(record.shape, 0) + 1
-        sample.add((position, row))
-    if sample.seen == 0:
-        raise ValueError(f"{table.name}: every row is empty. Set column= (--column) to another.")
-    if empty:
-        note(f"Left out {len(empty):,} row(s) with no example, first {next(iter(empty.values()))}.")
-    table.length = sample.seen + len(empty)
-    if is_file:
-        table.extent = table.length, list(names)  # It would cost another pass.
-    rows = [row for _, row in sorted(sample.items, key=lambda item: item[0])]
-    kind = _KINDS.get(type(records.read(rows[0])), "text")
-    usable = records.without(frozenset(empty), sample.seen)
-    return Contents(usable, kind, shapes, rows, has_media), empty
-
-
-def _width_of(record: Record, needs: Needs) -> int | None:
-    if needs.vectors and type(record) is Array:
-        return len(record.values)
-    return None
-
-
-def _has_media(record: Record) -> bool:
-    return type(record) in (Picture, Sound) or (type(record) is Chat and bool(record.media))
-
-
-class Reservoir:
-    """A uniform sample of a stream, which is the same on every run."""
-
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self.seen = 0
-        self.items: list[Any] = []
-        self._chance = random.Random(0).random
-
-    def add(self, item: Any) -> None:
-        self.seen += 1
-        if self.seen <= self.size:
-            self.items.append(item)
-            return
-        slot = int(self._chance() * self.seen)
-        if slot < self.size:
-            self.items[slot] = item

@@ -3,6 +3,7 @@
 import dataclasses
 from array import array
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ from torch import Tensor
 
 from .._storage.checksums import fingerprint, key_of
 from .._storage.files import file_checksum
+from . import images
 from .records.exchanges import prompt_key
-from .records.forms import Record
+from .records.forms import Media, Picture, Record
 from .records.shared_text import texts_of
 
 # A prompt with this many answers, such as "Write a poem", is a task and no single question.
@@ -31,8 +33,10 @@ def _meaning(value: Any) -> Any:
         filled = {}
         for field in dataclasses.fields(value):
             item = getattr(value, field.name)
-            if field.name not in ("place", "remarks") and not _is_unset(item):
+            if field.name not in ("place", "remarks", "class_names") and not _is_unset(item):
                 filled[field.name] = _meaning(item)
+        if isinstance(value, Picture | Media) and (pixels := _beyond_rgb(value.source)):
+            filled["pixels"] = pixels
         return [type(value).__name__, filled]
     if isinstance(value, Path) and value.is_file():
         return file_checksum(value)
@@ -41,6 +45,17 @@ def _meaning(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_meaning(item) for item in value]
     return value
+
+
+def _beyond_rgb(source: Any) -> str | None:
+    """Also keeps a store that saw such an image as plain RGB from being continued."""
+    if not images.is_encoded(source):
+        return None
+    # A sound, or an image that cannot be read: encoding it names the fault.
+    with suppress(ValueError, ImportError), images.opened(source) as image:
+        if images.has_more_than_rgb(image):
+            return images.digest_of_pixels(image).hex()
+    return None
 
 
 def _is_unset(value: Any) -> bool:

@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from .._messages import warn
+from .._messages import note
 from .._storage.manifest import holds_matrix
 from .._storage.matrix import StoredMatrix
 from .tables import numeric
@@ -17,7 +17,7 @@ from .tables.compression import format_suffix
 from .tables.containers import library_of
 from .tables.opening import DataFile
 
-_NOT_FEATURES = ("id", "index", "label", "labels", "unnamed: 0")
+_NOT_FEATURES = ("id", "idx", "index", "label", "labels", "class", "target", "unnamed: 0")
 
 
 def as_matrix(values: Any, name: str) -> Any:
@@ -59,15 +59,16 @@ def _from_columns(frame: Any, name: str) -> Any:
     vectors = [c for c, v in columns.items() if len(v) and np.ndim(v[0]) == 1]
     if len(vectors) == 1:
         return _stacked(columns[vectors[0]], name)
+    for column in names:
+        if str(column).lower() in _NOT_FEATURES and len(columns) > 1:
+            note(f"The column {column!r} of {name} is no feature, and was left out.")
+            del columns[column]
     others = [column for column, values in columns.items() if values.dtype.kind not in "biuf"]
     if others:
         raise TypeError(
             f"{name} has columns that are not numbers, or have gaps: {others[:10]}. Pass the "
             "numeric columns alone, or embed text with feature_embeddings."
         )
-    suspects = [column for column in columns if str(column).lower() in _NOT_FEATURES]
-    if suspects:
-        warn(f"The columns {suspects} of {name} count as features.")
     return np.stack(list(columns.values()), axis=1)
 
 
@@ -105,4 +106,6 @@ def open_matrix(source: Any, name: str = "embeddings") -> Any:
             f"{path} is no matrix. Use .npy, .npz, .safetensors or a CSV file of numbers, or "
             "name a column of the data."
         )
-    return numeric.read_matrix(path, file.encoding, file.delimiter, None, file.header)
+    return numeric.read_matrix(
+        path, file.encoding, file.delimiter, file.decimal, file.header, _NOT_FEATURES
+    )

@@ -14,8 +14,9 @@ from .._storage.spill import write_npy
 from .corpus import Corpus
 from .outputs import MATRIX_SUFFIXES, OutputFile
 from .records.conversion import as_columns, is_labelled_input
+from .splits import Splits, is_held_out, splits_of_files
 from .tables.compression import format_suffix
-from .tables.containers import Container
+from .tables.containers import Container, EditedTable
 from .tables.opening import ARROW_SUFFIXES
 from .tables.table import Row, Table
 from .tables.writing import Writer
@@ -29,7 +30,7 @@ _VALUES = (type(None), str, bytes, int, float, Decimal, UUID, os.PathLike, *_TIM
 class TableWriter:
     def __init__(self, corpus: Corpus, file: OutputFile, escape_formulas: bool) -> None:
         suffix = format_suffix(file.path)
-        table = corpus.rows
+        table = _with_split_column(corpus.rows, file)
         if table.format == "Python":
             table = _with_plain_values(table, keeps_arrays=suffix in ARROW_SUFFIXES)
         if suffix == ".txt":
@@ -80,6 +81,21 @@ def writer_for(
     return TableWriter(corpus, file, escape_formulas)
 
 
+def _with_split_column(table: Table, file: OutputFile) -> Table:
+    """Where files' names tell the splits, one file of all their rows must still tell them."""
+    if not any(map(is_held_out, splits_of_files(table).values())):
+        return table
+    splits = Splits.of(table)
+    if splits is None or splits.column is not None:
+        return table
+    if format_suffix(file.path) == ".txt":
+        raise ValueError(
+            f"{table.name} holds several splits, which {file.path} cannot tell apart. Write "
+            ".jsonl or .csv, or name one split's files."
+        )
+    return EditedTable(table, lambda _, row: {"split": splits.name_of(row)})
+
+
 def _text_column(corpus: Corpus, table: Table) -> str:
     names = table.extent[1]
     if len(names) > 1:
@@ -100,7 +116,7 @@ def _with_plain_values(table: Table, keeps_arrays: bool) -> Table:
                 ) from None
         return values
 
-    return Container(table.name, lambda: map(plain_row, table), table.length)
+    return Container(table.name, lambda: map(plain_row, table), table.length, table.class_names)
 
 
 def _named(row: Any) -> Mapping[Any, Any]:

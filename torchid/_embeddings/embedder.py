@@ -67,6 +67,11 @@ class Options:
         max_length = self.max_length or stored.settings.get("max_length")
         return replace(self, max_length=max_length, shard_size=stored.shard_size)
 
+    def began_in_windows(self) -> bool | None:
+        """None if there is no store yet."""
+        stored = self.stored()
+        return None if stored is None else "long_texts" in stored.settings
+
     def store(self, usual_shard_size: int) -> Store | None:
         if self.output is None:
             return None
@@ -143,7 +148,11 @@ class ModelEmbedder(Embedder):
     @cached_property
     def encoder(self) -> Encoder:
         model, processor = self.source.loaded
-        return Encoder(ModelView(model), processor, self.options.resumed().max_length)
+        max_length = self.options.resumed().max_length
+        return Encoder(ModelView(model), processor, max_length, self.reads_in_windows())
+
+    def reads_in_windows(self) -> bool:
+        return False
 
     def records_of(self, corpus: Corpus) -> Records:
         """As this model needs them."""

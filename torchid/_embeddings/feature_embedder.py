@@ -17,7 +17,7 @@ from .._storage.distributed import Group
 from .._storage.manifest import Manifest
 from .embedder import Embedded, ModelEmbedder, Options
 from .features import Features
-from .skeleton.embedder import Skeleton
+from .skeleton.embedder import PoorSkeleton, Skeleton
 from .skeleton.tokens import Tokeniser
 
 SkeletonSize = int | Literal["auto", "all"] | None
@@ -64,6 +64,13 @@ class FeatureEmbedder(ModelEmbedder):
     def accepts(self, manifest: Manifest) -> bool:
         return self.skeleton in ("auto", manifest.settings.get("skeleton"))
 
+    def reads_in_windows(self) -> bool:
+        """Unless the caller asked for a cut. A store goes on as it began."""
+        began = self.options.began_in_windows()
+        if began is None:
+            return self.options.max_length is None
+        return began
+
     @cached_property
     def features(self) -> Features:
         """Of whole records."""
@@ -97,8 +104,14 @@ class FeatureEmbedder(ModelEmbedder):
         size = self._skeleton_size(features, corpus)
         if size is None:
             return features.embed(self.records_of(corpus), aim)
-        skeleton = Skeleton(features, size, self.group, keeps_in_memory=False)
-        return skeleton.embed(self.records_of(corpus), aim)
+        skeleton = Skeleton(
+            features, size, self.group, keeps_in_memory=False, may_be_poor=self.skeleton != "auto"
+        )
+        try:
+            return skeleton.embed(self.records_of(corpus), aim)
+        except PoorSkeleton as poor:
+            note(f"{poor} So every row is embedded.")
+            return features.embed(self.records_of(corpus), aim)
 
     def _sample(self, corpus: Corpus) -> list[Record]:
         if corpus.kind != "text":
@@ -136,7 +149,9 @@ class FeatureEmbedder(ModelEmbedder):
     def _seconds_a_row(self, sample: list[Record]) -> float:
         view = self.encoder.view
         spaced = sample[:: len(sample) // 200 + 1]
-        tokens = sum(example.length for example in self.encoder.each(spaced)) / len(spaced)
+        tokens = 0.0
+        for example in self.encoder.each(spaced):
+            tokens += sum(each.length for each in example.windows or [example]) / len(spaced)
         weights = 0
         for layer in view.backbone().model.modules():
             if not isinstance(layer, nn.Embedding | nn.EmbeddingBag):

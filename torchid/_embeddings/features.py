@@ -51,7 +51,8 @@ class Features:
         if self.encoder.view.sentence_model is None:
             return self
         view = ModelView(self.encoder.view.model, role="query")
-        encoder = Encoder(view, self.encoder.processor, self.encoder.max_length)
+        own = self.encoder
+        encoder = Encoder(view, own.processor, own.max_length, own.in_windows)
         encoder.template.now = self.encoder.template.now
         return replace(self, encoder=encoder)
 
@@ -82,6 +83,8 @@ class Features:
         }
         if self.shared.as_setting() is not None:
             settings["shared_text"] = self.shared.as_setting()
+        if self.encoder.in_windows:
+            settings["long_texts"] = "windows"
         if view.prompt != view.default_prompt:
             settings["prompt"] = view.role
         return settings

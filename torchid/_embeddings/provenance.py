@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._messages import warn
 from .._storage.manifest import MANIFEST, Manifest
 
 Provenance = dict[str, Any]
@@ -77,4 +76,7 @@ def check_comparable(pool: Provenance, target: Provenance) -> None:
             message = "target and embeddings come from models with other weights"
             if pool["kind"] == "gradients":
                 raise ValueError(f"{message}. Embed both with the same model and adapter.")
-            warn(f"{message}. They compare only if those share a space.")
+            raise ValueError(
+                f"{message}. Embed both with one model. If the two share a space, as a retriever's "
+                "towers do, pass target.clone()."
+            )

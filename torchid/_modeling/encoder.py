@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from .._data.labels import numbers_in_model
 from .._data.records.exchanges import on_two_lines
 from .._data.records.forms import (
     Array,
@@ -21,9 +22,11 @@ from .._data.records.forms import (
     Tensors,
     Text,
 )
+from .._data.records.shared_text import texts_of
 from .._selectors.base import check_count
 from .answer_spans import render_with_answers
 from .examples import IGNORED, Example, ModelInputs, as_numbers
+from .long_texts import shortened, windows_of
 from .media import load_image, load_sound
 from .pretokenized import from_tensors
 from .templates import Template
@@ -41,7 +44,10 @@ _CUT_SOUND = "are longer than the model hears, and were truncated"
 class Encoder:
     """``processor`` is a tokenizer, an image processor, a feature extractor, or holds them."""
 
-    def __init__(self, view: ModelView, processor: Any, max_length: int | None) -> None:
+    def __init__(
+        self, view: ModelView, processor: Any, max_length: int | None, in_windows: bool = False
+    ) -> None:
+        """With ``in_windows``, a text that is too long for the model is also given in parts."""
         if max_length is not None:
             check_count("max_length", max_length)
         if processor is None and view.sentence_model is not None:
@@ -54,13 +60,14 @@ class Encoder:
         if hasattr(processor, "image_processor") or hasattr(processor, "feature_extractor"):
             self.tokenizer = getattr(processor, "tokenizer", None)
         self.max_length = max_length or view.max_length(self.tokenizer)
+        self.in_windows = in_windows and getattr(self.tokenizer, "is_fast", False)
         self.texts = TextEncoder(view, self.tokenizer, self.max_length)
         has_own = getattr(processor, "chat_template", None)
         self.template = Template(processor if has_own else self.tokenizer)
 
     def each(self, records: list[Record]) -> Iterator[Example]:
         for start in range(0, len(records), _AHEAD):
-            coming = records[start : start + _AHEAD]
+            coming = [shortened(each, self.max_length) for each in records[start : start + _AHEAD]]
             texts = [self.view.prompt + r.text for r in coming if isinstance(r, Text)]
             # One at a time, the row at fault is named.
             with suppress(TypeError, ValueError):
@@ -68,8 +75,11 @@ class Encoder:
             yield from map(self, coming)
 
     def __call__(self, record: Record) -> Example:
+        record = shortened(record, self.max_length)
         try:
             example = self._encode(record)
+            if self.in_windows and example.was_cut:
+                example.windows = self._windows(record)
             if "input_ids" in example.tensors and not example.length:
                 raise ValueError("it has no tokens. Remove empty examples.")
             self._add_label(example, record)
@@ -80,6 +90,13 @@ class Encoder:
         example.place = record.place
         example.remarks = (*record.remarks, *example.remarks)
         return example
+
+    def _windows(self, record: Record) -> list[Example]:
+        text = "\n".join(filter(None, texts_of(record)))
+        if not (text and self.max_length):
+            return []
+        windows = map(self._plain, windows_of(text, self.tokenizer, self.max_length))
+        return [replace(window, place=record.place) for window in windows]
 
     @singledispatchmethod
     def _encode(self, record: Record) -> Example:
@@ -266,6 +283,15 @@ class Encoder:
             raise ValueError("text needs tokenizer=, and an image or a sound its processor there.")
         return self.processor
 
+    def outputs_by_name(self, record: Record) -> list[int] | None:
+        """The model's output for each of the data's classes, if it numbers them otherwise."""
+        if not record.class_names:
+            return None
+        found = numbers_in_model(record.class_names, getattr(self.view.config, "label2id", None))
+        if found == list(range(len(record.class_names))):
+            return None
+        return found
+
     def _add_label(self, example: Example, record: Record) -> None:
         """A language model's targets come from the text, not from a class column beside it."""
         label = record.label
@@ -273,6 +299,9 @@ class Encoder:
         if label is None or ("labels" in tensors and not isinstance(record, Array)):
             return
         is_classifier = type(self.view.core).__name__.endswith("Classification")
+        outputs = self.outputs_by_name(record)
+        if outputs is not None and isinstance(label, int) and 0 <= label < len(outputs):
+            label = outputs[label]
         if isinstance(label, str):
             if is_classifier:
                 label = _class_of(label, self.view.config)
@@ -295,8 +324,10 @@ class Encoder:
 
 
 def _class_of(label: str, config: Any) -> float | None:
-    names = {str(name).casefold(): number for name, number in (config.label2id or {}).items()}
+    found = numbers_in_model([label], config.label2id)
+    if found is not None:
+        return found[0]
     try:
-        return float(names.get(label.strip().casefold(), label))
+        return float(label)
     except ValueError:
         return None

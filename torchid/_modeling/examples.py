@@ -25,6 +25,8 @@ class Example:
     # What survived the cut, for a model that tokenizes on its own and for showing to the user.
     source: Any = None
     answers: list[Span] | None = None
+    # If it was cut, the stretches of its whole text, whose features are averaged in its place.
+    windows: "list[Example]" = field(default_factory=list)
 
     @property
     def length(self) -> int:

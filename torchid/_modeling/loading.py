@@ -29,6 +29,7 @@ from .hub import (
     is_adapter,
     look_up,
 )
+from .trainable_copy import refused_by_peft
 
 _HEADS = {
     "SEQ_CLS": "AutoModelForSequenceClassification",
@@ -58,14 +59,20 @@ class Loader:
                 return self._adapter(name)
             return self._weights(self._class_of(name, with_head), name, with_head)
 
-    def classifier(self, name: str, classes: int, kind: str) -> Any:
+    def classifier(self, name: str, classes: int, kind: str, keeps_head: bool) -> Any:
         """With a head of that many outputs, for this kind of data."""
         task = {"text": "Sequence", "image": "Image", "audio": "Audio"}.get(kind, "Sequence")
         auto = getattr(transformers, f"AutoModelFor{task}Classification")
         with seeded(0):
-            return self._weights(
+            model = self._weights(
                 auto, name, with_head=True, num_labels=classes, ignore_mismatched_sizes=True
             )
+            if not keeps_head:
+                body = set(model.base_model.modules())
+                for layer in model.modules():
+                    if layer not in body and getattr(layer, "out_features", None) == classes:
+                        layer.reset_parameters()
+        return model
 
     def model_like(self, name: str, reference: str) -> Any:
         """The weights of ``name``, in the class of ``reference`` and with its labels."""
@@ -250,7 +257,7 @@ def add_lora(
         r=rank, lora_alpha=alpha, target_modules=target_modules, task_type=task
     )
     if target_modules == "all-linear":
-        excluded = _refused_by_peft(model, config)
+        excluded = refused_by_peft(model, config)
         body = set(model.base_model.modules())
         if not with_head:
             excluded |= {name for name, each in model.named_modules() if name and each not in body}
@@ -258,19 +265,6 @@ def add_lora(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "fan_in_fan_out")
         return peft.get_peft_model(model, config)
-
-
-def _refused_by_peft(model: Any, config: Any) -> set[str]:
-    """Mamba's kernels read some layers' weights without calling them."""
-    from peft.tuners.tuners_utils import _check_lora_target_modules_mamba
-
-    refused = set()
-    for name in {name.rpartition(".")[2] for name, _ in model.named_modules()}:
-        try:
-            _check_lora_target_modules_mamba(config, model, name)
-        except ValueError:
-            refused.add(name)
-    return refused
 
 
 def _model_class(name: str) -> Any:

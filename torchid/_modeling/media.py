@@ -1,39 +1,22 @@
 """Images and sounds, decoded. Nothing is fetched from a network."""
 
-import base64
-import io
 import math
 import os
 from typing import Any
 
 import numpy as np
 
+from .._data import images
 from .._optional import require
 from .examples import as_numbers
-
-
-def _as_file(source: Any) -> Any:
-    if isinstance(source, str) and source.startswith("data:"):
-        source = base64.b64decode(source.partition(",")[2])
-    if isinstance(source, str):
-        raise ValueError(f"{source[:60]!r} is an address, and none is fetched. Give a file's path.")
-    if isinstance(source, bytes):
-        return io.BytesIO(source)
-    return source
 
 
 def load_image(source: Any) -> Any:
     """An RGB PIL image, from one, a path, a file's bytes, or pixels from 0 to 255."""
     pillow = require("PIL.Image", "Images", "pillow")
-    if hasattr(source, "getbands"):
-        return source.convert("RGB")
-    if isinstance(source, str | bytes | os.PathLike):
-        upright = require("PIL.ImageOps", "Images", "pillow").exif_transpose
-        try:
-            with pillow.open(_as_file(source)) as image:
-                return upright(image).convert("RGB")
-        except (OSError, pillow.DecompressionBombError) as error:
-            raise ValueError(f"its image cannot be read ({error}). Replace or remove it.") from None
+    if images.is_encoded(source):
+        with images.opened(source) as image:
+            return images.as_shown(image)
     pixels = as_numbers(source)
     if pixels is None or pixels.ndim not in (2, 3):
         raise ValueError(f"{source!r:.40} is not an image. Give a PIL image, a path or pixels.")
@@ -49,7 +32,7 @@ def load_image(source: Any) -> Any:
         pixels = pixels.permute(1, 2, 0)
     if pixels.ndim == 3 and pixels.shape[2] not in (1, 3, 4):
         raise ValueError(f"an image of shape {tuple(pixels.shape)} has no 1, 3 or 4 channels.")
-    return pillow.fromarray(pixels.float().round().byte().squeeze(-1).numpy()).convert("RGB")
+    return images.as_shown(pillow.fromarray(pixels.float().round().byte().squeeze(-1).numpy()))
 
 
 def load_sound(source: Any, rate: int | None, wanted_rate: int) -> np.ndarray:
@@ -57,7 +40,7 @@ def load_sound(source: Any, rate: int | None, wanted_rate: int) -> np.ndarray:
     if isinstance(source, str | bytes | os.PathLike):
         soundfile = require("soundfile", "Sound files")
         try:
-            source, rate = soundfile.read(_as_file(source), dtype="float32")
+            source, rate = soundfile.read(images.as_file(source), dtype="float32")
         except soundfile.SoundFileError as error:
             raise ValueError(f"its sound cannot be read ({error}). Replace or remove it.") from None
     samples = as_numbers(source)

@@ -106,6 +106,18 @@ class Runner:
         return rows
 
     def embed_examples(self, examples: list[Example], bar: tqdm | None = None) -> Tensor:
+        if not any(example.windows for example in examples):
+            return self._embed_whole(examples, bar)
+        parts = [example.windows or [example] for example in examples]
+        rows = self._embed_whole([window for part in parts for window in part], None)
+        means = torch.stack([each.mean(0) for each in rows.split(list(map(len, parts)))])
+        if bar is not None:
+            bar.update(len(examples))
+        if self.normalize:
+            return unit_rows(means)
+        return means
+
+    def _embed_whole(self, examples: list[Example], bar: tqdm | None) -> Tensor:
         if self.check is not None:
             for example in examples:
                 self.check(example)
@@ -140,7 +152,8 @@ def _identity(example: Example) -> object:
     """Equal only if all that the model and the loss can see is equal."""
     if any(values.layout != torch.strided for values in example.tensors.values()):
         return object()
-    return fingerprint([example.tensors, example.whole, example.source])[0]
+    windows = [window.source for window in example.windows]
+    return fingerprint([example.tensors, example.whole, example.source, windows])[0]
 
 
 def warn_if_zero(embeddings: Tensor) -> None:

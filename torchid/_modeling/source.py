@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import regex
 from torch import nn
 
 from .._data.corpus import Corpus
+from .._data.records.shared_text import texts_of
 from .._storage.files import PathLike
 from . import hub
 from .view import ModelView
@@ -17,6 +19,15 @@ _DEFAULT_ENCODERS = {
     "image": "facebook/dinov2-small",
     "audio": "openai/whisper-tiny",
 }
+
+
+MULTILINGUAL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
+# The English default has few tokens, or none, for other scripts than the Latin.
+_OTHER_SCRIPTS = regex.compile(r"[^\P{L}\p{Latin}\p{Common}]")
+_LETTERS = regex.compile(r"\p{L}")
+_SHARE_OF_LETTERS = 0.3
+_SHARE_OF_ROWS = 0.01
+_READ_CHARACTERS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,13 +48,15 @@ class ModelSource:
                 "little of it. Name it, with --model."
             )
 
-    def or_default(self, kind: str) -> "ModelSource":
-        """``kind`` is that of the data."""
+    def or_default(self, corpus: Corpus) -> "ModelSource":
+        """The default is one that can read the corpus."""
         if self.model is not None:
             return self
-        if kind not in _DEFAULT_ENCODERS:
-            raise ValueError(f"There is no default model for this {kind} data. Name one.")
-        return replace(self, model=_DEFAULT_ENCODERS[kind])
+        if corpus.kind not in _DEFAULT_ENCODERS:
+            raise ValueError(f"There is no default model for this {corpus.kind} data. Name one.")
+        if corpus.kind == "text" and _has_other_scripts(corpus):
+            return replace(self, model=MULTILINGUAL)
+        return replace(self, model=_DEFAULT_ENCODERS[corpus.kind])
 
     @property
     def name(self) -> str | None:
@@ -83,11 +96,11 @@ class ModelSource:
             raise ValueError(f"Gradients need a language model or a classifier, not {name}.")
         return model, self._processor
 
-    def with_classifier_head(self, classes: int, kind: str) -> tuple[Any, Any]:
+    def with_classifier_head(self, classes: int, kind: str, keeps_head: bool) -> tuple[Any, Any]:
         """In the place of `loaded`. A module keeps the head that it has."""
         if self.name is None:
             return self.loaded
-        return self._loader().classifier(self.name, classes, kind), self._processor
+        return self._loader().classifier(self.name, classes, kind, keeps_head), self._processor
 
     @cached_property
     def outline(self) -> tuple[Any, Any]:
@@ -107,3 +120,17 @@ class ModelSource:
         from .loading import Loader  # It imports transformers, which takes seconds.
 
         return Loader(self.device, self.trust_remote_code, self.dtype)
+
+
+def _has_other_scripts(corpus: Corpus) -> bool:
+    rows = 0
+    for row in corpus.sample:
+        texts = texts_of(corpus.records.read(row))
+        rows += any(_is_in_another_script(text[:_READ_CHARACTERS]) for text in texts)
+    return rows > max(_SHARE_OF_ROWS * len(corpus.sample), 1) or rows == len(corpus.sample)
+
+
+def _is_in_another_script(text: str) -> bool:
+    if text.isascii():
+        return False
+    return len(_OTHER_SCRIPTS.findall(text)) > _SHARE_OF_LETTERS * len(_LETTERS.findall(text))

@@ -12,9 +12,9 @@ from .._messages import warn
 from .encoder import Encoder
 from .examples import Example
 from .losses import scored_count
+from .source import MULTILINGUAL
 
 _MOSTLY_UNKNOWN = 0.3
-_MULTILINGUAL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
 
 
 class Tally:
@@ -36,15 +36,15 @@ class Tally:
         if example.length:
             self.lengths[example.uncut_length] += 1
             tokens = example.tensors["input_ids"].tolist()
-            if example.was_cut:
+            if example.was_cut and not example.windows:
                 kinds.append("cut")
                 uncut = hash((str(example.source), example.uncut_length))
                 if self._uncut_by_cut.setdefault(hash(tuple(tokens)), uncut) != uncut:
                     kinds.append("alike")
             unknown = tokens.count(self._unknown)
             words = unknown + sum(token not in self._special for token in tokens)
-            self.unknown_tokens = self.unknown_tokens + unknown
-            self.tokens = self.tokens + words
+            self.unknown_tokens += unknown
+            self.tokens += words
             if unknown > _MOSTLY_UNKNOWN * words:
                 kinds.append("unknown")
         for kind in kinds:
@@ -68,7 +68,7 @@ class Tally:
             "unknown": (
                 "are largely unknown to the tokenizer",
                 f" {share:.0%} of all tokens are unknown. Try a multilingual model, such as "
-                f"{_MULTILINGUAL}.",
+                f"{MULTILINGUAL}.",
             ),
         }
         messages = []

@@ -24,10 +24,30 @@ def trainable_copy(view: ModelView, rank: int = 8) -> nn.Module:
         _add_adapter(model, rank)
         for parameter in trained:
             shared[id(parameter)].requires_grad_()
-    for name, parameter in model.named_parameters():
-        if parameter.requires_grad and "lora_" in name and parameter.dtype.itemsize < 4:
-            parameter.data = parameter.data.float()
+    for name, module in model.named_modules():
+        _train_in_float32(module, casts_inputs="lora_" not in name)
     return model
+
+
+def _train_in_float32(module: nn.Module, casts_inputs: bool) -> None:
+    """Adam's second moments underflow in 16 bits. PEFT casts an adapter's inputs itself."""
+    own = list(module.parameters(recurse=False))
+    if not any(each.requires_grad and each.dtype.itemsize < 4 for each in own):
+        return
+    if casts_inputs and not isinstance(module, nn.Linear | nn.LayerNorm | nn.Embedding):
+        return
+    dtype = own[0].dtype
+    for parameter in own:
+        parameter.data = parameter.data.float()
+    if casts_inputs:
+        module.register_forward_pre_hook(lambda _, inputs: tuple(map(_widened, inputs)))
+        module.register_forward_hook(lambda _, __, output: output.to(dtype))
+
+
+def _widened(value: Any) -> Any:
+    if torch.is_tensor(value) and value.is_floating_point():
+        return value.float()
+    return value
 
 
 def sharing_copy(model: nn.Module, trained: set[Tensor]) -> tuple[nn.Module, dict[int, Any]]:
@@ -82,10 +102,12 @@ def _add_adapter(model: nn.Module, rank: int) -> None:
         head = view.core.get_output_embeddings()
     else:
         head = None
+    refused = refused_by_peft(model, peft.LoraConfig())
     targets = [
         name
         for name, module in model.named_modules()
         if name and module is not head and _takes_lora(module)
+        if name.rpartition(".")[2] not in refused
         if not any(parameter.requires_grad for parameter in module.parameters())
     ]
     if not targets:
@@ -105,3 +127,16 @@ def _takes_lora(module: nn.Module) -> bool:
         return module.groups == 1
     is_read = isinstance(module, nn.modules.linear.NonDynamicallyQuantizableLinear)
     return (isinstance(module, nn.Linear) and not is_read) or type(module).__name__ == "Conv1D"
+
+
+def refused_by_peft(model: Any, config: Any) -> set[str]:
+    """Mamba's kernels read some layers' weights without calling them."""
+    from peft.tuners.tuners_utils import _check_lora_target_modules_mamba
+
+    refused = set()
+    for name in {name.rpartition(".")[2] for name, _ in model.named_modules()}:
+        try:
+            _check_lora_target_modules_mamba(config, model, name)
+        except ValueError:
+            refused.add(name)
+    return refused

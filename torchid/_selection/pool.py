@@ -1,5 +1,6 @@
 """A pool of embeddings, wherever it lives: samples of it, and passes over it."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,7 @@ _OVERVIEW_ROWS = 3000
 _CHUNK_ENTRIES = 1 << 22
 _MOST_LOADED = 1 << 27
 _COPY = 0.02
+_WILD = 100
 _BLOCK = 512
 _MOST_COUNTED = 4096
 
@@ -39,7 +41,7 @@ class Pool:
             0, rows.count - 1, min(rows.count, _OVERVIEW_ROWS), dtype=torch.float64
         )
         overview = self.take(spaced.round().long())
-        self.centre = overview.mean(0)
+        self.centre = _centre_of(overview)
         self.overview = self.centred(overview)
         self.bandwidth = median_squared_distance(self.overview)
 
@@ -145,6 +147,15 @@ class Pool:
         return max(min(_COPY * self.bandwidth, float(gaps.median()) / 5), rounding)
 
 
+def _centre_of(rows: Tensor) -> Tensor:
+    """The mean without wild rows. One would move it so far that all other distances cancel."""
+    gaps = (rows - rows.median(0).values).abs().amax(1)
+    usual = gaps.median()
+    if usual > 0:
+        rows = rows[gaps <= _WILD * usual]
+    return rows.mean(0)
+
+
 def count_distinct(pool: Pool, members: Tensor, enough: int) -> int:
     """Exact up to ``enough``, or a few thousand; past that, scaled up from the rows seen."""
     order = members[torch.from_numpy(pool.random.permutation(len(members)))]
@@ -170,6 +181,19 @@ def keys_of(pool: Pool) -> Tensor:
         (rows.cpu().contiguous().view(torch.int32) * odd).sum(1) for _, rows in pool.own_points()
     ]
     return pool.gathered(torch.cat([torch.arange(0), *parts]))
+
+
+def digests_of(pool: Pool, dtype: torch.dtype | None = None) -> np.ndarray:
+    """(n, 2) of this process's rows as they are stored, and so comparable between pools."""
+    rows = getattr(pool.rows, "local", pool.rows)
+    step = _CHUNK_ENTRIES // rows.width + 1
+    digests = bytearray()
+    for start in range(0, rows.count, step):
+        stored = rows.read(slice(start, min(start + step, rows.count)))[0]
+        # Adding zero makes −0 into 0.
+        for row in (stored.cpu().to(dtype).double() + 0.0).contiguous().numpy():
+            digests += hashlib.blake2b(row, digest_size=16).digest()
+    return np.frombuffer(digests, np.int64).reshape(-1, 2)
 
 
 def open_pool(rows: Any, name: str, generator: torch.Generator | None, group: Group) -> Pool:

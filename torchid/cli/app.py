@@ -23,7 +23,7 @@ from .select import select
 # The options that most users of each command need. The others follow, by topic.
 _FIRST: dict[Callable[..., None], str] = {
     inspect: "model rows gradients",
-    audit: "flagged output labels share",
+    audit: "flagged reviewed output labels share",
     select: "output size labels target model",
     deduplicate: "output dropped match against",
     compare: "subset initialization model labels test",

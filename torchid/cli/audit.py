@@ -22,6 +22,7 @@ from .options import (
     Loading,
     Reading,
     Repair,
+    Reviewed,
     Seed,
     Skeleton,
     parse_share,
@@ -36,7 +37,11 @@ def audit(
     flagged: Annotated[
         Path | None, Option(help="A table of the flagged rows, the worst first, to read through.")
     ] = None,
-    output: Annotated[Path | None, Option(help="The rows that were not flagged.")] = None,
+    reviewed: Reviewed = None,
+    output: Annotated[
+        Path | None,
+        Option(help="The rows that were not flagged; with --reviewed, the corrected file."),
+    ] = None,
     plot: Annotated[Path | None, Option(help="Draw the scores to a .png, .svg or .pdf.")] = None,
     labels: Annotated[str | None, Option(help="The column of classes or numbers.")] = None,
     column: Column = None,
@@ -72,7 +77,7 @@ def audit(
     given.check_options(
         of_a_model={"skeleton": skeleton.isdigit(), "cache": cache}, of_columns={"labels": labels}
     )
-    outputs = given.outputs([], model)
+    outputs = given.outputs([reviewed], model)
     cache = cache and outputs.cache("--cache", cache)
     rows_file = output and given.rows_file(outputs, output)
     flagged_file = flagged and outputs.review("--flagged", flagged)
@@ -98,6 +103,7 @@ def audit(
             skeleton=parse_skeleton(skeleton),
             output=cache,
             repair=repair,
+            reviewed=reviewed,
             group=group,
             **vars(batching),
             **vars(placed),
@@ -106,10 +112,12 @@ def audit(
             return
     if flagged_file:
         write_flagged(corpus, found, flagged_file.path, escape_formulas=escape_formulas)
+    if rows_file and found.corrections:
+        writer = writer_for(
+            corpus.with_cells(found.corrections), rows_file, format, escape_formulas
+        )
     if writer:
-        is_kept = torch.ones(len(found.scores), dtype=torch.bool)
-        is_kept[found.flagged] = False
-        writer.write(is_kept.nonzero()[:, 0].tolist())
+        writer.write(found.kept)
     if plot_file:
         plot_file.write_picture(found.plot)
     console.show(_text(found, flagged, output), _summary(found), as_json)
@@ -122,13 +130,31 @@ def _text(found: Any, flagged: Path | None, output: Path | None) -> str:
     if not any(label is not None for label in found.likely):
         reasons = Counter(reason.rpartition(": ")[2] for reason in found.reasons)
         lines += [f"{number:>9,}  {reason}" for reason, number in reasons.most_common()]
+    lines.append(_estimate(found))
     if flagged is not None:
-        lines.append(f"Wrote them to {flagged}, the worst first.")
-    if output is not None:
+        lines.append(f"Wrote them to {flagged}, the worst first, with a column for your decisions.")
+    if output is not None and found.dropped is None:
         lines.append(f"Wrote the other {total - count:,} to {output}.")
+    elif output is not None:
+        lines.append(
+            f"Wrote {total - len(found.dropped):,} rows to {output}, with {len(found.dropped):,} "
+            f"dropped and {len(found.corrections):,} relabelled. Rows with no decision are in it."
+        )
     if count and flagged is None:
         lines.append("To read them, pass --flagged review.csv.")
     return "\n".join(lines)
+
+
+def _estimate(found: Any) -> str:
+    if len(found.unknown) == len(found.scores):
+        return "No row could be judged, so this says nothing of whether the data is clean."
+    if not len(found.flagged):
+        return (
+            "That does not show that the data is clean: a mistake that looks like its neighbours "
+            "is not seen. --share 5% lists the most doubtful rows."
+        )
+    wrong = float(found.probabilities.sum()) - len(found.dropped or ())
+    return f"An estimated {wrong / len(found.scores):.1%} of all rows are wrong, flagged or not."
 
 
 def _summary(found: Any) -> dict[str, Any]:
@@ -142,5 +168,9 @@ def _summary(found: Any) -> dict[str, Any]:
         "unknown": found.unknown.tolist(),
         "cut": found.cut,
         "scores": [round(score, 4) for score in found.scores.tolist()],
+        "probabilities": [round(chance, 4) for chance in found.probabilities.tolist()],
+        "doubtful": list(found.doubtful),
+        "dropped": list(found.dropped or ()),
+        "relabelled": sorted(found.corrections),
         "notes": list(found.notes),
     }

@@ -59,7 +59,9 @@ def compare(
     minutes: Annotated[
         float | None, Option(help="A time budget. Fewer seeds may then run.")
     ] = None,
-    runs: Annotated[Path, Option(help="Keeps each run, and resumes.")] = Path("torchid-runs"),
+    runs: Annotated[
+        Path | None, Option(help="Keeps each finetuning run, and resumes. [default: torchid-runs]")
+    ] = None,
     plot: Annotated[Path | None, Option(help="Draw the learning curves to a picture.")] = None,
     embeddings: Embeddings = None,
     distributed: Distributed = False,
@@ -76,10 +78,15 @@ def compare(
         raise ValueError("Give either --subset FILE or --initialization.")
     if initialization:
         refuse_unused("this comparison", by=by, epochs=epochs, embeddings=embeddings)
+        refuse_unused("this comparison", **{"no-worth": not worth})
+    elif by is None:
+        by = "finetuning" if model and embeddings is None else "probe"
+    if runs is None and by != "probe":
+        runs = Path("torchid-runs")
     given = DataArguments(
         reading.file(data, key), reading.embeddings(embeddings, key), column, completion
     )
-    given.check_options(of_a_model={"model": model}, of_columns={})
+    given.check_options(of_a_model={"model": test is None and model}, of_columns={})
     outputs = given.outputs([test, subset], model)
     plot_file = plot and outputs.picture("--plot", plot)
 
@@ -110,7 +117,7 @@ def compare(
         if initialization:
             result = compare_initializations(cast(Any, model), given.file, **options)
         else:
-            options["by"] = by or ("finetuning" if model else "probe")
+            options["by"] = by
             result = compare_subsets(
                 model, given.file, subset, embeddings=given.embeddings, worth=worth, **options
             )

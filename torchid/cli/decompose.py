@@ -10,7 +10,7 @@ from .._data.tables import numeric
 from .._data.tables.compression import format_suffix
 from .._storage.manifest import holds_matrix
 from . import console
-from .options import AsJson, Delimiter, Device, Encoding, Header, Key, Seed
+from .options import AsJson, Decimal, Delimiter, Device, Encoding, Header, Key, Seed
 
 _FORMAT = {"format": "torchid-id", "version": "1"}
 
@@ -28,7 +28,7 @@ def decompose(
     key: Key = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark, . or , [default: found]")] = None,
+    decimal: Decimal = None,
     header: Header = None,
     device: Device = "cpu",
     as_json: AsJson = False,

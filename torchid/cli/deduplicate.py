@@ -50,18 +50,16 @@ def deduplicate(
     ] = None,
     threshold: Annotated[
         float | None,
-        Option(
-            help="The overlap for --match near, 0.7. Or match by meaning, from this cosine, 0.95."
-        ),
+        Option(help="The overlap for --match near, 0.7; or the cosine for --match meaning, 0.95."),
     ] = None,
     format: Format = None,
     assignments: Assignments = None,
     scores: Annotated[str | None, Option(help="A column of quality; the highest is kept.")] = None,
     exact: Annotated[
-        bool, Option("--exact", help="Match by meaning, and search all rows of a large file.")
+        bool, Option("--exact", help="With --match meaning, search all rows of a large file.")
     ] = False,
     model: Annotated[
-        str | None, Option(help="Match by meaning, with this model. [default: all-MiniLM-L6-v2]")
+        str | None, Option(help="For --match meaning. [default: all-MiniLM-L6-v2]")
     ] = None,
     completion: Completion = None,
     embeddings: Embeddings = None,

@@ -39,6 +39,7 @@ Column = Annotated[str | None, Option(help="The text, chat or embedding column. 
 Completion = Annotated[str | None, Option(help="The column that answers --column.")]
 Encoding = Annotated[str | None, Option(help="Of text files, such as cp1251. [default: found]")]
 Delimiter = Annotated[str | None, Option(help="Of CSV files; 'tab' for a tab. [default: found]")]
+Decimal = Annotated[str | None, Option(help="The decimal mark, . or , [default: found]")]
 Sheet = Annotated[str | None, Option(help="Of a workbook that has several.")]
 Key = Annotated[str | None, Option(help="The tensor's name in a safetensors file.")]
 MaxLength = Annotated[int | None, Option(min=1, help="Cut examples to this many tokens.")]
@@ -49,6 +50,9 @@ Embeddings = Annotated[
     str | None, Option(help="Ready embeddings, one for each row: a file, or a column's name.")
 ]
 Cache = Annotated[Path | None, Option(help="Keep embeddings here, and resume from them.")]
+Reviewed = Annotated[
+    Path | None, Option(help="The sheet of --flagged, with keep, drop or a label as each decision.")
+]
 Repair = Annotated[bool, Option("--repair", help="Redo the cache's damaged shards.")]
 Assignments = Annotated[Path | None, Option(help="A table of which kept row stands for each row.")]
 BatchSize = Annotated[
@@ -76,6 +80,7 @@ Distributed = Annotated[
 class Reading:
     encoding: Encoding = None
     delimiter: Delimiter = None
+    decimal: Decimal = None
     header: Header = None
     sheet: Sheet = None
 

@@ -23,6 +23,7 @@ from .options import (
     Loading,
     Reading,
     Repair,
+    Reviewed,
     Seed,
     Skeleton,
     parse_size,
@@ -78,6 +79,7 @@ def select(
     ] = None,
     skeleton: Skeleton = "auto",
     audit: Annotated[bool, Option(help="Leave out rows whose label or answer seems wrong.")] = True,
+    reviewed: Reviewed = None,
     format: Format = None,
     quotas: Annotated[
         str, Option(metavar="proportional|equal", help="The shares of the classes of --labels.")
@@ -106,7 +108,7 @@ def select(
         },
         of_columns={"labels": labels, "scores": scores, "costs": costs},
     )
-    outputs = given.outputs([target], model)
+    outputs = given.outputs([target, reviewed], model)
     cache = cache and outputs.cache("--cache", cache)
     rows_file = given.rows_file(outputs, output)
     assignments_file = assignments and outputs.review("--assignments", assignments, SUFFIXES)
@@ -143,12 +145,17 @@ def select(
             quotas=cast(Any, quotas),
             skip_unusable=True,
             audit="auto" if audit else False,
+            reviewed=reviewed,
             group=group,
             **vars(batching),
             **vars(placed),
         )
         if rank_in(group) > 0:
             return
+    if subset.corrections:
+        writer = writer_for(
+            corpus.with_cells(subset.corrections), rows_file, format, escape_formulas
+        )
     writer.write(subset)
     if assignments_file:
         write_assignments(assignments_file, subset)

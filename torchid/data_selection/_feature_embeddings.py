@@ -120,7 +120,9 @@ def feature_embeddings(
         shard_size=shard_size,
         repair=repair,
     )
-    encoder = Encoder(view, processor, max_length)
+    # As the rows that these will stand beside were read.
+    in_windows = options.began_in_windows() or "long_texts" in provenance_of(like)
+    encoder = Encoder(view, processor, max_length, in_windows)
     features = Features(encoder, options, layer, pooling, normalize, shared)
     if skeleton is None:
         embedded = features.embed(records)

@@ -98,7 +98,7 @@ def inspect_data(
     lines: list[str] = []
     found: dict[str, Any] = {}
     if not corpus.has_embeddings:
-        lines, found = _under_the_model(corpus, source.or_default(corpus.kind), max_length, rows)
+        lines, found = _under_the_model(corpus, source.or_default(corpus), max_length, rows)
     unused = [name for name in corpus.rows.extent[1] if name not in corpus.records.used]
     summary = {
         "file_format": corpus.rows.format,
@@ -122,7 +122,8 @@ def _under_the_model(
 ) -> tuple[list[str], dict[str, Any]]:
     model, processor = source.outline
     name = source.name or type(model).__name__
-    encoder = Encoder(ModelView(model), processor, max_length)
+    in_windows = max_length is None and ModelView(model).sentence_model is not None
+    encoder = Encoder(ModelView(model), processor, max_length, in_windows)
     records = Records.of(corpus.records, encoder.view.needs)
     survey = Survey.of(records, encoder)
     shown = [
@@ -156,7 +157,10 @@ def _marked(example: Any, encoder: Any) -> str:
         pieces = []
         done = 0
         whole = [(0, len(example.source))]
-        for start, stop in whole if example.answers is None else example.answers:
+        answers = whole if example.answers is None else example.answers
+        if encoder.view.generates:
+            answers = []  # Beside a decoder, the source is only read.
+        for start, stop in answers:
             pieces += [(example.source[done:start], False), (example.source[start:stop], True)]
             done = stop
         pieces.append((example.source[done:], False))

@@ -1,6 +1,6 @@
 """What selection asks of the audit: which rows to pass over, and which share a prompt."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,9 +12,13 @@ from .._messages import note, warn
 from .._modeling.hub import ModelUnavailable
 from .._selection.strategies.precedence import Precedence
 from ._audit.auditor import Auditor
+from ._audit.decisions import Decisions
 from ._audit.result import Audit
 from ._audit.scoring import LEAST_ROWS
+from ._select import SelectionOptions
 from ._subset import Subset
+
+_LIKELY_WRONG = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +26,7 @@ class Screening:
     wanted: Any  # "auto", True, False, or an `Audit` of all rows.
     auditor: Auditor
     labels: Any
+    decisions: Decisions
     rows_are_features: bool  # Whether the embeddings that selection uses can judge labels too.
 
     def check(self, corpus: Corpus) -> None:
@@ -38,6 +43,28 @@ class Screening:
 
     def audit(self, corpus: Corpus, embeddings: Any) -> Audit | None:
         """Its positions count all rows."""
+        found = self._found(corpus, embeddings)
+        if found is None:
+            return None
+        return self.decisions.added_to(found)
+
+    def suspects_in(self, found: Audit | None) -> Tensor:
+        """With nobody to look, a flagged label goes only if it is likelier wrong than right."""
+        if found is None:
+            return torch.arange(0)
+        if isinstance(self.wanted, Audit):
+            return torch.cat(
+                [found.flagged, torch.tensor(self.wanted.dropped or [], dtype=torch.int64)]
+            )
+        if all(label is None for label in found.likely):
+            return found.flagged
+        return found.flagged[found.probabilities[found.flagged] >= _LIKELY_WRONG]
+
+    @property
+    def corrections(self) -> dict[int, Any]:
+        return {**getattr(self.wanted, "corrections", {}), **self.decisions.corrections}
+
+    def _found(self, corpus: Corpus, embeddings: Any) -> Audit | None:
         if isinstance(self.wanted, Audit):
             return self.wanted
         if not self.wanted:
@@ -64,7 +91,7 @@ class Screening:
         return corpus.labels(self.labels) or corpus.own_labels()
 
 
-def precedence_in(corpus: Corpus, found: Audit | None) -> Precedence | None:
+def precedence_in(corpus: Corpus, found: Audit | None, suspects: Tensor) -> Precedence | None:
     """Of the usable rows."""
     if found is None and not corpus.has_answers:
         return None
@@ -72,30 +99,35 @@ def precedence_in(corpus: Corpus, found: Audit | None) -> Precedence | None:
     is_flagged = torch.zeros(corpus.total, dtype=torch.bool)
     if found is not None:
         scores = found.scores
-        is_flagged[found.flagged] = True
+        is_flagged[suspects] = True
     if corpus.has_answers:
         prompts = prompt_keys(corpus.records)
     else:
         prompts = None
     usable = torch.from_numpy(corpus.positions())
+    if is_flagged[usable].all():
+        raise ValueError(
+            "Every row's answer is empty or seems wrong. Check them with torchid audit."
+        )
     return Precedence(scores[usable], is_flagged[usable], prompts)
 
 
-def with_audit(subset: Subset, found: Audit | None, initial: Tensor) -> Subset:
-    """Says how many flagged rows were left out, and how many had to be taken."""
-    if found is None:
-        return subset
-    taken = found.flagged[torch.isin(found.flagged, subset.indices)]
-    left_out = len(found.flagged) - len(taken)
+def say_what_was_left_out(
+    subset: Subset, suspects: Tensor, size: int | None, wanted: SelectionOptions
+) -> None:
+    taken = suspects[torch.isin(suspects, subset.indices)]
+    left_out = len(suspects) - len(taken)
     if left_out:
         note(
             f"Left out {left_out:,} row(s) whose label or answer seems wrong. torchid audit lists "
             "them, and audit=False keeps them."
         )
-    needed = int((~torch.isin(taken, initial)).sum())
+    if size is not None and len(subset) < size and wanted.rtol is None and wanted.budget is None:
+        note(f"Only {len(subset):,} rows are left to choose, and not {size:,}.")
+    assert isinstance(wanted.initial, Tensor)
+    needed = int((~torch.isin(taken, subset.indices[: len(wanted.initial)])).sum())
     if needed:
         warn(
-            f"{needed:,} flagged row(s) are in the subset, to reach its size or to keep a row of "
-            "each class. Check them with torchid audit, or lower the size."
+            f"{needed:,} flagged row(s) are in the subset, each as the only row of its class. "
+            "Check them with torchid audit."
         )
-    return replace(subset, audit=found)

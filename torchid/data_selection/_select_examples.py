@@ -17,7 +17,7 @@ from .._numerics.randomness import seed_from
 from .._numerics.rows import TensorRows
 from .._ops.batch import Batch
 from .._ops.inputs import Indices, check_generator
-from .._selection.inputs import as_factors
+from .._selection.inputs import as_factors, as_size
 from .._selection.strategies import Method, resolve_strategy
 from .._selection.strategies.matching import Matching
 from .._selection.strategies.precedence import Precedence
@@ -27,8 +27,9 @@ from .._storage.files import PathLike
 from .._storage.manifest import holds_matrix
 from .._storage.matrix import StoredMatrix
 from ._audit.auditor import Auditor
+from ._audit.decisions import read_decisions
 from ._audit.result import Audit
-from ._screening import Screening, precedence_in, with_audit
+from ._screening import Screening, precedence_in, say_what_was_left_out
 from ._select import Quotas, SelectionOptions, select_rows
 from ._subset import Subset
 
@@ -68,6 +69,7 @@ def select_examples(
     trust_remote_code: bool = False,
     group: Group = None,
     audit: bool | Literal["auto"] | Audit = "auto",
+    reviewed: Any = None,
 ) -> Subset:
     """Choose the examples to label or finetune on.
 
@@ -76,7 +78,8 @@ def select_examples(
     Args:
         model: A module, or a model's name or folder. None takes the default encoder for the
             kind of data, such as MiniLM for text. Gradients need the model that you will train.
-        data: The pool, in any form that `feature_embeddings` takes.
+        data: The pool, in any form that `feature_embeddings` takes. Rows of a test or validation
+            split are never chosen.
         size: How many rows to choose, or as a float, what share of them.
         by: ``"features"`` chooses by the model's hidden states, in one forward pass.
             ``"gradients"`` warms up a copy of the model's adapter, or a temporary one, and
@@ -120,6 +123,9 @@ def select_examples(
         audit: Whether to leave out the rows whose answer or label seems wrong, as `audit_examples`
             finds them. ``"auto"`` does so wherever there are answers or labels. Under gradients the
             audit uses the default encoder. An `Audit` of ``data`` is used as it is.
+            If too few rows are then left, the subset is smaller than ``size``.
+        reviewed: A sheet from `write_flagged` with a person's decisions. The rows that it drops
+            are left out, its labels replace the data's, and what it keeps is not left out.
 
     Returns:
         A `Subset`. Its indices count all rows of ``data``, the skipped ones too.
@@ -174,6 +180,8 @@ def select_examples(
         torch.default_generator.manual_seed(seed)
         if corpus.matrix is None:
             corpus = source.read(corpus, skip_unusable)
+        decisions = read_decisions(reviewed, corpus, labels)
+        corpus = decisions.applied_to(corpus).for_training()
         aim = _open_target(target, corpus, source, skip_unusable)
         _checked_values(wanted, corpus, embedder=None)
         if group is not None and (corpus.has_embeddings or by != "features"):
@@ -185,7 +193,7 @@ def select_examples(
         if corpus.has_embeddings:
             embedder = ReadyEmbeddings()
         elif by == "features":
-            embedder = FeatureEmbedder(source.or_default(corpus.kind), options, skeleton, group)
+            embedder = FeatureEmbedder(source.or_default(corpus), options, skeleton, group)
             auditor = replace(auditor, embedder=embedder)
         else:
             embedder = GradientEmbedder(source, options, steps=warmup_steps, dim=dim, seed=seed)
@@ -195,6 +203,7 @@ def select_examples(
             wanted=audit,
             auditor=auditor,
             labels=labels,
+            decisions=decisions,
             rows_are_features=not isinstance(embedder, GradientEmbedder),
         )
         screening.check(corpus)
@@ -226,7 +235,8 @@ def _choose(
     if isinstance(embedder, GradientEmbedder) and not isinstance(strategy, Matching):
         embedded = as_directions(embedded)
     found = screening.audit(corpus, embedded.rows)
-    precedence = precedence_in(corpus, found)
+    suspects = screening.suspects_in(found)
+    precedence = precedence_in(corpus, found, suspects)
 
     wanted = _own_values(wanted, own_span(group, corpus.count))
     if embedded.scores is not None:
@@ -244,8 +254,8 @@ def _choose(
         precedence=precedence,
     )
     subset = _among_all_rows(replace(subset, fidelity=embedded.fidelity), corpus, group)
-    assert isinstance(wanted.initial, Tensor)
-    return with_audit(subset, found, subset.indices[: len(wanted.initial)])
+    say_what_was_left_out(subset, suspects, as_size(wanted.size, corpus.count), wanted)
+    return replace(subset, audit=found, corrections=screening.corrections or None)
 
 
 def _open_target(
@@ -268,7 +278,7 @@ def _encoder_beside_gradients(
     """The default one, for the audit. The limits that were given are the other model's."""
     if corpus.kind == "vector" or "model inputs" in corpus.shapes:
         return None
-    source = ModelSource(model=None, device=device).or_default(corpus.kind)
+    source = ModelSource(model=None, device=device).or_default(corpus)
     return FeatureEmbedder(source, replace(options, batch_size=None, max_length=None), skeleton)
 
 

@@ -1,6 +1,6 @@
 """What `select` returns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +35,8 @@ class Subset(Sequence[int]):
             rows' interpolated and true embeddings, both taken from the mean embedding.
         report: After `deduplicate_examples`, a `DuplicateReport`.
         audit: After `select_examples` on rows with answers or labels, their `Audit`.
+        corrections: With ``reviewed=``, each relabelled row's new cell, by the column's name.
+            `write_subset` writes them. Rows that you take by position still have the old label.
 
     Example:
         >>> import torch
@@ -56,6 +58,7 @@ class Subset(Sequence[int]):
     fidelity: float | None = None
     report: "DuplicateReport | None" = None
     audit: "Audit | None" = None
+    corrections: Mapping[int, Mapping[Any, Any]] | None = None
 
     def __len__(self) -> int:
         return len(self.indices)

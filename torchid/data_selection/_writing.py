@@ -9,11 +9,12 @@ from .._data.tables.writing import SUFFIXES
 from .._data.training_formats import Format
 from .._data.writing import writer_for
 from .._storage.files import PathLike
+from ._audit.result import Audit
 
 
 def write_subset(
     data: Any,
-    subset: Sequence[int],
+    subset: Sequence[int] | Audit,
     output: PathLike,
     *,
     escape_formulas: bool = True,
@@ -25,7 +26,8 @@ def write_subset(
 
     Args:
         data: What the rows were chosen from: a path, a `DataFile` or rows in memory.
-        subset: A `Subset`, or any positions of rows.
+        subset: A `Subset`, or any positions of rows. An `Audit` stands for the rows that it did
+            not flag; or after a review, for those that were not dropped, with their new labels.
         output: The file to write. Its extension sets the format, such as .csv, .jsonl,
             .parquet, .xlsx or .txt.
         escape_formulas: Whether a CSV cell that a spreadsheet would run gets an apostrophe.
@@ -46,4 +48,6 @@ def write_subset(
     corpus = Corpus.open(data, column=column, completion=completion)
     suffixes = SUFFIXES if corpus.table is not None else SUFFIXES + MATRIX_SUFFIXES
     file = Outputs(corpus.inputs).data_file("output", output, suffixes)
-    writer_for(corpus, file, format, escape_formulas).write(subset)
+    rows = subset.kept if isinstance(subset, Audit) else subset
+    corpus = corpus.with_cells(getattr(subset, "corrections", None) or {})
+    writer_for(corpus, file, format, escape_formulas).write(rows)

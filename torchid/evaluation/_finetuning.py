@@ -26,6 +26,7 @@ from .._storage.checksums import fingerprint
 from ._rows import SplitRows
 from ._runs import Arm, Order, Run
 
+USUAL_RANK = 8
 # For a model 768 wide. Wider ones need less.
 _RATE = 2e-3
 _WIDTH = 768
@@ -71,6 +72,9 @@ class Finetuning:
         self.view = encoder.view
         self.seed = seed
         self.tally = Tally(encoder.tokenizer, encoder.max_length)
+        has_adapter = any(hasattr(module, "peft_config") for module in self.view.model.modules())
+        if has_adapter and settings.rank != USUAL_RANK:
+            raise ValueError("The model has an adapter, which is trained as it is. Leave rank out.")
         self.training = Training(encoder.tokenizer, max(settings.batch_size, 8))
         self._encoded: dict[int, Example] = {}
         self._prepared: dict[tuple[Arm, int], ModelView] = {}
@@ -123,6 +127,10 @@ class Finetuning:
         ):
             return replace(run, validation=None, test=None, test_errors=[], diverged=True)
         return run
+
+    def errors_if_diverged(self) -> list[float]:
+        """For each test row, the least that counts as divergence."""
+        return (_DIVERGED * self._loss(self.view, "test")[1]).tolist()
 
     @cached_property
     def _untrained(self) -> float:
@@ -198,7 +206,7 @@ class Finetuning:
         new = [row for row in dict.fromkeys(wanted) if row not in self._encoded]
         for row, record in zip(new, self.rows.records(new), strict=True):
             if labels is not None:
-                record = replace(record, label=labels.values[row].item())
+                record = replace(record, label=labels.values[row].item(), class_names=())
             self._encoded[row] = self.tally.add(self.encoder(record))
         return [self._encoded[row] for row in wanted]
 

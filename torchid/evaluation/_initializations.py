@@ -118,10 +118,9 @@ def compare_initializations(
         column=column,
         completion=completion,
         labels=labels,
-        test_rows=test_rows,
-        seed=seed,
     )
     rows = inputs.rows(data, test, needs_labels=False)
+    rows.split(test_rows, seed)
     first, *others = (Arm(name, rows.shuffled, prepare=each) for name, each in named.items())
     learner = Finetuning(inputs.encoder(rows, max_length), rows, first, settings, seed)
     trials = Trials(learner, output, time_budget, progress, group)

@@ -10,11 +10,13 @@ from torch import Tensor
 from .._data.corpus import Corpus
 from .._data.labels import Labels
 from .._data.outputs import Outputs
+from .._data.records.shapes import listed
 from .._embeddings.features import Features
 from .._modeling.encoder import Encoder
 from .._modeling.source import ModelSource
 from .._modeling.view import ModelView
 from .._selectors.base import check_count
+from ._classes import in_sorted_order, named_classes, outputs_for
 from ._rows import SplitRows, keys_of_records
 from ._trials import LEAST_SEEDS
 
@@ -25,8 +27,6 @@ class Inputs:
     column: str | None
     completion: str | None
     labels: Any
-    test_rows: int
-    seed: int
 
     def open(self, data: Any, name: str, embeddings: Any = None) -> Corpus:
         return Corpus.open(
@@ -47,21 +47,20 @@ class Inputs:
         return corpus.read(skip_empty=True, needs=replace(needs, extras=False))
 
     def rows(self, data: Any, test: Any, needs_labels: bool) -> SplitRows:
-        parts = [self.read(data, "data")]
+        """Not yet split."""
+        parts = [self.read(data, "data").for_training()]
         if test is not None:
-            parts.append(self.read(test, "test"))
+            held = self.read(test, "test")
+            parts.append(held.without(held.rejected_rows()))
+        if parts[0].has_answers and self.labels is not None and not needs_labels:
+            raise ValueError(
+                "The rows have answers, so finetuning trains on those, and labels= (--labels) "
+                "would have no effect. Leave it out, or name the text with column= (--column)."
+            )
         labels = None
         if needs_labels or not parts[0].has_answers:
             labels = self._labels(parts, needs_labels)
-        return self.split(SplitRows(parts, labels, keys_of_records(parts)))
-
-    def split(self, rows: SplitRows) -> SplitRows:
-        if rows.labels is None:
-            usable = torch.arange(len(rows.keys))
-        else:
-            usable = rows.labels.usable
-        rows.split(self.test_rows, usable, self.seed)
-        return rows
+        return SplitRows(parts, labels, keys_of_records(parts))
 
     def _labels(self, parts: list[Corpus], are_needed: bool) -> Labels | None:
         every = []
@@ -76,29 +75,53 @@ class Inputs:
                     "The rows need labels here, and so do any test rows. Name their column with "
                     "labels= (--labels). For rows with answers, use by='finetuning'."
                 )
-            # A file's labels are text, and a frame's may be numbers.
-            every += [x if isinstance(x, frozenset | None) else str(x) for x in labels]
+            every += labels
         return Labels.of(every)
 
     def encoder(self, rows: SplitRows, max_length: int | None) -> Encoder:
         """A model that is given by name gets a head for the rows' labels."""
         if rows.labels is None:
             model, processor = self.source.loaded
-            view = ModelView(model)
         else:
-            if rows.labels.names is None:
-                classes = 1
-            else:
-                classes = len(rows.labels.names)
-            model, processor = self.source.with_classifier_head(classes, rows.parts[0].kind)
-            view = ModelView(model)
-            if view.generates or getattr(view.config, "num_labels", classes) < classes:
-                raise ValueError(
-                    f"The rows have {classes} label(s) and no answers, so the model must be a "
-                    "classifier with as many outputs. Pass its name, or set completion=."
-                )
+            model, processor = self._classifier(rows, rows.labels)
+        view = ModelView(model)
         rows.needs = view.needs
         return Encoder(view, processor, max_length)
+
+    def _classifier(self, rows: SplitRows, labels: Labels) -> tuple[Any, Any]:
+        """Also numbers the rows' classes as the model does."""
+        pool = rows.parts[0]
+        outline = ModelView(self.source.outline[0])
+        is_classifier = type(outline.core).__name__.endswith("Classification")
+        outputs = None
+        classes = 1
+        if labels.names is not None:
+            names = pool.rows.class_names.get(pool.label_column(self.labels), ())
+            outputs = outputs_for(labels.names, names, outline.config)
+            if outputs is not None and (is_classifier or self.source.name is None):
+                classes = getattr(outline.config, "num_labels", len(outputs))
+                numbers = outputs
+            else:
+                classes = len(labels.names)
+                numbers = in_sorted_order(labels.names)
+            rows.labels = replace(labels, values=torch.tensor(numbers)[labels.values])
+        own_names = named_classes(outline.config)
+        is_other_task = is_classifier and labels.names is not None and outputs is None
+        if is_other_task and self.source.name is None and own_names:
+            raise ValueError(
+                f"The model's classes are {listed(own_names)}, and the rows' labels are "
+                f"{listed(labels.names or ())}. Rename the labels, or set the model's label2id."
+            )
+        if is_other_task and self.source.name is not None:
+            rows.notes.append("The labels are not the model's own classes, so it got a new head.")
+        model, processor = self.source.with_classifier_head(classes, pool.kind, not is_other_task)
+        view = ModelView(model)
+        if view.generates or getattr(view.config, "num_labels", classes) < classes:
+            raise ValueError(
+                f"The rows have {classes} label(s) and no answers, so the model must be a "
+                "classifier with as many outputs. Pass its name, or set completion=."
+            )
+        return model, processor
 
 
 def check_plan(seeds: int, test_rows: int, time_budget: float | None, output: Any) -> None:

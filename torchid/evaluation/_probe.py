@@ -17,11 +17,13 @@ _ITERATIONS = 60
 class Probe:
     """``embed`` gives the rows at some positions. ``first`` is the arm that sets the sizes."""
 
-    first_rate = 100.0
     rate_step = 10.0
 
-    def __init__(self, embed: Callable[[Tensor], Tensor], rows: SplitRows, first: Arm) -> None:
+    def __init__(
+        self, embed: Callable[[Tensor], Tensor], rows: SplitRows, first: Arm, rate: float | None
+    ) -> None:
         assert rows.labels is not None
+        self.first_rate = rate or 100.0
         self.embed = embed
         self.rows = rows
         self.first = first
@@ -60,6 +62,9 @@ class Probe:
         # Accuracies often tie, and the loss then decides.
         errors, losses = self._errors(weights, self.rows.validation)
         return replace(run, validation=float(errors.mean() + 1e-3 * losses.mean()))
+
+    def errors_if_diverged(self) -> list[float]:
+        return [100.0] * len(self.test_labels)
 
     def _points(self, positions: Tensor) -> Tensor:
         points = (self.embed(positions).float() - self.centre) / self.unit

@@ -57,27 +57,19 @@ class Comparison:
         return "unclear"
 
     def sentence(self) -> str:
-        """The verdict, the gain and its interval."""
+        """The verdict, and the first arm's measure less the second's, with its interval."""
         if math.isnan(self.gain):
-            return "Unclear: under every seed a run diverged."
-        is_loss = self.measure != "accuracy"
-        (low, high) = self.interval
-        if is_loss:
-            digits = 3
-            unit = ""
+            return "Unclear: under every seed both runs diverged."
+        low, high = self.interval
+        if self.measure == "accuracy":
+            difference = f"{self.gain:+.1f} points"
+            interval = f"{low:+.1f} to {high:+.1f}"
         else:
-            digits = 1
-            unit = " points"
-        if (self.gain >= 0) == is_loss:
-            direction = "lower"
-        else:
-            direction = "higher"
-        if self.gain < 0:
-            low, high = (-high, -low)
+            difference = f"{-self.gain:+.3f}"
+            interval = f"{-high:+.3f} to {-low:+.3f}"
         return (
-            f"{self.verdict.capitalize()}: the {self.measure} with {self.names[0]} is "
-            f"{abs(self.gain):.{digits}f}{unit} {direction} than with {self.names[1]} "
-            f"(95% interval {low:.{digits}f} to {high:.{digits}f})."
+            f"{self.verdict.capitalize()}: with {self.names[0]} in the place of {self.names[1]}, "
+            f"the {self.measure} changes by {difference} (95% interval {interval})."
         )
 
     def __repr__(self) -> str:

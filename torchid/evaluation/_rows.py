@@ -44,14 +44,21 @@ class SplitRows:
     notes: list[str] = field(default_factory=list)
     needs: Needs = field(default_factory=Needs)  # Those of the model, once it is loaded.
 
-    def split(self, test_rows: int, usable: Tensor, seed: int) -> None:
-        generator = torch.Generator().manual_seed(seed)
+    def split(self, test_rows: int, seed: int, chosen: Sequence[Tensor] = ()) -> None:
+        """No row of the ``chosen`` subsets is held out of the pool, nor any of their copies."""
+        # Apart from the seed that a user's own random subset may have been drawn with.
+        generator = torch.Generator().manual_seed(key_of(("split", seed)) >> 2)
+        if self.labels is None:
+            usable = torch.arange(len(self.keys))
+        else:
+            usable = self.labels.usable
         count = self.parts[0].count
         pool = usable[usable < count]
         if len(self.parts) > 1:
             source = usable[usable >= count]
         else:
-            source = pool
+            taken = self.keys[torch.cat([torch.arange(0), *chosen])]
+            source = pool[~torch.isin(self.keys[pool], taken)]
         source = source[torch.randperm(len(source), generator=generator)]
         _, firsts, places, sizes = np.unique(
             self.keys[source].numpy(), return_index=True, return_inverse=True, return_counts=True
@@ -59,7 +66,7 @@ class SplitRows:
         wanted = round(test_rows / (1 - _VALIDATION))
         order = firsts.argsort()
         if len(self.parts) == 1:
-            order = order[sizes[order].cumsum() <= _MOST_HELD * len(source)]
+            order = order[sizes[order].cumsum() <= _MOST_HELD * len(pool)]
             self.notes.append(_DIRTY)
         groups = order[:wanted]
         cut = max(round(_VALIDATION * len(groups)), 1)
@@ -78,7 +85,7 @@ class SplitRows:
         self.train = pool[~is_held]
         if len(self.parts) > 1 and is_held.any():
             self.notes.append(
-                f"{int(is_held.sum()):,} row(s) of the pool share their prompt with a test row, "
+                f"{int(is_held.sum()):,} row(s) of the pool have the input of a test row, "
                 "and no arm trains on them."
             )
         if not len(self.train):
@@ -100,8 +107,8 @@ class SplitRows:
             start += part.count
         return [found[row] for row in positions]
 
-    def trainable(self, subset: Any) -> Tensor:
-        """The subset's positions among the usable rows, without those that are held out."""
+    def among_usable(self, subset: Any) -> Tensor:
+        """The subset's positions among the usable rows."""
         pool = self.parts[0]
         given = torch.as_tensor(np.asarray(list(subset)))
         if (
@@ -117,8 +124,13 @@ class SplitRows:
                 "it was chosen from."
             )
         usable = torch.from_numpy(pool.positions())
-        given = torch.searchsorted(usable, given.long()[torch.isin(given, usable)])
-        if not len(kept := given[torch.isin(given, self.train)]):
+        return torch.searchsorted(usable, given.long()[torch.isin(given, usable)])
+
+    def trainable(self, subset: Any) -> Tensor:
+        """As `among_usable`, without the rows that are held out."""
+        given = self.among_usable(subset)
+        kept = given[torch.isin(given, self.train)]
+        if not len(kept):
             raise ValueError("No row of the subset is left to train on. Give test= (--test).")
         return kept
 

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._messages import warn
 from ._result import Comparison
-from ._runs import Run
+from ._runs import Learner, Run
 from ._trials import Trials
 
 _LEVEL = 0.975
@@ -20,6 +19,23 @@ def paired(first: Sequence[Run], second: Sequence[Run]) -> list[tuple[Run, Run]]
     """The seeds under which both arms ran, and neither diverged."""
     pairs = zip(first, second, strict=False)
     return [pair for pair in pairs if not any(run.diverged for run in pair)]
+
+
+def _penalised(
+    first: Sequence[Run], second: Sequence[Run], learner: Learner
+) -> list[tuple[Run, Run]]:
+    """A run that diverged counts as a very poor one. A seed under which both did tells nothing."""
+    pairs = [pair for pair in zip(first, second, strict=False) if not all(r.diverged for r in pair)]
+    if not any(run.diverged for pair in pairs for run in pair):
+        return pairs
+    errors = learner.errors_if_diverged()
+
+    def scored(run: Run) -> Run:
+        if run.diverged:
+            return replace(run, test_errors=errors)
+        return run
+
+    return [(scored(own), scored(other)) for own, other in pairs]
 
 
 def gain_of(
@@ -88,15 +104,15 @@ def conclude(
         if seeds:
             notes.append(
                 f"With {name}, {len(seeds)} of {len(each)} run(s) diverged at the rate "
-                f"{each[0].rate:g}, under seed {', '.join(seeds)}. Those seeds are left out."
+                f"{each[0].rate:g}, under seed {', '.join(seeds)}. Each counts as twice the "
+                "untrained model's loss."
             )
-            warn(notes[-1])
     counted = [run for each in trials.results.values() for run in each]
     listed = [_as_listed(run, counts=True) for run in counted]
     listed += [_as_listed(run, counts=False) for run in trials.tuning]
     found = {}
     for name, theirs in rivals:
-        gain, half = gain_of(paired(runs, theirs), labels, groups, is_one_draw)
+        gain, half = gain_of(_penalised(runs, theirs, trials.learner), labels, groups, is_one_draw)
         if half < np.inf:
             interval = (gain - half, gain + half)
         else:

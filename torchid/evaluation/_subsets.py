@@ -1,25 +1,23 @@
 """Does a subset beat random rows?"""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any, Literal
 
-import torch
 from torch import Tensor, nn
 
-from .._data.corpus import Corpus
-from .._data.labels import Labels
 from .._devices import on_host
 from .._embeddings.embedder import Options
 from .._embeddings.feature_embedder import FeatureEmbedder
 from .._modeling.source import ModelSource
-from .._selection.pool import keys_of, open_pool
 from .._storage.distributed import Group
 from .._storage.files import PathLike
 from .._storage.manifest import holds_matrix
-from ._finetuning import Finetuning, Settings
+from ._finetuning import USUAL_RANK, Finetuning, Settings
 from ._inputs import Inputs, LazyFeatures, check_plan
 from ._probe import Probe
+from ._ready import with_embeddings
 from ._result import Comparison
 from ._rows import SplitRows, names_a_file, positions_in
 from ._runs import Arm, Learner
@@ -50,7 +48,7 @@ def compare_subsets(
     batch_size: int = 8,
     steps: int | None = None,
     tokens: int | None = None,
-    rank: int = 8,
+    rank: int = USUAL_RANK,
     rate: float | None = None,
     worth: bool = True,
     rivals: Mapping[str, Any] | None = None,
@@ -78,8 +76,9 @@ def compare_subsets(
         by: ``"finetuning"`` trains a LoRA adapter, on the answers or else on the labels.
             ``"probe"`` fits a linear model to embeddings, which takes seconds, and needs labels.
         test: Rows to test on, of which a quarter tunes the rates. By default they are held out from
-            ``data``, with their copies and their prompts' other answers. Beside ``embeddings``, it
-            is a pair of embeddings and labels.
+            the rest of ``data``, with their copies and their prompts' other answers.
+            Beside ``embeddings``, it
+            is a pair of embeddings and labels, or rows if those are a cache.
         labels: A class or number for each row, or a column's name.
         embeddings: For the probe, ready embeddings, one for each row. No model is then used.
         column: The column that holds the example. By default it is found by its name.
@@ -93,7 +92,7 @@ def compare_subsets(
         tokens: Cuts every arm's rows, the subset's too, to this many tokens. With ``steps``, calls
             on different subsets then share their saved runs on random rows.
         rank: The adapter's rank. A model that has an adapter trains a copy of that one.
-        rate: Where the search for each arm's learning rate starts.
+        rate: Where the search for each arm's learning rate starts, or the probe's inverse penalty.
         worth: Whether to train on three times the random rows too, to say what the subset is worth.
         rivals: Further subsets by name, each cut to the tokens or rows of ``subset``.
         time_budget: The most seconds to spend. Seeds that do not fit are left out, with a note.
@@ -124,6 +123,15 @@ def compare_subsets(
         raise ValueError(f"by must be 'finetuning' or 'probe', got {by!r}.")
     is_probe = by == "probe"
     settings = Settings(rank, batch_size, rate, epochs=epochs, steps=steps, tokens=tokens)
+    if is_probe:
+        _refuse_for_the_probe(
+            epochs=epochs != 3,
+            batch_size=batch_size != 8,
+            steps=steps is not None,
+            tokens=tokens is not None,
+            rank=rank != USUAL_RANK,
+            output=output is not None,
+        )
     if seeds is None:
         if is_probe:
             seeds = 10
@@ -154,17 +162,18 @@ def compare_subsets(
         column=column,
         completion=completion,
         labels=labels,
-        test_rows=test_rows,
-        seed=seed,
     )
     embed: Callable[[Tensor], Tensor] | None = None
     if has_embeddings:
-        rows, embed = _with_embeddings(inputs, inputs.open(data, "data", embeddings), test)
+        rows, embed = with_embeddings(inputs, data, embeddings, test, max_length)
     else:
         rows = inputs.rows(data, test, needs_labels=is_probe)
 
-    first = _arm_of("the subset", subset, rows, inputs)
-    others = [_arm_of(name, given, rows, inputs) for name, given in (rivals or {}).items()]
+    named = [("the subset", subset), *(rivals or {}).items()]
+    named = [(name, _positions_of(given, rows, inputs)) for name, given in named]
+    fixed = [rows.among_usable(given) for _, given in named if not callable(given)]
+    rows.split(test_rows, seed, fixed)
+    first, *others = (_arm_of(name, given, rows) for name, given in named)
     arms = dict.fromkeys([first, Arm(_RANDOM, rows.shuffled), *others], seeds)
     if len({arm.name for arm in arms}) < len(arms):
         raise ValueError(f"A rival cannot be named 'the subset' or {_RANDOM!r}. Rename it.")
@@ -180,7 +189,7 @@ def compare_subsets(
 
     learner: Learner
     if is_probe:
-        learner = Probe(embed or _features(source, rows, max_length), rows, first)
+        learner = Probe(embed or _features(source, rows, max_length), rows, first, rate)
     else:
         learner = Finetuning(inputs.encoder(rows, max_length), rows, first, settings, seed)
     trials = Trials(learner, output, time_budget, progress, group)
@@ -191,48 +200,36 @@ def compare_subsets(
     return conclude(trials, groups, rows.notes, is_one_draw=not callable(subset), larger=larger)
 
 
-def _arm_of(name: str, given: Any, rows: SplitRows, inputs: Inputs) -> Arm:
+def _refuse_for_the_probe(**are_given: bool) -> None:
+    for name, is_given in are_given.items():
+        if is_given:
+            raise ValueError(f"{name} belongs to by='finetuning', not to the probe. Leave it out.")
+
+
+def _positions_of(given: Any, rows: SplitRows, inputs: Inputs) -> Any:
+    """A list, or a function from a seed to positions."""
+    if callable(given):
+        return given
+    if names_a_file(given):
+        whole = inputs.read(replace(rows.parts[0], contents=None, left_out=frozenset()), "data")
+        return positions_in(whole, inputs.read(given, "subset"))
+    return list(given)
+
+
+def _arm_of(name: str, given: Any, rows: SplitRows) -> Arm:
     if callable(given):
         return Arm(name, cache(lambda seed: rows.trainable(given(seed))))
-    if names_a_file(given):
-        given = positions_in(inputs.read(rows.parts[0], "data"), inputs.read(given, "subset"))
-    positions = list(given)
-    kept = rows.trainable(positions)
-    if len(kept) < len(positions):
-        lost = len(positions) - len(kept)
+    kept = rows.trainable(given)
+    if len(kept) < len(given):
+        lost = len(given) - len(kept)
         rows.notes.append(
             f"Of {name}, {lost:,} row(s) are held out or unusable, and not trained on."
         )
     return Arm(name, lambda _: kept)
 
 
-def _with_embeddings(
-    inputs: Inputs, corpus: Corpus, test: Any
-) -> tuple[SplitRows, Callable[[Tensor], Tensor]]:
-    labels = corpus.labels(inputs.labels)
-    if labels is None:
-        raise ValueError("The probe needs labels. Pass labels= (--labels).")
-    pool = open_pool(corpus.matrix, "embeddings", None, None)
-    if test is None:
-        return inputs.split(SplitRows([corpus], Labels.of(labels), keys_of(pool))), pool.take
-    if not (isinstance(test, tuple) and len(test) == 2):
-        raise ValueError("Beside embeddings, test must be a pair of embeddings and labels.")
-    held = Corpus.of_matrix(test[0], "test")
-    labels += held.labels(test[1]) or []
-    keys = torch.cat([keys_of(pool), keys_of(open_pool(held.matrix, "test", None, None))])
-    held_rows = pool.prepared(torch.as_tensor(held.matrix[:]))
-
-    def embed(positions: Tensor) -> Tensor:
-        """The pool's rows are never asked for together with the test's."""
-        if positions[0] < corpus.count:
-            return pool.take(positions)
-        return held_rows[positions - corpus.count]
-
-    return inputs.split(SplitRows([corpus, held], Labels.of(labels), keys)), embed
-
-
 def _features(source: ModelSource, rows: SplitRows, max_length: int | None) -> LazyFeatures:
     pool = rows.parts[0]
     options = Options(max_length=max_length, progress=False)
-    embedder = FeatureEmbedder(source.or_default(pool.kind), options)
+    embedder = FeatureEmbedder(source.or_default(pool), options)
     return LazyFeatures(embedder.features_of(pool), rows)

@@ -2,11 +2,12 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..tables import jsontext
+from ..tables import json_files, jsontext
+from ..tables.compression import format_suffix
 from ..tables.table import Place
 from .forms import Chat, Completion, Media, Pair, Record, Text, Turn
 from .turns import is_chat, read_tools, read_turns
@@ -91,7 +92,8 @@ def _first_answer(value: Any) -> Any:
 
 def _as_chat(turns: list[Turn], answer: Any, parts: Parts, place: Place) -> Chat:
     if is_chat(answer):
-        turns = _with_replies(turns, read_turns(answer), parts.get("rejected"))
+        is_from_json = place.file is not None and format_suffix(place.file) in json_files.SUFFIXES
+        turns = _with_replies(turns, read_turns(answer, is_from_json), parts.get("rejected"))
     elif "answer" in parts or not is_blank(answer):
         text = as_text(answer)
         turns = [*_unscored(turns), Turn("assistant", (text,), scored=bool(text))]
@@ -205,6 +207,35 @@ def exchanges_of(record: Record) -> list[Exchange]:
             found.append(Exchange("\n".join(said), text, len(found)))
             said = []
     return found
+
+
+def rejected_among(records: Iterable[tuple[int, Record]], has_trls_columns: bool) -> set[int]:
+    """The positions of those with an answer that must not be trained on.
+
+    Labels mark answers as good or bad, as in TRL's unpaired preferences, if all are true or false.
+    Beside TRL's own columns, 1 and 0 say the same.
+    """
+    truths = {"true": True, "false": False, "none": True}
+    if has_trls_columns:
+        truths |= {"1": True, "1.0": True, "0": False, "0.0": False}
+    unscored = set()
+    labelled_false = set()
+    are_truths = True
+    for position, record in records:
+        truth = truths.get(str(record.label).strip().lower())
+        are_truths = are_truths and truth is not None
+        if truth is False:
+            labelled_false.add(position)
+        if isinstance(record, Chat) and _has_only_unscored_answers(record):
+            unscored.add(position)
+    if are_truths:
+        return unscored | labelled_false
+    return unscored
+
+
+def _has_only_unscored_answers(chat: Chat) -> bool:
+    answers = [turn for turn in chat.turns if turn.role == "assistant"]
+    return not any(turn.scored for turn in answers) and bool(answers and _text_of(answers[-1]))
 
 
 def prompt_key(record: Record) -> object | None:

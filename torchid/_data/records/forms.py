@@ -12,6 +12,7 @@ class Record:
     shape: ClassVar[str]
     place: Place = field(default=Place(None, "data", 0), compare=False)
     label: Any = None  # A class, by number or name, or a regression's target.
+    class_names: tuple[str, ...] = ()  # What the numbers of its data's labels stand for.
     extras: Mapping[str, Any] = field(default_factory=dict)  # Other numbers, for a custom loss.
     remarks: tuple[str, ...] = ()  # Each completes "3 example(s) …".
 

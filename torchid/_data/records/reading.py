@@ -130,9 +130,16 @@ class Records:
             kind = EmptyRow if isinstance(error, EmptyRow) else ValueError
             raise kind(f"Cannot use {row.place}: {error}") from None
         record = record if record.place == row.place else replace(record, place=row.place)
+        if record.label is not None and self._class_names:
+            record = replace(record, class_names=self._class_names)
         if self.edit is None:
             return record
         return self.edit(record)
+
+    @cached_property
+    def _class_names(self) -> tuple[str, ...]:
+        columns = {plain_name(name): each for name, each in self.table.class_names.items()}
+        return columns.get("label") or columns.get("labels") or ()
 
     def _check_layout(self) -> None:
         """Raises if no column holds the example. That is the table's fault, and not one row's."""

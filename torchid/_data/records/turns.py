@@ -31,6 +31,7 @@ _REASONING_KEYS = ("reasoning_content", "thinking", "reasoning")
 _WEIGHT_KEYS = ("weight", "train", "training", "loss")
 _CALL_KEYS = ("tool_calls", "function_call")
 _KNOWN = {*_ROLE_KEYS, *_CONTENT_KEYS, *_REASONING_KEYS, *_WEIGHT_KEYS, *_CALL_KEYS}
+_ARGUMENTS = ("arguments", "parameters", "input", "args")
 _MEDIA = ("image", "audio", "video")
 
 
@@ -72,8 +73,8 @@ def _read_call(call: Any) -> Call:
         raise ValueError(
             f"the tool call {call!r:.60} names no function. Give it 'name' and 'arguments'."
         )
-    keys = ("arguments", "parameters", "input", "args")
-    arguments: Any = next((function[key] for key in keys if not is_blank(function.get(key))), {})
+    given = (function[key] for key in _ARGUMENTS if not is_blank(function.get(key)))
+    arguments: Any = next(given, {})
     return Call(function["name"], from_cell(arguments), call.get("call_id", call.get("id")))
 
 
@@ -89,8 +90,11 @@ def is_chat(value: Any) -> bool:
     return isinstance(value, Mapping) and any(plain_name(key) in _ROLE_KEYS for key in value)
 
 
-def read_turns(value: Any) -> list[Turn]:
-    value = as_plain(from_cell(value))
+def read_turns(value: Any, is_from_json: bool = False) -> list[Turn]:
+    parsed = from_cell(value)
+    if looks_structured(parsed) and jsontext.is_too_deep(parsed):
+        raise ValueError(f"its turns are {jsontext.TooDeep()}. Simplify them.")
+    value = as_plain(parsed, keeps_nulls_in=() if _is_padded(parsed, is_from_json) else _ARGUMENTS)
     if isinstance(value, dict):
         # `datasets` once stored a list of turns as a dict of lists.
         by_column = all(isinstance(item, list) for item in value.values())
@@ -108,6 +112,15 @@ def read_turns(value: Any) -> list[Turn]:
             new = [replace(turns[-1], calls=turns.pop().calls + new[0].calls)]
         turns += new
     return turns
+
+
+def _is_padded(turns: Any, is_from_json: bool) -> bool:
+    """Whether a columnar container gave every turn the others' keys, as it then does to calls."""
+    if not (isinstance(turns, list) and all(isinstance(turn, Mapping) for turn in turns)):
+        return True
+    if len(turns) == 1:
+        return not is_from_json
+    return len({frozenset(turn) for turn in turns}) == 1
 
 
 def _first(fields: Mapping[str, Any], keys: tuple[str, ...]) -> Any:

@@ -3,7 +3,7 @@
 import ast
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 from numbers import Number
 from pathlib import Path
@@ -13,7 +13,7 @@ from ..tables import jsontext
 from ..tables.folders import AUDIO_SUFFIXES, IMAGE_SUFFIXES
 from ..tables.table import MAX_RECORD, Place
 
-_STRUCTURED = re.compile(r"""\s*\[\s*\{\s*["']""")
+_STRUCTURED = re.compile(r"""\s*(\[\s*\{\s*["']|(\[\s*){100})""")
 _WORD = re.compile(r"[\u0e00-\u0eff\u3040-\u9fff]{2}|[^\W\d_]\S*")  # Some scripts have no spaces.
 
 
@@ -53,7 +53,7 @@ def valid_text(text: str) -> str:
     return text.encode("utf-8", "replace").decode()
 
 
-def as_plain(value: Any, depth: int = 0) -> Any:
+def as_plain(value: Any, depth: int = 0, keeps_nulls_in: Collection[str] = ()) -> Any:
     """Lists and dicts, without the nulls that a columnar container adds for other rows' keys."""
     if isinstance(value, str):
         return value
@@ -62,9 +62,16 @@ def as_plain(value: Any, depth: int = 0) -> Any:
     if hasattr(value, "tolist") and getattr(value, "ndim", 2) < 2:
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {k: as_plain(v, depth + 1) for k, v in value.items() if not is_missing(v)}
+        plain = {}
+        for key, item in value.items():
+            if key in keeps_nulls_in and type(item) is dict:
+                jsontext.check_depth(item)
+                plain[key] = item
+            elif not is_missing(item):
+                plain[key] = as_plain(item, depth + 1, keeps_nulls_in)
+        return plain
     if isinstance(value, list | tuple):
-        return [as_plain(item, depth + 1) for item in value]
+        return [as_plain(item, depth + 1, keeps_nulls_in) for item in value]
     if is_missing(value):
         return None
     return value

@@ -38,6 +38,16 @@ class ArrowTable(FileTable):
             yield _with_index(_without_views(batch), start, with_any_index)
             start += len(batch)
 
+    @property
+    def class_names(self) -> dict[str, tuple[str, ...]]:
+        metadata = next((batch.schema.metadata for batch in self._checked()), None) or {}
+        try:
+            features = json.loads(metadata[b"huggingface"])["info"]["features"]
+            classes = {n: f for n, f in features.items() if isinstance(f, dict) and "names" in f}
+            return {name: tuple(map(str, each["names"])) for name, each in classes.items()}
+        except (KeyError, ValueError, TypeError, AttributeError):
+            return {}
+
     def _checked(self) -> Iterator[Any]:
         try:
             unpacked = 0
@@ -152,7 +162,11 @@ def checked_schema(table: Table) -> Any:
             parquet.write_table(joined[0].select([name]), pyarrow.BufferOutputStream())
         except _CANNOT_HOLD as error:
             raise _cannot_hold(f"the column {name!r}", error) from None
-    return joined[0].schema
+    schema = joined[0].schema
+    if table.class_names and b"huggingface" not in (schema.metadata or {}):
+        features = {n: {"names": v, "_type": "ClassLabel"} for n, v in table.class_names.items()}
+        schema = schema.with_metadata({"huggingface": json.dumps({"info": {"features": features}})})
+    return schema
 
 
 def write(file: Path, suffix: str, table: Table, positions: Sequence[int], schema: Any) -> None:

@@ -16,7 +16,14 @@ _SLICE = 1024
 
 
 class Container(Table):
-    def __init__(self, name: str, values: Callable[[], Iterable[Any]], length: int | None) -> None:
+    def __init__(
+        self,
+        name: str,
+        values: Callable[[], Iterable[Any]],
+        length: int | None,
+        class_names: dict[str, tuple[str, ...]] | None = None,
+    ) -> None:
+        self._class_names = class_names or {}
         self.name = name
         self.format = "Python"
         self.values = values
@@ -26,6 +33,36 @@ class Container(Table):
     def __iter__(self) -> Iterator[Row]:
         for number, value in enumerate(self.values()):
             yield Row(Place(None, self.name, number), value)
+
+    @property
+    def class_names(self) -> dict[str, tuple[str, ...]]:
+        return self._class_names
+
+
+class EditedTable(Table):
+    """Another table's rows, with the cells that ``edit`` gives for a position and a row."""
+
+    def __init__(self, table: Table, edit: Callable[[int, Row], Mapping[Any, Any]]) -> None:
+        self.table = table
+        self.edit = edit
+        self.name = table.name
+        self.format = table.format
+        self.length = table.length
+
+    def __iter__(self) -> Iterator[Row]:
+        for position, row in enumerate(self.table):
+            cells = self.edit(position, row)
+            if cells:
+                row = row._replace(value={**row.value, **cells})
+            yield row
+
+    @property
+    def files(self) -> list[Path]:
+        return self.table.files
+
+    @property
+    def class_names(self) -> dict[str, tuple[str, ...]]:
+        return self.table.class_names
 
 
 def as_table(data: Any, options: ReadOptions, name: str = "data") -> Table:
@@ -51,7 +88,14 @@ def as_table(data: Any, options: ReadOptions, name: str = "data") -> Table:
         return Container(name, lambda: unbatched(data), length_of(data.dataset))
     if library_of(data) == "polars" and hasattr(data, "collect"):
         data = data.collect()
-    return Container(name, lambda: _values_in(data, name), length_of(data))
+    return Container(name, lambda: _values_in(data, name), length_of(data), _class_names_of(data))
+
+
+def _class_names_of(data: Any) -> dict[str, tuple[str, ...]]:
+    if not hasattr(data, "with_format"):
+        return {}
+    features = getattr(data, "features", None) or {}
+    return {name: tuple(each.names) for name, each in features.items() if hasattr(each, "names")}
 
 
 def library_of(value: Any) -> str | None:
@@ -96,7 +140,7 @@ def spooled(table: Table) -> Table:
     spool = RowSpool()
     for row in table:
         spool.add(row.value)
-    return Container(table.name, spool.__iter__, len(spool))
+    return Container(table.name, spool.__iter__, len(spool), table.class_names)
 
 
 def names_files(text: str) -> bool:

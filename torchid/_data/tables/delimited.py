@@ -5,14 +5,14 @@ import io
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain, islice
 from operator import ne
 from pathlib import Path
 from typing import Any
 
 from ..._messages import note
-from . import jsontext
+from . import formulas, jsontext
 from .compression import format_suffix
 from .decoding import TextFile
 from .grids import SAMPLE_ROWS, Cells, Grid, GridTable, usual_width
@@ -21,10 +21,8 @@ from .table import MAX_RECORD, ReadOptions, Row
 SUFFIXES = (".csv", ".tsv", ".tab")
 # In order of preference: with decimal commas, a comma splits a semicolon file evenly too.
 DELIMITERS = ("\t", ";", ",", "|")
-_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 # Unquoted, a semicolon starts a new cell in much of Europe, and so could start a formula.
 _HIDDEN_FORMULA = re.compile(r"[;\t,]\s*[=+\-@]")
-_SIGNED_NUMBER = re.compile(r"\s*[+-][\d.,]+([eE][+-]?\d+)?%?")
 Lines = Callable[[], Iterator[str]]
 
 
@@ -37,6 +35,18 @@ class DelimitedTable(GridTable):
         # Without a header, nothing tells a title from a row whose other cells are blank.
         has_titles = options.header is not False
         self.use(read_grid(path, lines, options.delimiter, options.is_name, has_titles=has_titles))
+
+    def _row(self, line: int, cells: list[Any]) -> Row:
+        if "\0'" in "\0" + "\0".join(cells):  # Quicker than a look at each cell.
+            plain = list(map(formulas.unescaped, cells))
+            if plain != cells and self._is_escaped:
+                cells = plain
+        return super()._row(line, cells)
+
+    @cached_property
+    def _is_escaped(self) -> bool:
+        """A writer that escapes formulas leaves none."""
+        return not any(formulas.is_formula(cell) for row in self.grid for cell in row.cells)
 
 
 def read_grid(
@@ -130,7 +140,7 @@ def render(
     escaped = 0
     for own in chain([columns], lines):
         if escape_formulas:
-            cells = list(map(_defused, own))
+            cells = list(map(formulas.escaped, own))
         else:
             cells = own
         escaped += sum(map(ne, cells, own))
@@ -145,9 +155,3 @@ def render(
             f"{escaped:,} cell(s) of {path} got an apostrophe, so that a spreadsheet does not run "
             "them. escape_formulas=False writes them as they are."
         )
-
-
-def _defused(cell: str) -> str:
-    if _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell):
-        return f"'{cell}"
-    return cell

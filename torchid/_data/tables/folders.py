@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Iterator
 from itertools import chain
 from operator import eq
@@ -46,13 +47,17 @@ class Shards(Table):
     def files(self) -> list[Path]:
         return [file for part in self.parts for file in part.files]
 
+    @property
+    def class_names(self) -> dict[str, tuple[str, ...]]:
+        return self.parts[0].class_names
+
 
 def _names(batches: Any) -> list[str]:
     return next((batch.schema.names for batch in batches), [])
 
 
 class MediaFiles(Table):
-    """A row for each file: its path, its subfolder as the label, and its row of a metadata file."""
+    """A row for each file: its path, its row of a metadata file, and else its folder as a label."""
 
     def __init__(self, root: Path, paths: list[Path], metadata: list[Table]) -> None:
         self.name = str(root)
@@ -64,20 +69,33 @@ class MediaFiles(Table):
         self.column = kinds.pop()
         self.format = f"{self.column} files"
         self.described = {}
+        known = {_spelling(path) for path in paths}
         for place, value in chain(*metadata):
             if not isinstance(value.get("file_name"), str) or place.file is None:
                 raise ValueError(f"{place}: there is no 'file_name'. Name the file described.")
-            self.described[place.file.parent / value["file_name"]] = value
+            path = place.file.parent / value["file_name"]
+            if _spelling(path) not in known and not os.path.exists(path):
+                raise ValueError(f"{place}: there is no file {path}. Correct or remove the row.")
+            self.described[_spelling(path)] = value
 
     def __iter__(self) -> Iterator[Row]:
-        labelled = len({path.parent for path in self.paths}) > 1
+        names = {str(name).lower() for value in self.described.values() for name in value}
+        has_labels = not names.isdisjoint(("label", "labels"))
+        folders_label = not has_labels and len({path.parent for path in self.paths}) > 1
         for number, path in enumerate(self.paths, 1):
-            value = {self.column: str(path)} | ({"label": path.parent.name} if labelled else {})
-            yield Row(Place(self.root, "file", number), self.described.get(path, {}) | value)
+            value = self.described.get(_spelling(path), {}) | {self.column: str(path)}
+            if folders_label:
+                value["label"] = path.parent.name
+            yield Row(Place(path, "file", number), value)
 
     @property
     def files(self) -> list[Path]:
         return self.paths
+
+
+def _spelling(path: Path) -> str:
+    """The same for a name from Windows, and for one in the Unicode form that Macs use."""
+    return unicodedata.normalize("NFC", os.path.normpath(str(path).replace("\\", "/")))
 
 
 def open_folder(folder: Path, suffixes: Collection[str], open_file: Opener) -> Table:

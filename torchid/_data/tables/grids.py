@@ -94,6 +94,11 @@ class GridTable(FileTable):
             self.names = [str(column + 1) for column in range(grid.width)]
         elif self.options.header is None and not any(map(self.options.is_name, self.names)):
             _check_is_header(self.names, grid.below_first, place)
+        if self.options.header is not False and self.names.count("") > 1:
+            raise ValueError(
+                f"{place}: several columns have no name, as in a header of two rows or with "
+                "merged cells. Give each column one name, in one row."
+            )
         check_distinct(self.names, place)
 
     def __iter__(self) -> Iterator[Row]:

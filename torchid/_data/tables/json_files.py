@@ -14,6 +14,9 @@ from .table import MAX_RECORD, FileTable, Place, ReadOptions, Row, Table
 LINE_SUFFIXES = (".jsonl", ".ndjson", ".jsonlines")
 SUFFIXES = (".json", *LINE_SUFFIXES)
 _CHUNK = 1 << 18
+# One object is parsed whole, in several times its size of memory.
+_MOST_HELD = 1 << 26
+_USUAL_PACKING = 20
 _SPACE = re.compile(r"[\s\ufeff\x1a]*")
 
 
@@ -37,8 +40,20 @@ class JsonTable(FileTable):
             self.format = "JSON"
         self.held = None
         if not (self.is_lines or start.startswith("[")):
-            with self.text.open() as stream:
-                self.held = _records_in(path, _parse(path, stream.read().lstrip("\ufeff"), None))
+            self.held = _records_in(path, _parse(path, self._whole_text(), None))
+
+    def _whole_text(self) -> str:
+        limit = max(_MOST_HELD, _USUAL_PACKING * self.path.stat().st_size)
+        parts = []
+        with self.text.open() as stream:
+            while part := stream.read(_CHUNK):
+                parts.append(part)
+                if len(parts) * _CHUNK > limit + _CHUNK:
+                    raise ValueError(
+                        f"{self.path} is one JSON object, and unpacks to over the limit of "
+                        f"{limit:,} characters for that. Write an array, or one row on each line."
+                    )
+        return "".join(parts).lstrip("\ufeff")
 
     def __iter__(self) -> Iterator[Row]:
         kind = None

@@ -37,6 +37,14 @@ def loads(text: str) -> Any:
     return value
 
 
+def is_too_deep(text: str) -> bool:
+    try:
+        loads(text)
+    except ValueError as error:
+        return isinstance(error, TooDeep)
+    return False
+
+
 def check_depth(value: Any) -> None:
     level = [value]
     for _ in range(MAX_DEPTH + 1):

@@ -1,6 +1,8 @@
-"""A matrix from a CSV of numbers."""
+"""Numbers with either decimal mark, and a matrix from a CSV file of them."""
 
 import re
+from collections.abc import Collection, Iterable
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -28,23 +30,28 @@ def read_matrix(
     delimiter: str | None,
     decimal: str | None,
     header: bool | None,
+    left_out: Collection[str] = (),
 ) -> np.ndarray:
-    if decimal not in (None, *_NUMBERS):
-        raise ValueError(f"--decimal must be '.' or ',', got {decimal!r}.")
+    """``left_out`` are names of columns that are no part of the matrix."""
+    _check_mark(decimal)
     lines = [line.translate(_SPELLINGS) for line in TextFile(path, encoding, "cp1252").lines()]
     grid = read_grid(path, lines.__iter__, delimiter, lambda _: False, (*DELIMITERS, " "))
     rows = [Cells(line, [cell.strip() for cell in cells]) for line, cells in grid]
-    first_column = 0
+    columns = list(range(grid.width))
     if _has_header(path, rows[0]) if header is None else header:
         names, *rows = rows
         if not names.cells[0]:
             note(f"{path}: the first column has no name, and was skipped as row labels.")
-            first_column = 1
+            columns.remove(0)
+        for column, name in enumerate(names.cells):
+            if name.lower() in left_out:
+                note(f"{path}: the column {name!r} is no feature, and was left out.")
+                columns.remove(column)
     if not rows:
         raise ValueError(f"{path} has a header but no numbers. Add at least one row.")
-    rows = [Cells(line, cells[first_column:]) for line, cells in rows]
-    decimal = decimal or _decimal_mark(path, rows)
-    plain = str.maketrans(dict.fromkeys(" '’.,", "") | {decimal: "."})
+    rows = [Cells(line, [cells[column] for column in columns]) for line, cells in rows]
+    decimal = decimal or _decimal_mark((cell for row in rows for cell in row.cells), str(path))
+    plain = _to_points(decimal)
     matrix = np.full((len(rows), len(rows[0].cells)), np.nan)
     for values, (line, cells) in zip(matrix, rows, strict=True):
         is_number = _NUMBERS[decimal].fullmatch
@@ -52,7 +59,7 @@ def read_matrix(
         if not np.isfinite(values).all():
             column = np.flatnonzero(~np.isfinite(values))[0]
             raise ValueError(
-                f"{path}, line {line}, column {first_column + column + 1}: {cells[column][:40]!r} "
+                f"{path}, line {line}, column {columns[column] + 1}: {cells[column][:40]!r} "
                 f"is not a finite number with the decimal mark {decimal!r}. Correct or remove it; "
                 "--header skips a row of names."
             )
@@ -74,19 +81,42 @@ def _has_header(path: Path, first: Cells) -> bool:
     )
 
 
-def _decimal_mark(path: Path, rows: list[Cells]) -> str:
+def with_decimal_points(texts: Collection[str], decimal: str | None, what: str) -> dict[str, str]:
+    """Each text as Python reads a number. Empty unless all are numbers, and some need that."""
+    _check_mark(decimal)
+    if decimal != "," and not any("," in text for text in texts):
+        return {}
+    cells = {text: text.translate(_SPELLINGS).strip() for text in texts}
+    if not any(all(map(number.fullmatch, cells.values())) for number in _NUMBERS.values()):
+        return {}
+    decimal = decimal or _decimal_mark(cells.values(), what)
+    if not all(map(_NUMBERS[decimal].fullmatch, cells.values())):
+        raise ValueError(f"{what} do not have the decimal mark {decimal!r}. Change --decimal.")
+    return {text: cell.translate(_to_points(decimal)) for text, cell in cells.items()}
+
+
+def _check_mark(decimal: str | None) -> None:
+    if decimal not in (None, *_NUMBERS):
+        raise ValueError(f"--decimal must be '.' or ',', got {decimal!r}.")
+
+
+@cache
+def _to_points(decimal: str) -> dict[int, str]:
+    return str.maketrans(dict.fromkeys(" '’.,", "") | {decimal: "."})
+
+
+def _decimal_mark(cells: Iterable[str], what: str) -> str:
     """The first value that fits only one mark decides. 1,234 alone could be either."""
     doubtful = None
-    for line, cells in rows:
-        for cell in cells:
-            fitting = [mark for mark, number in _NUMBERS.items() if number.fullmatch(cell)]
-            if len(fitting) == 1:
-                return fitting[0]
-            if fitting and "," in cell:
-                doubtful = doubtful or f"line {line}: {cell!r}"
+    for cell in cells:
+        fitting = [mark for mark, number in _NUMBERS.items() if number.fullmatch(cell)]
+        if len(fitting) == 1:
+            return fitting[0]
+        if fitting and "," in cell:
+            doubtful = doubtful or cell
     if doubtful:
         raise ValueError(
-            f"{path}, {doubtful} is ambiguous: the comma may mark decimals or thousands. "
+            f"{what}: {doubtful!r} is ambiguous: the comma may mark decimals or thousands. "
             "Pass --decimal , or --decimal ."
         )
     return "."

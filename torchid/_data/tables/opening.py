@@ -30,6 +30,8 @@ class DataFile:
         header: Whether a CSV file's first row names its columns.
         sheet: The sheet of a workbook that has several.
         key: The tensor's name in a safetensors file that holds several matrices.
+        decimal: The decimal mark of numbers in a text file, ``"."`` or ``","``. By default it is
+            found.
 
     Example:
         >>> from torchid.data_selection import DataFile, inspect_data
@@ -43,6 +45,7 @@ class DataFile:
     header: bool | None = None
     sheet: str | None = None
     key: str | None = None
+    decimal: str | None = None
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)

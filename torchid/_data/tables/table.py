@@ -30,6 +30,8 @@ class Place(NamedTuple):
     def __str__(self) -> str:
         if self.file is None:
             return f"{self.unit}[{self.number}]"
+        if self.unit == "file":
+            return str(self.file)
         return f"{self.file}, {self.unit} {self.number}"
 
 
@@ -72,6 +74,11 @@ class Table(ABC):
     @property
     def files(self) -> list[Path]:
         return []
+
+    @property
+    def class_names(self) -> dict[str, tuple[str, ...]]:
+        """For each ``ClassLabel`` column of `datasets`, the names that its numbers stand for."""
+        return {}
 
     @cached_property
     def extent(self) -> tuple[int, list[str]]:

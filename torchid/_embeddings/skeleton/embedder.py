@@ -44,6 +44,10 @@ _SHARD_SIZE = 16_384
 _POOR = 0.5
 
 
+class PoorSkeleton(Exception):
+    """Interpolation would not do. Nothing of it has been kept."""
+
+
 @dataclass(frozen=True)
 class Skeleton:
     """The model sees ``size`` rows in all, over every rank of ``group``."""
@@ -52,6 +56,7 @@ class Skeleton:
     size: int
     group: Group = None
     keeps_in_memory: bool = True  # If not, many rows without a store wait in a temporary file.
+    may_be_poor: bool = True  # Only if the caller asked for this size.
 
     def embed(self, records: Records, target: Any = None) -> Embedded:
         check_same(self.group, skeleton=self.size)
@@ -179,13 +184,29 @@ class _Run:
                 fail_on_all_ranks(self.group, self._run_model)
             interpolation = self._fit()
             self.skeleton.fidelity = interpolation.fidelity
+            self._check_fidelity()
             fail_on_all_ranks(self.group, self._save)
             if store is None:
                 rows = self._all_rows(interpolation, self.embedder.keeps_in_memory)
                 return with_provenance(rows, self.provenance | {"fidelity": interpolation.fidelity})
             fail_on_all_ranks(self.group, lambda: self._write_shards(interpolation))
+        self._check_fidelity()
         assert store is not None
         return StoredMatrix(store.folder)
+
+    def _check_fidelity(self) -> None:
+        fidelity = self.skeleton.fidelity
+        if self.embedder.may_be_poor or fidelity is None or fidelity >= _POOR:
+            return
+        said = f"Interpolated rows have a cosine of only {fidelity:.2f} with their true embeddings."
+        if self.store is not None and self.manifest is not None:
+            if self.manifest.shards:
+                raise ValueError(
+                    f"{said} Name another cache than {self.store.folder}, or accept that with "
+                    f"skeleton={self.embedder.size} (--skeleton)."
+                )
+            self.store.clear(SKELETON_FILE)
+        raise PoorSkeleton(said)
 
     def _plan(self, has_target: bool) -> None:
         """A few rows at random to be held out, and pivots. A target gets half of the rows."""

@@ -17,6 +17,7 @@ from ..._data.records.forms import Array, Chat, Completion, Pair, Record, Tensor
 from ..._data.records.shared_text import texts_of
 from ..._modeling.encoder import Encoder
 from ..._modeling.examples import as_numbers
+from ..._modeling.long_texts import MOST_WINDOWS
 
 _MOST_REMEMBERED = 1 << 18
 # No token is likely to be longer, so text past this many characters a token is never read.
@@ -43,6 +44,8 @@ class Tokeniser:
         self.encoder = encoder
         self.vocabulary = vocabulary
         self.limit = encoder.max_length
+        if self.limit and encoder.in_windows:
+            self.limit *= MOST_WINDOWS
         self.cuts_start = getattr(encoder.tokenizer, "truncation_side", None) == "left"
         self._known: dict[str, list[int]] = {}
 

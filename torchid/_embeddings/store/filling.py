@@ -90,6 +90,8 @@ def describe(
                 model["weights"] = stored.model["weights"]
     if "strftime_now" in str(encoder.template.source):
         model["date"] = encoder.template.now.isoformat()
+    if settings["kind"] == "gradients" and encoder.outputs_by_name(first) is not None:
+        settings["classes"] = "by name"
     settings["normalize"] = bool(runner.normalize)
     settings["max_length"] = encoder.max_length and int(encoder.max_length)
     settings["reading"] = migration.ENCODING_VERSION

@@ -155,6 +155,11 @@ class Store:
             if path.name not in wanted.shards:
                 path.unlink()
 
+    def clear(self, *others: str) -> None:
+        """Of a store that has no shard yet, so that another call can begin it."""
+        for name in (*others, row_keys.KEYS_FILE, MANIFEST):
+            (self.folder / name).unlink(missing_ok=True)
+
     def add(self, manifest: Manifest, name: str, embeddings: Tensor) -> None:
         content = safetensors.torch.save({"embeddings": embeddings.contiguous()})
         with atomic_file(self.folder / name) as temporary:
@@ -175,6 +180,8 @@ def _first_change(stored: Manifest, wanted: Manifest) -> str | None:
         return "another choice of the shared text to leave out"
     if old.get("prompt") != new.get("prompt"):
         return "another of the model's own prompts before each text, or none"
+    if old.get("classes") != new.get("classes"):
+        return "classes that were matched to the model's by number, and not by name"
     if is_current and stored.data_fingerprint != wanted.data_fingerprint:
         return f"other data ({stored.rows} rows then, {wanted.rows} now)"
     if "reduction" in new:

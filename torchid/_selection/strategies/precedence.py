@@ -1,4 +1,4 @@
-"""Which rows come first: one answer to each prompt, then further ones, and last flagged rows."""
+"""Which rows come first: one answer to each prompt, then further ones, and never flagged rows."""
 
 from dataclasses import dataclass, replace
 
@@ -38,11 +38,10 @@ class Precedence:
             tiers = (tiers == _FLAGGED).long()
             last = _FIRST
         else:
-            last = int(tiers.kthvalue(size).values)
+            last = min(int(tiers.kthvalue(size).values), _FURTHER)
+        if not (tiers == last).any():
+            last = _FIRST
         members = (tiers <= last).nonzero()[:, 0]
-        if last == _FLAGGED:
-            flagged_last = torch.where(tiers == _FLAGGED, self.scores - 2, self.scores)
-            members = flagged_last.topk(size or 0).indices.sort().values
         given = after(request.given, (tiers < last).nonzero()[:, 0])
         if constraints.costs is not None:
             spent = float(constraints.costs[given[len(request.given) :]].sum())

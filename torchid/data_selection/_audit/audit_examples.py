@@ -1,6 +1,5 @@
 """From a model and data to an audit, in one call."""
 
-from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -17,13 +16,9 @@ from ..._ops.inputs import check_generator
 from ..._storage.distributed import Group
 from ..._storage.files import PathLike
 from .auditor import Auditor
+from .decisions import read_decisions
 from .embeddings import check_share
 from .result import Audit
-
-_GROUPING = (
-    "The rows have answers, so those were audited, and their labels taken for a grouping. "
-    "To audit the labels, name the text with column= (--column)."
-)
 
 
 @torch.no_grad()
@@ -49,6 +44,7 @@ def audit_examples(
     dtype: str | None = None,
     trust_remote_code: bool = False,
     group: Group = None,
+    reviewed: Any = None,
 ) -> Audit:
     """Find the rows whose label or answer seems wrong.
 
@@ -64,7 +60,7 @@ def audit_examples(
         column: The column that holds the example. By default it is found by its name.
         completion: The column that answers it.
         labels: A class or number for each row, or a column's name. By default a column named
-            ``label`` is taken. Where the rows have answers, those are audited instead.
+            ``label`` is taken, unless the rows have answers, which are then audited.
         embeddings: Ready embeddings of the inputs, one for each row. Labels then need no model.
         share: Flags this share of the rows. By default the share is estimated from the scores.
         tokenizer: The tokenizer or processor of a model that is given as a module.
@@ -80,6 +76,8 @@ def audit_examples(
         trust_remote_code: Whether such a model may run its own code.
         group: A ``torch.distributed`` group that shares the work. Every rank passes the same
             arguments, and gets the same audit.
+        reviewed: A sheet from `write_flagged` with a person's decisions. The rows that it drops
+            are left out, its labels replace the data's, and what it keeps is not flagged again.
 
     Returns:
         An `Audit`. Its positions count all rows of ``data``. A row with no input is not judged.
@@ -112,12 +110,14 @@ def audit_examples(
     if corpus.matrix is not None and group is not None:
         raise ValueError("group= shares the embedding of rows. Leave it out, or use audit.")
     if corpus.matrix is not None and labels is None:
-        labels = next(filter(corpus.has_column, ("label", "labels")), None)
+        labels = corpus.label_column(None)
     # Beside ready embeddings, labels need nothing else of the rows.
     if corpus.matrix is None or (labels is None and corpus.table is not None):
         corpus = source.read(corpus, skip_empty=True)
         if progress:
             note(f"{corpus.describe()}.")
+    decisions = read_decisions(reviewed, corpus, labels)
+    corpus = decisions.applied_to(corpus)
     ready = None
     if corpus.has_embeddings:
         ready = corpus.embeddings()
@@ -131,23 +131,20 @@ def audit_examples(
         follows_data=True,
     ).for_rank(group)
     embedder = None
-    if ready is None or corpus.has_answers:
-        embedder = FeatureEmbedder(source.or_default(corpus.kind), options, skeleton, group)
+    judges_answers = labels is None and corpus.has_answers
+    if ready is None or judges_answers:
+        embedder = FeatureEmbedder(source.or_default(corpus), options, skeleton, group)
     if generator is None:
         seed = 0
     else:
         seed = seed_from(generator)
     auditor = Auditor(embedder=embedder, share=share, seed=seed, group=group)
-    if corpus.has_answers:
-        found = auditor.of_answers(corpus, ready)
-        if labels is None:
-            return found
-        note(_GROUPING)
-        return replace(found, notes=[*found.notes, _GROUPING])
+    if judges_answers:
+        return decisions.added_to(auditor.of_answers(corpus, ready))
     values = corpus.labels(labels) or corpus.own_labels()
     if values is None:
         raise ValueError(
             "The data has no answers or labels, so there is nothing to audit. Name a column with "
             "labels= (--labels) or completion= (--completion)."
         )
-    return auditor.of_labels(corpus, values, ready)
+    return decisions.added_to(auditor.of_labels(corpus, values, ready))

@@ -1,6 +1,5 @@
 """Embed what an audit needs of a corpus, and turn the scores of exchanges into those of rows."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,7 +62,8 @@ class Auditor:
         scores = Scores.unjudged(len(sides.rows))
         if int((~sides.is_empty).sum()) >= LEAST_ROWS:
             scores = self._score(sides, prompts)
-        scores.values[sides.is_empty] = 0
+        scores.found.values[sides.is_empty] = 0
+        scores.found.chances[sides.is_empty] = 1
         return _among_all_rows(_by_row(scores, sides, corpus.count, self.share), corpus)
 
     def _score(self, sides: Sides, prompts: Any) -> Scores:
@@ -79,7 +79,7 @@ class Auditor:
             given=self._pool(answers),
             answer_keys=answer_keys,
             usable=(~sides.is_empty).nonzero()[:, 0],
-            is_long=sides.is_long,
+            lengths=sides.lengths,
             share=self.share,
         )
 
@@ -99,10 +99,7 @@ class Auditor:
         embedder = self._encoder().within(AUDIT_FOLDER, name)
         if embedder.options.progress:
             note(f"Auditing: embedding the {name}.")
-        with warnings.catch_warnings():
-            # The opening of a long prompt or answer tells enough.
-            warnings.filterwarnings("ignore", ".*truncated")
-            return embedder.embed(corpus).rows
+        return embedder.embed(corpus).rows
 
     def _encoder(self) -> FeatureEmbedder:
         if self.embedder is None:
@@ -127,7 +124,7 @@ def _with_context(prompts: Any, answers: Any, turns: Tensor) -> Any:
 
 def _by_row(scores: Scores, sides: Sides, count: int, share: float | None) -> Audit:
     """A row has the score of its worst exchange."""
-    order = scores.values.argsort(stable=True)
+    order = scores.found.values.argsort(stable=True)
     # For each row, the first place in that order that one of its exchanges has.
     places = torch.full((count,), len(order))
     places.scatter_reduce_(0, sides.rows[order], torch.arange(len(order)), "amin")
@@ -135,9 +132,8 @@ def _by_row(scores: Scores, sides: Sides, count: int, share: float | None) -> Au
     worst = order[places[answered]]
     rows = Scores.unjudged(count)
     rows.is_predictable = scores.is_predictable
-    rows.values[answered] = scores.values[worst]
-    rows.is_known[answered] = scores.is_known[worst]
-    rows.is_placeholder[answered] = scores.is_placeholder[worst]
+    rows.found.put(answered, scores.found.at(worst))
+    rows.found.is_excused[sides.rows[scores.found.is_excused]] = True
     near = scores.neighbours[worst]
     rows.neighbours[answered] = sides.rows[near].masked_fill(near < 0, -1)
     result = verdict(rows, None, share)
@@ -160,6 +156,8 @@ def _among_all_rows(found: Audit, corpus: Corpus) -> Audit:
     return replace(
         found,
         scores=torch.full((corpus.total,), 0.5).index_put_((positions,), found.scores),
+        probabilities=torch.zeros(corpus.total).index_put_((positions,), found.probabilities),
+        doubtful=positions[list(found.doubtful)].tolist(),
         flagged=positions[found.flagged],
         neighbours=positions[found.neighbours].masked_fill(found.neighbours < 0, -1),
         unknown=torch.cat([positions[found.unknown], skipped]).sort().values,

@@ -28,6 +28,11 @@ class Cut:
     value: float  # A row below it is flagged.
     spread: float  # Of the decoys' scores.
     is_predictable: bool
+    slope: float  # Of the log-odds that a row is right, against its score.
+
+    @classmethod
+    def unpredictable(cls) -> "Cut":
+        return cls(0.0, 1.0, False, 0.0)
 
     @classmethod
     def of(cls, scores: Tensor, decoys: Tensor, beaten: Tensor, worth: float) -> "Cut":
@@ -35,13 +40,20 @@ class Cut:
         scores = scores.cpu().sort().values
         decoys = decoys.cpu().sort().values
         if len(decoys) < 2 or not len(scores):
-            return cls(0.0, 1.0, False)
+            return cls.unpredictable()
         spread = float(decoys.std()) or 1.0
         lead = float(beaten.float().mean()) - 0.5
         rows = min(len(scores), len(decoys))
         is_predictable = lead >= max(_LEAST_WINS - 0.5, _STANDARD_ERRORS / 2 / math.sqrt(rows))
         value = max(_by_mixture(scores, decoys, worth), _by_gap(scores, decoys))
-        return cls(value, spread, is_predictable)
+        # As between two normal laws of one variance.
+        variance = (spread**2 + float(scores.var(correction=0))) / 2
+        slope = max(float(scores.median() - decoys.median()) / variance, 1 / spread)
+        return cls(value, spread, is_predictable, slope)
+
+    def chances(self, scores: Tensor) -> Tensor:
+        """That each is wrong. At the cut, the odds are those at which flagging pays."""
+        return torch.sigmoid(self.slope * (self.value - scores) - math.log(WORTH))
 
     def confidences(self, scores: Tensor) -> Tensor:
         """From 0 to 1, and a half at the cut."""

@@ -47,7 +47,7 @@ def audit(
             of every rank's rows, in the ranks' order.
 
     Returns:
-        An `Audit`, with ``scores`` (n,) and the ``flagged`` positions, the worst first.
+        An `Audit`, with ``probabilities`` (n,) and the ``flagged`` positions, the worst first.
 
     Raises:
         ValueError: If the two differ in length, or the embeddings hold NaN.
@@ -109,8 +109,9 @@ def audit_labels(pool: Pool, keys: Tensor, labels: Labels, share: float | None) 
 
 
 def verdict(scores: Scores, labels: Labels | None, share: float | None) -> Audit:
-    values = scores.values
-    order = scores.values.argsort(stable=True)
+    found = scores.found
+    values = found.values
+    order = values.argsort(stable=True)
     if share is None:
         count = int((values < 0.5).sum())
     else:
@@ -121,18 +122,19 @@ def verdict(scores: Scores, labels: Labels | None, share: float | None) -> Audit
     else:
         what = "labels"
     likely: list[Any] = [None] * count
-    reasons = [
-        _PLACEHOLDER if each else _UNLIKE for each in scores.is_placeholder[flagged].tolist()
-    ]
+    reasons = [_PLACEHOLDER if each else _UNLIKE for each in found.is_placeholder[flagged].tolist()]
     if labels is not None:
-        likely = [None if n != n else _named(n, labels) for n in scores.likely[flagged].tolist()]
+        likely = [None if n != n else _named(n, labels) for n in found.likely[flagged].tolist()]
         reasons = [f"Similar rows have the label {_shown(label)}." for label in likely]
         if labels.names is not None:
-            for place in (
-                (scores.likely[flagged] == labels.values[flagged]).nonzero()[:, 0].tolist()
-            ):
+            for place in (found.likely[flagged] == labels.values[flagged]).nonzero()[:, 0].tolist():
                 reasons[place] = "Similar rows only just agree with its label."
-    unknown = (~scores.is_known & (values >= 0.5)).nonzero()[:, 0]
+    is_unknown = ~found.is_known & (values >= 0.5)
+    unknown = is_unknown.nonzero()[:, 0]
+    # Nothing speaks for or against such a row, so it has the others' rate.
+    usual = float(found.chances[~is_unknown].mean().nan_to_num())
+    probabilities = found.chances.masked_fill(is_unknown, usual)
+    doubtful = [row for row in found.is_excused.nonzero()[:, 0].tolist() if row not in flagged]
     notes = []
     if not scores.is_predictable:
         if len(values) < 4 * LEAST_ROWS:
@@ -148,13 +150,29 @@ def verdict(scores: Scores, labels: Labels | None, share: float | None) -> Audit
             f"{len(unknown):,} row(s) were kept without being judged: too few rows are like them, "
             f"or their {what} are missing or cannot be predicted."
         )
+    if doubtful:
+        notes.append(
+            f"Kept {len(doubtful):,} row(s) that share an answer, such as a refusal, with prompts "
+            "of their own kind. The review sheet lists them."
+        )
     for message in notes:
         note(message)
     if share is None:
         cut = 0.5
     else:
         cut = float(values[order[min(count, len(order) - 1)]])
-    return Audit(values, flagged, cut, reasons, likely, scores.neighbours[flagged], unknown, notes)
+    return Audit(
+        scores=values,
+        flagged=flagged,
+        cut=cut,
+        reasons=reasons,
+        likely=likely,
+        neighbours=scores.neighbours[flagged],
+        unknown=unknown,
+        notes=notes,
+        probabilities=probabilities,
+        doubtful=doubtful,
+    )
 
 
 def _named(number: float, labels: Labels) -> Any:

@@ -1,7 +1,7 @@
 """What an audit returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -24,6 +24,12 @@ class Audit:
             It is −1 where there are none, and beyond the worst 10,000 rows.
         unknown: The positions of the rows that could not be judged, such as a rare class's.
         notes: What could not be audited, and why.
+        probabilities: (n,), the estimated chance that each row is wrong. Their sum estimates how
+            many are. A row that could not be judged has the others' mean.
+        doubtful: The rows that were kept although they share an answer, such as a refusal,
+            because no similar prompt was answered otherwise.
+        dropped: With ``reviewed=``, the rows that the review drops. Otherwise it is None.
+        corrections: For each row that the review relabels, its new cell, by the column's name.
 
     Example:
         >>> import torch
@@ -43,6 +49,23 @@ class Audit:
     neighbours: Tensor
     unknown: Tensor
     notes: Sequence[str] = ()
+    probabilities: Tensor = field(kw_only=True)
+    doubtful: Sequence[int] = ()
+    dropped: Sequence[int] | None = None
+    corrections: Mapping[int, Mapping[Any, Any]] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """One that version 0.2.0 pickled has only scores, which then stand in for the chances."""
+        vars(self).update({"probabilities": 1 - state["scores"], "corrections": {}} | state)
+
+    @property
+    def kept(self) -> list[int]:
+        """The rows that were not flagged; or after a review, those that it did not drop."""
+        if self.dropped is None:
+            gone = set(self.flagged.tolist())
+        else:
+            gone = set(self.dropped)
+        return [row for row in range(len(self.scores)) if row not in gone]
 
     def __repr__(self) -> str:
         count = len(self.flagged)

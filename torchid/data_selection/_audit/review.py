@@ -6,7 +6,11 @@ from typing import Any
 from ..._data.corpus import Corpus
 from ..._data.outputs import Outputs
 from ..._storage.files import PathLike
+from .decisions import DECISION, PREFIX
 from .result import Audit
+
+_COLUMNS = ["index", "score", "probability", "reason", DECISION]
+_KEPT = "Kept: prompts of its kind share this answer, and no similar one is answered otherwise."
 
 
 def write_flagged(
@@ -14,9 +18,13 @@ def write_flagged(
 ) -> None:
     """Write each flagged row, the worst first, with the reason and the rows that disagree with it.
 
-    The columns are the row's ``index``, ``score`` and ``reason``, the ``likely`` label if there
-    are labels, and each column of the data as ``row_NAME``. Then come the two nearest rows with
-    another answer, as ``near1_index``, ``near1_NAME`` and so on.
+    The columns are the row's ``index``, ``score``, ``probability`` and ``reason``, the ``likely``
+    label if there are labels, an empty ``decision``, and each column of the data as ``row_NAME``.
+    Then come the two nearest rows with another answer, as ``near1_index``, ``near1_NAME`` and so
+    on. The rows that were kept in doubt come last.
+
+    Write ``keep``, ``drop`` or another label as a row's decision, and pass the file as
+    ``reviewed=`` to `audit_examples` or `select_examples`.
 
     Args:
         data: What `audit_examples` was given.
@@ -33,8 +41,8 @@ def write_flagged(
         >>> found = data_selection.audit_examples(None, rows, progress=False)
         >>> data_selection.write_flagged(rows, found, "review.csv")
         >>> print(open("review.csv").read().strip())
-        index,score,reason,row_prompt,row_completion
-        1,0.0,The answer is empty.,Why?,
+        index,score,probability,reason,decision,row_prompt,row_completion
+        1,0.0,1.0,The answer is empty.,,Why?,
     """
     corpus = Corpus.open(data)
     file = Outputs(corpus.inputs).review("output", output)
@@ -42,29 +50,37 @@ def write_flagged(
         raise ValueError(
             f"The audit is of {len(found.scores):,} rows. Pass the data it was made of."
         )
-    flagged = found.flagged.tolist()
-    scores = found.scores[found.flagged].tolist()
-    neighbours = found.neighbours.tolist()
+    flagged = [*found.flagged.tolist(), *found.doubtful]
+    scores = found.scores[flagged].tolist()
+    chances = found.probabilities[flagged].tolist()
+    reasons = [*found.reasons, *(_KEPT for _ in found.doubtful)]
+    neighbours: list[list[int]] = [*found.neighbours.tolist(), *([] for _ in found.doubtful)]
     row_at = corpus.fetch({*flagged, *found.neighbours.unique().tolist()} - {-1})
     has_labels = any(label is not None for label in found.likely)
 
     def columns_of(row: int, prefix: str) -> dict[str, Any]:
-        return {f"{prefix}_{name}": value for name, value in row_at(row).items()}
+        return {f"{prefix}{name}": value for name, value in row_at(row).items()}
 
     def lines() -> Iterator[dict[str, Any]]:
         for place, row in enumerate(flagged):
-            line = {"index": row, "score": round(scores[place], 4), "reason": found.reasons[place]}
+            line = {
+                "index": row,
+                "score": round(scores[place], 4),
+                "probability": round(chances[place], 3),
+                "reason": reasons[place],
+            }
             if has_labels:
                 label = found.likely[place]
                 if isinstance(label, frozenset):
                     line["likely"] = sorted(label)
                 else:
                     line["likely"] = label
-            line |= columns_of(row, "row")
+            line[DECISION] = ""
+            line |= columns_of(row, PREFIX)
             others = [other for other in neighbours[place] if other >= 0]
             for number, other in enumerate(others, 1):
                 line[f"near{number}_index"] = other
-                line |= columns_of(other, f"near{number}")
+                line |= columns_of(other, f"near{number}_")
             yield line
 
-    file.write_rows(lines, len(flagged), ["index", "score", "reason"], escape_formulas)
+    file.write_rows(lines, len(flagged), _COLUMNS, escape_formulas)

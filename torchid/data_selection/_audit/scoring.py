@@ -9,7 +9,9 @@ from torch import Tensor
 from ..._numerics.precision import full_precision
 from ..._selection.geometry import nearest
 from ..._selection.pool import Pool
-from .judge import Judge
+from .answer_judge import AnswerJudge
+from .label_judge import LabelJudge
+from .regression import Findings, Judge
 from .targets import Answers, ClassAnswers, Numbers, Vectors
 
 LEAST_ROWS = 30
@@ -23,24 +25,13 @@ _NEIGHBOURS = 2
 class Scores:
     """For every row of every process."""
 
-    values: Tensor
-    is_known: Tensor
-    is_placeholder: Tensor
-    likely: Tensor  # A class's number, or a number; NaN where there is neither.
+    found: Findings
     neighbours: Tensor  # (n, 2)
     is_predictable: bool = False
 
     @classmethod
     def unjudged(cls, count: int) -> "Scores":
-        none = torch.zeros(count, dtype=torch.bool)
-        likely = torch.full((count,), torch.nan).double()
-        return cls(
-            torch.full((count,), 0.5),
-            none,
-            none.clone(),
-            likely,
-            torch.full((count, _NEIGHBOURS), -1),
-        )
+        return cls(Findings.unjudged(count), torch.full((count, _NEIGHBOURS), -1))
 
 
 def score_rows(
@@ -49,10 +40,13 @@ def score_rows(
     given: Tensor | Pool,
     answer_keys: Tensor,
     usable: Tensor,
-    is_long: Tensor | None = None,
+    lengths: Tensor | None = None,
     share: float | None = None,
 ) -> Scores:
-    """``given`` holds numbers of classes, or numbers, or embeddings. Only ``usable`` rows count."""
+    """``given`` holds numbers of classes, or numbers, or embeddings. Only ``usable`` rows count.
+
+    ``lengths`` are those of answers in text, in words.
+    """
     count = pool.rows.count
     device = pool.rows.device
     scores = Scores.unjudged(count)
@@ -63,35 +57,32 @@ def score_rows(
         return scores
     sample = pool.sample(distinct.sort().values, _SAMPLE)
     answers: Answers
-    if isinstance(given, Pool):
-        answers = Vectors(given, answer_keys, device, given.rows.width == pool.rows.width)
-    else:
-        if given.is_floating_point():
-            answers = Numbers(given, device)
-        else:
-            answers = ClassAnswers(given, sample, device)
+    judge: Judge
     with full_precision(device):
         points = pool.points(sample)
-        judge = Judge(
-            points, sample, answers, None if is_long is None else is_long[sample], pool.generator
-        )
-        found = [scores.values, scores.likely, scores.is_known]
+        if isinstance(given, Pool):
+            answers = Vectors(given, answer_keys, device, given.rows.width == pool.rows.width)
+            judge = AnswerJudge(points, sample, answers, lengths, pool.generator)
+        elif given.is_floating_point():
+            answers = Numbers(given, device)
+            judge = AnswerJudge(points, sample, answers, None, pool.generator)
+        else:
+            answers = ClassAnswers(given, sample, device)
+            judge = LabelJudge(points, sample, answers, pool.generator)
+        found = Findings.unjudged(count)
         if len(sample) < len(distinct):
-            found = list(map(pool.gathered, _score_own_rows(pool, judge)))
-        in_sample = judge.confidences, _likely(answers, judge.predicted), judge.is_known
-        for target, values, own in zip(
-            (scores.values, scores.likely, scores.is_known), found, in_sample, strict=True
-        ):
-            target[usable] = pool.agreed(values.index_put((sample,), own))[distinct[twins]]
-        scores.is_placeholder[usable] = torch.isin(answers.keys[usable], judge.placeholders)
-        scores.is_predictable = any(cut.is_predictable for cut in judge.cuts)
-        worst = scores.values.argsort(stable=True)
+            found = _of_every_row(pool, judge, answers)
+        found.put(sample, judge.of_sample)
+        scores.found.put(usable, Findings(*map(pool.agreed, found)).at(distinct[twins]))
+        scores.is_predictable = judge.is_predictable
+        values = scores.found.values
         if share is None:
-            flagged = int((scores.values < 0.5).sum())
+            flagged = int((values < 0.5).sum())
         else:
             flagged = round(share * count)
-        if len(worst := worst[: min(flagged, _EXPLAINED)]):
-            trusted = ~torch.isin(sample, worst) & (judge.confidences >= 0.5)
+        worst = values.argsort(stable=True)[: min(flagged, _EXPLAINED)]
+        if len(worst):
+            trusted = ~torch.isin(sample, worst) & (judge.of_sample.values >= 0.5)
             trusted = pool.agreed(trusted.nonzero()[:, 0])
             scores.neighbours[worst] = _disagreeing(
                 pool, worst, sample[trusted], points[trusted], answers.keys
@@ -99,24 +90,16 @@ def score_rows(
     return scores
 
 
-def _score_own_rows(pool: Pool, judge: Judge) -> list[Tensor]:
-    answers = judge.answers
-    keys = pool.own(judge.answers.keys)
-    parts = [(torch.empty(0), torch.empty(0).double(), torch.empty(0).bool())]
-    for start in range(0, len(keys), _CHUNK):
-        span = slice(start, min(start + _CHUNK, len(keys)))
+def _of_every_row(pool: Pool, judge: Judge, answers: Answers) -> Findings:
+    """Each process judges its own."""
+    held = pool.rows.held
+    own = Findings.unjudged(held)
+    for start in range(0, held, _CHUNK):
+        span = slice(start, min(start + _CHUNK, held))
+        places = torch.arange(span.start, span.stop)
         targets = answers.own_targets(span, pool.offset)
-        values, predicted, is_known = judge.score(pool.stretch(span), targets, keys[span])
-        parts.append((values, _likely(answers, predicted), is_known))
-    return [torch.cat(each) for each in zip(*parts, strict=True)]
-
-
-def _likely(answers: Answers, predicted: Tensor) -> Tensor:
-    if isinstance(answers, ClassAnswers):
-        return answers.kept[predicted.argmax(1).cpu()].double()
-    if isinstance(answers, Numbers):
-        return answers.restored(predicted[:, 0])
-    return torch.full((len(predicted),), torch.nan).double()
+        own.put(places, judge.of_others(pool.stretch(span), targets, places + pool.offset))
+    return Findings(*map(pool.gathered, own))
 
 
 def _disagreeing(pool: Pool, rows: Tensor, others: Tensor, points: Tensor, keys: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """One pass over a corpus with answers: its prompts and its answers, each as a corpus of texts."""
 
+import math
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._data.corpus import Contents, Corpus, Reservoir
+from ..._data.contents import Contents, Reservoir
+from ..._data.corpus import Corpus
 from ..._data.records.exchanges import exchanges_of
 from ..._data.records.forms import Needs, Record, Text
 from ..._data.records.reading import Records
@@ -22,8 +24,7 @@ _SAMPLE = 2000
 # Texts wait in a file, in batches of at most so many rows or characters.
 _BATCH = 4096
 _BATCH_CHARACTERS = 1 << 22
-_SHORT_WORDS = 3
-_SHORT_CHARACTERS = 60
+_LONGEST_WORD = 20
 
 
 class _Texts(Records):
@@ -89,7 +90,7 @@ class Sides:
     rows: Tensor
     turns: Tensor
     is_empty: Tensor
-    is_long: Tensor
+    lengths: Tensor  # Of the answers, in words.
     own: slice  # This process's exchanges.
 
     @classmethod
@@ -103,10 +104,10 @@ class Sides:
             for prompt, answer, turn in exchanges_of(record):
                 prompts.add(prompt, is_own)
                 answers.add(answer, is_own)
-                is_long = len(answer) > _SHORT_CHARACTERS or count_words(answer) > _SHORT_WORDS
-                facts.extend((row, turn, not answer, is_long))
+                words = max(count_words(answer), math.ceil(len(answer) / _LONGEST_WORD))
+                facts.extend((row, turn, not answer, words))
         table = torch.from_numpy(np.array(facts, np.int64)).view(-1, 4)
-        rows, turns, are_empty, are_long = table.T.contiguous()
+        rows, turns, are_empty, lengths = table.T.contiguous()
         start, stop = torch.searchsorted(rows, torch.tensor([span.start, span.stop])).tolist()
         own = slice(start, stop)
-        return cls(prompts, answers, rows, turns, are_empty.bool(), are_long.bool(), own)
+        return cls(prompts, answers, rows, turns, are_empty.bool(), lengths, own)

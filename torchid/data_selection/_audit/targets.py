@@ -1,7 +1,6 @@
 """The kinds of answer: what is regressed, and how an answer is compared with its prediction."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -17,7 +16,6 @@ _MOST_CLASSES = 2048
 class Answers(ABC):
     """``keys`` is for every row of every process, and equal for equal answers."""
 
-    differs_by_task: ClassVar[bool] = False
     keys: Tensor
 
     @abstractmethod
@@ -27,10 +25,6 @@ class Answers(ABC):
     def own_targets(self, span: slice, offset: int) -> Tensor:
         """Of a stretch of this process's rows, with no communication."""
         return self.targets(torch.arange(span.start, span.stop) + offset)
-
-    @abstractmethod
-    def agreement(self, predicted: Tensor, targets: Tensor, inputs: Tensor, mean: Tensor) -> Tensor:
-        """Higher is better. ``inputs`` are centred, and ``mean`` is the mean target."""
 
 
 class ClassAnswers(Answers):
@@ -48,10 +42,6 @@ class ClassAnswers(Answers):
     def targets(self, rows: Tensor) -> Tensor:
         columns = self.columns[self.keys[rows]].to(self.device)
         return (columns[:, None] == torch.arange(len(self.kept), device=self.device)).float()
-
-    def agreement(self, predicted: Tensor, targets: Tensor, inputs: Tensor, mean: Tensor) -> Tensor:
-        """The margin over the best other class."""
-        return (predicted * targets).sum(1) - predicted.masked_fill(targets > 0, -1).amax(1)
 
 
 class Numbers(Answers):
@@ -80,8 +70,6 @@ class Numbers(Answers):
 class Vectors(Answers):
     """With ``shares_space``, an answer is also compared with its input directly."""
 
-    differs_by_task = True
-
     def __init__(self, pool: Pool, keys: Tensor, device: torch.device, shares_space: bool) -> None:
         self.pool = pool
         self.keys = keys
@@ -95,6 +83,7 @@ class Vectors(Answers):
         return self.pool.stretch(span).to(self.device)
 
     def agreement(self, predicted: Tensor, targets: Tensor, inputs: Tensor, mean: Tensor) -> Tensor:
+        """Higher is better. ``inputs`` are centred, and ``mean`` is the mean target."""
         cosines = functional.cosine_similarity(predicted - mean, targets - mean)
         return cosines + self.relation(targets, inputs, mean)
 

@@ -104,7 +104,7 @@ class CandidatePairs:
             free = [b""]
             fixed: list[bytes] = []
             kind: list[str | bytes] = []
-            for name, value in leaves:
+            for name, value in rows.fields.without_references(leaves):
                 kind.append(name)
                 if isinstance(value, bytes):
                     kind.append(value)

@@ -13,6 +13,7 @@ import regex
 from ..._data.records.shared_text import passages_in
 from ..._data.tables.table import Row, Table
 from .fields import Fields
+from .harmless import kind_of_slip
 from .leaves import column_of, path_of
 from .words import ALONE, SHORT, folded, grams, length_of
 
@@ -23,6 +24,7 @@ _CONTEXTS = (*_QUESTIONS, "context", "passage", "body", "article", "choices", "o
 _TOKEN = regex.compile(
     rf"(?<![\w-])--?[A-Za-z]\w*|\d+(?:[.,]\d+)*|[{ALONE}*/%&]|-(?= ?\d)|[^{ALONE}\W\d_]+"
 )
+_FRAME = re.compile(r":\s|\n")
 # From so many words a question needs no context; from so many it may have small changes.
 _DISTINCT = 12
 _LONG = 25
@@ -56,6 +58,18 @@ class _Text:
         found = _TOKEN.findall(unicodedata.normalize("NFKC", self.text))
         return f" {' '.join(each if each[0] == '-' else each.casefold() for each in found)} "
 
+    @cached_property
+    def keys_as_a_whole(self) -> list[str | bytes]:
+        """Its own; and where a few words such as "Answer briefly:" frame a part, that part's."""
+        keys = [self.key]
+        if self.is_whole or len(self.words) > 2 * _DISTINCT or ":" not in self.text:
+            return keys
+        for part in _FRAME.split(self.text):
+            words = folded(part).split()
+            if len(words) > 1 and len(self.words) - len(words) <= _DISTINCT:
+                keys.append(b" ".join(words))
+        return keys
+
     def holds(self, part: "_Text") -> bool:
         return (self.key == part.key or not part.is_whole) and part.tokens in self.tokens
 
@@ -77,8 +91,9 @@ class TestSet:
         self.looked_for: dict[str, None] = {}
         self.found: dict[int, tuple[int, float]] = {}
         self.doubtful: dict[int, tuple[int, float]] = {}
+        self._mistyped: set[int] = set()
         self._seeks_outcomes = False
-        self._items = dict(self._read(Fields(table, columns, (), {}), bool(columns)))
+        self._items = dict(self._read(Fields(table, columns, (), {}, "near"), bool(columns)))
         if not self._items:
             raise ValueError(f"{table.name} holds no text to look for. Name a file of examples.")
         parts = {(n, part) for n, i in self._items.items() for part in (i.question, *i.context[:1])}
@@ -93,7 +108,8 @@ class TestSet:
         leaves = [(n, v) for n, v in fields.all_of(row, True) if self._is_searched(n, v)]
         texts = [_Text(value, fields.is_exact) for _, value in leaves]
         for text in texts:
-            numbers |= dict.fromkeys(self._wholes.get(text.key, ()), _GRAM)
+            for key in text.keys_as_a_whole:
+                numbers |= dict.fromkeys(self._wholes.get(key, ()), _GRAM)
             for size, anchors in self._anchors.items():
                 for anchor in filter(anchors.__contains__, grams(text.words, size)):
                     numbers |= dict.fromkeys(anchors[anchor], size)
@@ -105,9 +121,10 @@ class TestSet:
         )
         # A short question that spells a row's answer is not in that row.
         wholes = {
-            text.key
+            key
             for text, (name, _) in zip(texts, leaves, strict=True)
             if self._seeks_outcomes or not fields[name].is_outcome
+            for key in text.keys_as_a_whole
         }
         held = {s: {g for text in texts for g in grams(text.words, s)} for s in {*numbers.values()}}
         judged = (
@@ -117,6 +134,8 @@ class TestSet:
         is_leak, share, number = max(judged)
         if is_leak or share >= _DOUBTFUL:
             (self.found if is_leak else self.doubtful)[position] = (-number, share)
+        if is_leak and share < 1 and _is_mistyped(self._items[-number].question, texts):
+            self._mistyped.add(position)
 
     def _is_searched(self, name: str, value: str | bytes) -> bool:
         field = self.fields[name]
@@ -124,10 +143,14 @@ class TestSet:
         return field.is_wanted and not is_label and _is_content(value)
 
     def finish(self) -> None:
-        """Where several rows each differ from an item, they are other uses of its template."""
-        inexact = Counter(number for number, share in self.found.values() if share < 1)
-        for row, (number, share) in list(self.found.items()):
-            if share < 1 and inexact[number] > _RARE:
+        """Where several rows have other words than an item, they are other uses of its template."""
+        reworded = {}
+        for row, (number, share) in self.found.items():
+            if share < 1 and row not in self._mistyped:
+                reworded[row] = number
+        uses = Counter(reworded.values())
+        for row, number in reworded.items():
+            if uses[number] > _RARE:
                 self.doubtful[row] = self.found.pop(row)
 
     def _read(self, fields: Fields, is_named: bool) -> Iterator[tuple[int, _Item]]:
@@ -217,6 +240,17 @@ def _judge(
         return not is_other and all(w in words for w in question.words if w[:1].isdigit()), share
     passages = [missing(part) for part in item.context[:1] if part.length >= _DISTINCT]
     return False, max([share, *(1 - sum(each) / len(each) for each in passages)])
+
+
+def _is_mistyped(question: _Text, texts: list[_Text]) -> bool:
+    """Whether each of its words that the row lacks is there with one slip."""
+    own = {word.decode() for word in question.words}
+    held = {word.decode() for text in texts for word in text.words}
+    lacking = own - held
+    others = held - own
+    return bool(lacking) and all(
+        any(kind_of_slip(other, word) for other in others) for word in lacking
+    )
 
 
 def _anchors(parts: list[tuple[int, list[bytes]]], size: int) -> dict[int, dict[Gram, list[int]]]:

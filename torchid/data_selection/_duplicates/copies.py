@@ -93,8 +93,8 @@ class Copies:
         return True
 
     def _nearness(self, row: int, kept: int) -> float:
-        ours = self.rows[row]
-        theirs = self.rows[kept]
+        ours = self.fields.without_references(self.rows[row])
+        theirs = self.fields.without_references(self.rows[kept])
         return self._overlap(ours, theirs) or self._share_without_slips(ours, theirs)
 
     def _share_without_slips(self, ours: list[Leaf], theirs: list[Leaf]) -> float:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from shlex import quote
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import nn
 
 from ..._data.corpus import Corpus
 from ..._data.records.shapes import listed
+from ..._data.tables.folders import MediaFiles
 from ..._data.tables.table import Table
 from ..._devices import on_host
 from ..._embeddings.embedder import Options
@@ -23,14 +24,13 @@ from .contamination import TestSet
 from .copies import Copies
 from .embedded_rows import EmbeddedRows, embed_rows, embedded_column
 from .embeddings import ROUNDING, check_threshold, cosines_between, deduplicate, judging_pool
-from .fields import Fields
+from .fields import Fields, Match
 from .leaves import column_of, path_of
 from .meaning import Meaning
 from .report import report_on
 from .row_file import RowFile
 from .verdicts import Verdicts
 
-Match = Literal["exact", "words", "near", "meaning"]
 _COSINE = 0.95
 _OVERLAP = 0.7
 _LARGE_SHARE = 0.25
@@ -66,16 +66,16 @@ def deduplicate_examples(
 ) -> Subset:
     """Drop the rows that are copies of others, and keep every row that might not be.
 
-    Every field is compared, but for ids and the like beside a recognised shape. Labels, numbers and
-    short answers must be equal, and rows of different splits are never copies.
+    Every field is compared, but for a row's own id and time beside a recognised shape. Labels,
+    numbers and short answers must be equal, and rows of different splits are never copies.
 
     Args:
         data: A path, a `DataFile` or rows in memory.
         match: ``"exact"`` wants equal fields. ``"words"``, the default, allows a short list of
             harmless differences in the inputs: Unicode form, spacing and the case of prose.
             ``"near"`` allows typos, changed words, footers and rewrapped lines, and is lossy.
-            ``"meaning"`` allows paraphrases, needs a model, and is lossy too. It is the default for
-            images, sounds and embeddings, and where an argument that belongs to it is given.
+            ``"meaning"`` allows paraphrases, needs a model, and is lossy too. Nothing else makes a
+            call lossy, but for ``threshold`` on a bare matrix.
         against: Test examples, in any form. A row that contains one's question is dropped.
         against_column: The field of ``against`` to look for. By default it is found by its name.
         columns: The only columns to compare. A name may be a path, such as ``"meta.title"``.
@@ -86,9 +86,9 @@ def deduplicate_examples(
             For ``"near"``, the share of word 3-grams that they have in common, by default 0.7.
         tokenizer: The tokenizer or processor of a model that is given as a module.
         completion: A column that answers the one in ``columns``, and is compared too.
-        embeddings: Ready embeddings, one for each row. No model is then used.
+        embeddings: For ``"meaning"``, ready embeddings, one for each row, in the place of a model.
         exact: For ``"meaning"``, whether to search all rows of a large pool, in quadratic time.
-        output: A folder that keeps the embeddings, and from which the same call resumes.
+        output: For ``"meaning"``, a folder that keeps the embeddings, and resumes.
         repair: Whether to embed a damaged shard of ``output`` again.
         batch_size: Examples for each model call. By default a budget of tokens decides.
         max_length: The most tokens that the model sees. A longer text is compared by words.
@@ -122,25 +122,28 @@ def deduplicate_examples(
         "model= (--model)": model is not None,
         "threshold= (--threshold)": threshold is not None and match != "near",
         "embeddings= (--embeddings)": corpus.table is not None and corpus.matrix is not None,
-        "A cache": output is not None,
+        "output= (--cache)": output is not None,
         "exact= (--exact)": exact,
-        "A matrix": corpus.table is None,
     }
-    vector = None if corpus.table is None else embedded_column(corpus.table, named, ignored)
-    match = _checked_match(match, [name for name, given in of_meaning.items() if given], vector)
+    if corpus.table is None and match is None and threshold is not None:
+        match = "meaning"
+    match = _checked_match(match, [name for name, given in of_meaning.items() if given])
     if corpus.table is None and against is None and not (named or ignored):
-        return _of_matrix(corpus.matrix, threshold or _COSINE, scores, exact)
+        return _of_matrix(corpus.matrix, match, threshold, scores, exact)
 
+    vector = embedded_column(corpus.rows, named, ignored)
     left_out = {scores: "the scores"} if isinstance(scores, str) else {}
+    if isinstance(corpus.rows, MediaFiles) and corpus.rows.described:
+        left_out["file_name"] = "the file itself is compared"
     if match == "meaning" and vector is not None:
         left_out[vector] = "embedded"
         named = [name for name in named if name != vector]
     compared = [*named, completion] if named and completion else named
-    fields = Fields(corpus.rows, compared, ignored, left_out, match == "exact", completion)
+    fields = Fields(corpus.rows, compared, ignored, left_out, match, completion)
     test = None
     if against is not None:
         test = _test_set(against, corpus.rows, _names(against_column), named, fields, match)
-    rows = RowFile(corpus.rows, fields, progress, test)
+    rows = RowFile(corpus.rows, fields, progress, test, vector)
     verdicts = Verdicts.keeping(rows.count)
     if test is not None:
         test.finish()
@@ -210,16 +213,15 @@ def _names(given: str | Sequence[str] | None) -> list[str]:
     return list(given or ())
 
 
-def _checked_match(match: Any, reasons: list[str], vector: str | None) -> Match:
+def _checked_match(match: Any, of_meaning: list[str]) -> Match:
     if match is None:
-        if reasons or vector is not None:
-            return "meaning"
-        return "words"
+        match = "words"
     if match not in get_args(Match):
         raise ValueError(f"match must be 'exact', 'words', 'near' or 'meaning', got {match!r}.")
-    if reasons and match != "meaning":
+    if of_meaning and match != "meaning":
         raise ValueError(
-            f"{reasons[0]} belongs to match='meaning', not to {match!r}. Leave one of them out."
+            f"{of_meaning[0]} belongs to match='meaning' (--match meaning), which also drops rows "
+            "that say something a little different. Ask for that, or leave it out."
         )
     return match
 
@@ -254,7 +256,7 @@ def _without_crowds(rows: RowFile, order: np.ndarray, verdicts: Verdicts) -> np.
     if count:
         names = list(map(column_of, rows.fields.bookkeeping))
         flags = " ".join(f"--ignore {quote(name)}" for name in names)
-        warn(
+        note(
             f"Kept {count:,} rows that equal others but for {listed(names)}, which may be content "
             f"if it tells so many apart. {flags} drops them."
         )
@@ -276,12 +278,20 @@ def _longest(fields: Fields, named: list[str]) -> str | None:
     return None
 
 
-def _of_matrix(matrix: Any, threshold: float, scores: Any, exact: bool) -> Subset:
+def _of_matrix(
+    matrix: Any, match: Match, threshold: float | None, scores: Any, exact: bool
+) -> Subset:
+    if match == "near":
+        raise ValueError("A matrix has no words. Use match='meaning' (--match meaning), or none.")
+    if match == "meaning":
+        threshold = threshold or _COSINE
+    else:
+        match = "exact"
     subset = deduplicate(matrix, threshold=threshold, scores=scores, exact=exact)
     owners = subset.indices[subset.assignments]
     cosines = cosines_between(judging_pool(matrix), torch.arange(len(owners)), owners)
     verdicts = Verdicts(owners.numpy(), cosines.numpy())
-    return replace(subset, report=report_on("meaning", verdicts))
+    return replace(subset, report=report_on(match, verdicts))
 
 
 def _as_subset(verdicts: Verdicts, embedded: EmbeddedRows | None) -> Subset:
@@ -306,7 +316,7 @@ def _remark(subset: Subset, rows: RowFile, match: Match) -> None:
         note(f"{len(rows.empty):,} row(s) have nothing to compare. Only their exact copies go.")
     if len(rows.split_names) > 1:
         names = ", ".join(sorted(str(name or "none") for name in list(rows.split_names)[:10]))
-        warn(
+        note(
             f"The data holds several splits ({names}), and each was deduplicated by itself. "
             f"{len(subset.report.overlap):,} row(s) overlap with another split, and were kept. "
             "To drop them, pass the training rows alone, with against= (--against)."

@@ -55,7 +55,7 @@ def embed_rows(
         corpus = _read(corpus, main_field, source)
     if corpus.has_embeddings:
         return EmbeddedRows(judging_pool(corpus.embeddings()), corpus.positions(), main_field)
-    embedder = FeatureEmbedder(source.or_default(corpus.kind), options)
+    embedder = FeatureEmbedder(source.or_default(corpus), options)
     corpus = embedder.usable(corpus, skip_unusable=True)
     pool = judging_pool(embedder.embed(corpus).rows)
     if corpus.kind != "text":

@@ -1,4 +1,4 @@
-"""Drop each row that is within a cosine of an earlier, kept one."""
+"""Drop each row that equals an earlier, kept one, or is within a cosine of it."""
 
 import math
 from dataclasses import replace
@@ -18,9 +18,10 @@ from ..._numerics.products import inner_products
 from ..._numerics.tracing import eager
 from ..._selection.geometry import by_cell, k_means, nearest
 from ..._selection.inputs import as_pool
-from ..._selection.pool import Pool
+from ..._selection.pool import Pool, digests_of
 from .._subset import Subset
 from .._summary import summarise
+from .verdicts import firsts
 
 _BLOCK = 4096
 _EXACT_UP_TO = 30_000
@@ -37,19 +38,20 @@ ROUNDING = 2e-6
 @torch.no_grad()
 @on_host()
 def deduplicate(
-    embeddings: Any, *, threshold: float = 0.95, scores: Any = None, exact: bool = False
+    embeddings: Any, *, threshold: float | None = None, scores: Any = None, exact: bool = False
 ) -> Subset:
-    """Keep the first of each group of near duplicates among embeddings.
+    """Keep the first of each group of equal embeddings, or with a threshold, of close ones.
 
     This sees only the vectors. For rows of data, `deduplicate_examples` also compares their
     labels, numbers and answers.
 
     Args:
         embeddings: (n, d), in any form that `select` takes. The kept rows are held in memory.
-        threshold: A row is dropped if its cosine with a kept row is at least this.
+        threshold: A row is dropped if its cosine with a kept row is at least this, such as
+            0.95. That is lossy. By default only equal rows are dropped.
         scores: A number for each row. The highest is kept, in place of the first.
-        exact: Whether to search all kept rows, in quadratic time. Otherwise a pool of over
-            30,000 rows is searched in the nearest cells alone, and a few duplicates may stay.
+        exact: Whether a threshold's search takes all kept rows, in quadratic time. Otherwise a pool
+            of over 30,000 rows is searched in the nearest cells alone, and a few may stay.
 
     Returns:
         A `Subset` of the kept rows in ascending order. Its ``assignments`` give each row's kept
@@ -62,15 +64,20 @@ def deduplicate(
         >>> import torch
         >>> from torchid import data_selection
         >>> rows = torch.tensor([[1.0, 0.0], [0.0, 1.0], [1.0, 0.01]])
-        >>> list(data_selection.deduplicate(rows))
+        >>> list(data_selection.deduplicate(rows, threshold=0.95))
         [0, 1]
     """
-    check_threshold(threshold)
+    if threshold is not None:
+        check_threshold(threshold)
     pool = judging_pool(embeddings)
     order = torch.arange(pool.rows.count)
     if scores is not None:
         order = as_numbers(scores, "scores", len(order)).argsort(descending=True, stable=True)
-    owners, recall = find_owners(pool, order, threshold, exact)
+    if threshold is None:
+        owners = torch.from_numpy(firsts(order.numpy(), *digests_of(pool).T))
+        recall = 1.0
+    else:
+        owners, recall = find_owners(pool, order, threshold, exact)
     kept, assignments = owners[order.argsort()].unique(return_inverse=True)
     with full_precision(pool.rows.device):
         return replace(summarise(pool, kept, assignments), recall=recall)

@@ -2,14 +2,15 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Literal
 
 from ..._data.records.forms import Needs
 from ..._data.records.shapes import CHATS, LONE_TEXTS, Names, known_layouts, listed
 from ..._data.records.values import media_kind, plain_name
-from ..._data.tables.folders import split_named_in
+from ..._data.splits import names_splits
 from ..._data.tables.table import Row, Table
 from .leaves import Leaf, column_of, leaves_of, path_of
 from .words import is_short
@@ -30,6 +31,11 @@ _SYSTEM = ("system", "developer")
 _SETTING = ("system", "system_prompt", "system_message", "tools", "functions")
 _CALL_ID = re.compile(r"[^.]*\]\.(tool_calls\[\]\.id|tool_call_id|content\[\]\.(tool_use_)?id)")
 _ROWS = "doc|document|row|record|example|sample|post|comment|message|conversation|chat|task|prompt"
+# These may name what a row is about, such as the page to summarise, and not the row itself.
+_REFERENCE = re.compile(
+    r"(doc|document|post|comment|message|conversation|chat|task|prompt)_?[a-z]*id(_str)?|"
+    r"(source_?)?url|source|link"
+)
 # What says where a row came from, and not what it is. Its name and its values must both show it.
 _BOOKKEEPING = {
     "a unique id": (
@@ -44,6 +50,7 @@ _BOOKKEEPING = {
     "an address": (r"(source_)?url|source|link", r"https?://\S+|"),
 }
 _UNIQUE = 0.9
+Match = Literal["exact", "words", "near", "meaning"]
 
 
 @dataclass(frozen=True)
@@ -65,10 +72,11 @@ class Fields(dict[str, Field]):
         columns: Sequence[str],
         ignore: Sequence[str],
         left_out: dict[str, str],
-        is_exact: bool = False,
+        match: Match = "words",
         answer: str | None = None,
     ) -> None:
         """``left_out`` holds columns that serve another purpose, each with that purpose."""
+        is_exact = match == "exact"
         self.is_exact = is_exact
         self._answer = path_of(answer) if answer else None
         self._only = [path_of(name) for name in columns]
@@ -91,11 +99,26 @@ class Fields(dict[str, Field]):
             self._reasons[path_of(self.split)] = "each split is kept apart"
         self.shape = _shape_of(list(dict.fromkeys(path_of(name)[0] for name in self._values)))
         self.bookkeeping: dict[str, str] = {}
-        for name, values in self._values.items() if self.shape and not is_exact else ():
-            if not (self._only or self._reason(name)) and (reason := _bookkeeping(name, values)):
-                is_unique = len(held[name]) >= _UNIQUE * len(values)
-                self.bookkeeping |= {name: reason} if is_unique else {}
+        # They keep rows apart, but rows that differ only there are listed as near copies.
+        self.references: set[str] = set()
+        if self.shape and not (is_exact or self._only):
+            self._find_bookkeeping(held, is_lossy=match != "words")
         self.main = self._main()
+
+    def _find_bookkeeping(self, held: Mapping[str, Sized], is_lossy: bool) -> None:
+        for name, values in self._values.items():
+            reason = _bookkeeping(name, values)
+            if reason is None or self._reason(name) or len(held[name]) < _UNIQUE * len(values):
+                continue
+            if _REFERENCE.fullmatch(path_of(name)[-1]) and not is_lossy:
+                self.references.add(name)
+            else:
+                self.bookkeeping[name] = reason
+
+    def without_references(self, leaves: list[Leaf]) -> list[Leaf]:
+        if not self.references:
+            return leaves
+        return [leaf for leaf in leaves if leaf[0] not in self.references]
 
     def all_of(self, row: Row, opens_all: bool = False) -> list[Leaf]:
         try:
@@ -157,9 +180,7 @@ class Fields(dict[str, Field]):
     def _is_split(self, name: str) -> bool:
         if "[" in name or (path := path_of(name)) in self._reasons:
             return False
-        named = (isinstance(value, str) and split_named_in(value) for value in self._values[name])
-        is_part = path[-1] in ("set", "subset", "partition", "fold")
-        return path[-1] in ("split", "data_split") or (is_part and all(named))
+        return names_splits(path[-1], self._values[name])
 
     def _main(self) -> str | None:
         """The input that has the most text which differs from row to row."""
@@ -169,7 +190,8 @@ class Fields(dict[str, Field]):
             is_asked = bool(texts) and not (self._is_outcome(name) or _is_setting(name))
             return is_asked, bool(texts), sum(map(len, texts))
 
-        names = (n for n in self._values if not (self._reason(n) or n in self.bookkeeping))
+        apart = {*self.bookkeeping, *self.references}
+        names = (name for name in self._values if not (self._reason(name) or name in apart))
         best = max(names, key=weight, default=None)
         if best and weight(best)[1]:
             return best

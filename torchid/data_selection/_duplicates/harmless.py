@@ -117,7 +117,7 @@ def _are_typos(ours: list[str], theirs: list[str], places: list[int], holders: H
     def is_typo(wrong: list[str], right: list[str], place: int) -> bool:
         slip = wrong[place].casefold()
         word = right[place].casefold()
-        kind = _kind_of_slip(slip, word)
+        kind = kind_of_slip(slip, word)
         # A word after a number may be its unit.
         if kind is None or wrong[place - 1].rstrip()[-1:].isdigit() or len(word) < 3:
             return False
@@ -129,7 +129,7 @@ def _are_typos(ours: list[str], theirs: list[str], places: list[int], holders: H
     return all(is_typo(ours, theirs, i) or is_typo(theirs, ours, i) for i in places)
 
 
-def _kind_of_slip(slip: str, word: str) -> str | None:
+def kind_of_slip(slip: str, word: str) -> str | None:
     """A changed letter, or a slip at either end, gives another real word far more often."""
     start = common_start(slip, word)
     end = common_start(slip[start:][::-1], word[start:][::-1])

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import Any
 
+from ..._data.images import digest_of_pixels
 from ..._data.records.conversion import as_columns
 from ..._data.records.turns import role_in
 from ..._data.records.values import from_cell, is_missing, plain_name
@@ -87,7 +88,7 @@ def _as_bytes(value: Any) -> bytes:
     if isinstance(value, bytes | bytearray):
         return b"<" + _digest(value)
     if hasattr(value, "getbands"):
-        return b"<" + _digest(repr(value.size).encode() + value.convert("RGBA").tobytes())
+        return b"<" + digest_of_pixels(value)
     if hasattr(value, "tolist"):
         if hasattr(value, "detach"):
             array = value.detach().cpu().double().numpy()

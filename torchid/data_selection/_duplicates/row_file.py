@@ -4,16 +4,19 @@ import hashlib
 import marshal
 import os
 from array import array
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
+from ..._data import images
 from ..._data.records.conversion import as_columns
 from ..._data.records.shared_text import SharedText, passages_in
-from ..._data.tables.folders import MediaFiles, split_named_in
+from ..._data.records.values import media_kind, media_source
+from ..._data.splits import splits_of_files
 from ..._data.tables.table import Row, Table
 from ..._storage.files import scratch_file
 from .fields import Fields
@@ -35,16 +38,17 @@ class RowFile:
         fields: Fields,
         progress: bool,
         watch: Callable[[int, Row], None] | None = None,
+        embedded: str | None = None,
     ) -> None:
+        """``embedded`` is the column that holds each row's vector, image or sound."""
         self.table = table
         self.fields = fields
         self._file = scratch_file(self)
         self.split_names: dict[str | bytes | None, int] = {}
-        self._splits_of_files = _splits_of(table.files)
-        self._media = table if isinstance(table, MediaFiles) else None
-        self.empty: list[
-            int
-        ] = []  # Rows that have nothing to compare are copies only if all is equal.
+        self._splits_of_files = splits_of_files(table)
+        self._embedded = embedded
+        # Rows that have nothing to compare are copies only if all is equal.
+        self.empty: list[int] = []
         digests = bytearray()
         hashes = array("q")
         ends = array("q", [0])
@@ -58,7 +62,7 @@ class RowFile:
             everything = fields.all_of(row)
             if watch is not None:
                 watch(position, row)
-            leaves = self._compared(everything)
+            leaves = self._compared(self._with_media(row, everything))
             content = marshal.dumps(leaves, _MARSHAL_VERSION)
             ends.append(ends[-1] + self._file.write(content))
             if not leaves:
@@ -109,6 +113,20 @@ class RowFile:
         least = max(holders * len(drawn) / max(len(order), 1), min(holders, _LEAST_SAMPLED_HOLDERS))
         return SharedText(passages_in(sample, least))
 
+    def _with_media(self, row: Row, leaves: list[Leaf]) -> list[Leaf]:
+        """An image or a sound counts by its content, and not by its file's name."""
+        column = self._embedded
+        value = as_columns(row.value).get(column)
+        kind = media_kind(value)
+        if column is None or kind is None or not isinstance(value, str | os.PathLike | Mapping):
+            return leaves
+        try:
+            digest = _digest_of_file(media_source(value, row.place), kind)
+        except (ValueError, OSError, TypeError):
+            return leaves  # Then only its name can be compared.
+        others = [leaf for leaf in leaves if leaf[0].partition(".")[0] != column]
+        return [*others, (column, digest)]
+
     def _compared(self, everything: list[Leaf]) -> list[Leaf]:
         fields = self.fields
         leaves: list[Leaf] = []
@@ -118,36 +136,33 @@ class RowFile:
                 continue
             if field.is_call_id:  # A random id says only which result answers which call.
                 value = b"call %d" % calls.setdefault(value, len(calls))
-            elif self._media is not None and name == self._media.column:
-                value = _digest(Path(str(value)).read_bytes())
             if fields.is_exact or value.strip() or "[" in name or "." in name:
                 leaves.append((name, value))
         return leaves
 
     def _is_asked(self, name: str, value: str | bytes) -> bool:
         """A short value beside the inputs is taken for a label."""
-        return (field := self.fields[name]).is_input or not (field.is_outcome or is_short(value))
+        field = self.fields[name]
+        if field.is_input or name in self.fields.references or name == self._embedded:
+            return True
+        return not (field.is_outcome or is_short(value))
 
     def _split(self, row: Row, everything: list[Leaf]) -> int:
         name: str | bytes | None = None
         if self.fields.split is not None:
             name = dict(everything).get(self.fields.split)
         elif self._splits_of_files:
-            file = self._media.files[row.place.number - 1] if self._media else row.place.file
-            name = self._splits_of_files.get(file)
+            name = self._splits_of_files.get(row.place.file)
         return self.split_names.setdefault(name, len(self.split_names))
 
 
-def _splits_of(files: list[Path]) -> dict[Path | None, str | None]:
-    if len(files) < 2:
-        return {}
-    root = os.path.commonpath([file.absolute().parent for file in files])
-    found: dict[Path | None, str | None] = {
-        file: split_named_in(os.path.relpath(file, root)) for file in files
-    }
-    if len(set(found.values())) > 1:
-        return found
-    return {}
+def _digest_of_file(source: Any, kind: str) -> bytes:
+    if kind == "image":
+        with suppress(ValueError), images.opened(source) as image:
+            return images.digest_of_pixels(image)
+    if isinstance(source, bytes):
+        return _digest(source)
+    return _digest(Path(source).read_bytes())
 
 
 def _digest(content: bytes) -> bytes:

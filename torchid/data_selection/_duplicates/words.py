@@ -15,11 +15,12 @@ T = TypeVar("T")
 SHORT = 5
 # These scripts have no spaces, so each character stands alone, as a symbol does.
 _THAI_LIKE = r"\p{Thai}\p{Lao}\p{Khmer}\p{Mymr}\p{Tibt}"
-_CHINESE_LIKE = r"\p{Han}\p{Hira}\p{Kana}"
-ALONE = rf"{_THAI_LIKE}{_CHINESE_LIKE}\p{{S}}"
+_KANA = r"\p{Hira}\p{Kana}"
+ALONE = rf"{_THAI_LIKE}{_KANA}\p{{Han}}\p{{S}}"
 _SHARES_OF_A_WORD = {
     regex.compile(f"[{_THAI_LIKE}]"): 0.2,
-    regex.compile(f"[{_CHINESE_LIKE}]"): 0.5,
+    regex.compile(f"[{_KANA}]"): 0.25,
+    regex.compile(r"\p{Han}"): 0.5,
 }
 _BREAK = regex.compile(rf"[\p{{P}}\p{{Z}}\p{{C}}]|([{ALONE}])")
 _BEYOND_ASCII = re.compile(r"[^\x00-\x7f]+")

@@ -1,4 +1,4 @@
-"""Fit the regression and the cuts on a sample of distinct rows, and then score any row."""
+"""Judge numbers and answers, against decoys: rows that are given another row's answer."""
 
 from dataclasses import replace
 
@@ -6,24 +6,17 @@ import torch
 from torch import Tensor
 
 from ..._numerics.precision import squared_norms
-from ..._numerics.products import multiply
-from ..._numerics.ridge import KernelRidge
 from ..._selection.geometry import k_means, nearest
 from .cut import NEARBY_WORTH, WORTH, Cut
-from .features import KernelFeatures
-from .targets import LEAST_SUPPORT, Answers, ClassAnswers, Vectors
+from .regression import Findings, Regression
+from .shared_answers import SharedAnswer, suspected_answers
+from .targets import Numbers, Vectors
 
-_RIDGES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 _DECOYS = 8192
-_TUNING_COLUMNS = 96
 # One kind of decoy takes the answer of the nearest of this many rows, as from the same topic.
 # It counts only if a row's own answer usually beats it.
 _NEAREST_OF = 4
 _NEARBY_WINS = 0.75
-# A class is known if at least this share of its rows is predicted to be in it.
-_KNOWN = 0.35
-# A row is isolated if the others explain less of it than this share of what is typical.
-_ISOLATED = 0.4
 # An answer may be a placeholder if this many distinct inputs share it.
 _SHARED = 10
 _MOST_SHARED = 64
@@ -32,93 +25,138 @@ _RARE = 3
 # The second round fits without the first round's suspects.
 _ROUNDS = 2
 _LEAST_ROWS = 100
+_SHORT_WORDS = 3
+_LEAST_SHORT = 4
+_SHORT_WINS = 0.7
 _MOST_SPLITS = 4
 # The squared distance between two parts' centres, over that of a row from its own centre.
 _APART = 0.6
 
 
-class Judge:
-    """Holds, for the sample, ``confidences``, ``predicted`` and whether each row ``is_known``."""
-
+class AnswerJudge:
     def __init__(
         self,
         points: Tensor,
         sample: Tensor,
-        answers: Answers,
-        is_long: Tensor | None,
+        answers: Numbers | Vectors,
+        lengths: Tensor | None,
         generator: torch.Generator,
     ) -> None:
-        """``is_long`` tells, for each row of the sample, an answer of more than a few words."""
+        """``lengths`` are those of every row's answer, in words."""
         self.answers = answers
         self.generator = generator
         self.keys = answers.keys[sample]
-        self.features, features = KernelFeatures.of(points, generator)
-        ridge = KernelRidge.of_features(features)
+        self.lengths = lengths
+        self.sample = sample
         targets = answers.targets(sample)
-        self.mean = targets.mean(0)
-        self.strength = ridge.best(self._narrowed(targets - self.mean), _RIDGES)[1]
-        leverages = ridge.leverages(self.strength)
-        # One less the variance of a Gaussian process, given the other rows.
-        support = (squared_norms(features) - self.strength * leverages / (1 - leverages)).cpu()
-        del features
+        self.regression = Regression(points, targets, generator)
+        self.is_known = self.regression.is_supported
         self.centres = points.mean(0, keepdim=True)
-        if answers.differs_by_task:
+        if isinstance(answers, Vectors):
             self.centres = task_centres(points, generator)
         tasks = self._tasks(points)
         members = [(tasks == task).nonzero()[:, 0] for task in range(len(self.centres))]
-        self.least_support = _ISOLATED * float(support.median())
         self.placeholders = torch.arange(0)
-        self.unknown = torch.arange(0)
+        self.suspected: list[SharedAnswer] = []
+        self.allowance = 0.0
         fitted = targets
-        is_placeholder = torch.zeros(len(sample), dtype=torch.bool)
-        is_trusted = ~is_placeholder
+        is_trusted = torch.ones(len(sample), dtype=torch.bool)
         for turn in range(_ROUNDS):
-            self.predicted = ridge.left_out(fitted - self.mean, self.strength) + self.mean
-            usual = [rows[~is_placeholder[rows]] for rows in members]
+            self.predicted = self.regression.left_out(fitted)
+            usual = [rows[~torch.isin(self.keys[rows], self.placeholders)] for rows in members]
             self.means = torch.stack([fitted[rows].sum(0) / max(len(rows), 1) for rows in usual])
-            scores = self._agreement(self.predicted, targets, points, tasks).cpu()
-            if isinstance(answers, ClassAnswers) and not turn:
-                self.unknown = _unknown_classes(self.keys, scores, answers)
-            self.is_known = (support >= self.least_support) & ~torch.isin(self.keys, self.unknown)
+            self.allowance = self._allowance_for_short_answers(targets, points, tasks)
+            scores = self._scores(self.predicted, targets, points, tasks, sample)
             self.cuts = [
                 self._cut(rows[self.is_known[rows]], is_trusted, scores, targets, points, tasks)
                 for rows in usual
             ]
-            if isinstance(answers, Vectors) and not turn:
-                self.placeholders = self._placeholders(ridge, points, targets, tasks, is_long)
-                is_placeholder = torch.isin(self.keys, self.placeholders)
-            self.confidences = self._confidences(scores, tasks, self.is_known, self.keys)
+            if isinstance(answers, Vectors) and turn == 0:
+                self.placeholders = self._placeholders(points, targets, tasks)
+            found = self._findings(scores, self.predicted, tasks, self.is_known, sample)
+            is_trusted = found.values >= 0.5
             if turn < _ROUNDS - 1:
                 # A suspect's prediction takes its answer's place, so that it misleads no other row.
-                is_trusted = self.confidences >= 0.5
                 fitted = torch.where(
                     is_trusted[:, None].to(targets.device), targets, self.predicted
                 )
-        self.is_known &= torch.tensor([cut.is_predictable for cut in self.cuts])[tasks]
-        self.weights = ridge.weights(fitted - self.mean, self.strength)
+        self.regression.fit(fitted)
+        self.is_predictable = any(cut.is_predictable for cut in self.cuts)
+        self.mean = targets.mean(0)
+        if lengths is not None:
+            self.suspected = suspected_answers(points, targets - self.mean, ~is_trusted)
+        self.of_sample = self._with_excuses(found, points, targets, in_sample=True)
 
-    def score(self, points: Tensor, targets: Tensor, keys: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Of rows outside the sample: the confidences, the predictions, and which are known."""
-        features = self.features(points)
+    def of_others(self, points: Tensor, targets: Tensor, rows: Tensor) -> Findings:
         tasks = self._tasks(points)
-        predicted = multiply(features[None], self.weights[None])[0] + self.mean
-        is_known = (squared_norms(features).cpu() >= self.least_support) & ~torch.isin(
-            keys, self.unknown
+        predicted, is_supported = self.regression.predict(points)
+        scores = self._scores(predicted, targets, points, tasks, rows)
+        found = self._findings(scores, predicted, tasks, is_supported, rows)
+        return self._with_excuses(found, points, targets, in_sample=False)
+
+    def _findings(
+        self, scores: Tensor, predicted: Tensor, tasks: Tensor, is_supported: Tensor, rows: Tensor
+    ) -> Findings:
+        found = Findings.unjudged(len(scores))
+        for task, cut in enumerate(self.cuts):
+            is_own = tasks == task
+            found.values[is_own] = cut.confidences(scores[is_own])
+            found.chances[is_own] = cut.chances(scores[is_own])
+            found.is_known[is_own] = is_supported[is_own] & cut.is_predictable
+        is_placeholder = torch.isin(self.answers.keys[rows], self.placeholders)
+        values = torch.where(is_supported, found.values, found.values.clamp_min(0.5))
+        found = found._replace(
+            values=torch.where(is_placeholder, values / 4, values),
+            chances=torch.where(is_placeholder, 1 - values / 4, found.chances),
+            is_placeholder=is_placeholder,
         )
-        scores = self._agreement(predicted, targets, points, tasks).cpu()
-        is_predictable = torch.tensor([cut.is_predictable for cut in self.cuts])[tasks]
-        return (
-            self._confidences(scores, tasks, is_known, keys),
-            predicted,
-            is_known & is_predictable,
+        if isinstance(self.answers, Numbers):
+            return found._replace(likely=self.answers.restored(predicted[:, 0]))
+        return found
+
+    def _with_excuses(
+        self, found: Findings, points: Tensor, targets: Tensor, in_sample: bool
+    ) -> Findings:
+        is_excused = torch.zeros(len(points), dtype=torch.bool)
+        for answer in self.suspected:
+            is_excused |= answer.excuses(points, targets - self.mean, in_sample)
+        is_excused &= found.values < 0.5
+        return found._replace(
+            values=found.values.masked_fill(is_excused, 0.5),
+            is_known=found.is_known & ~is_excused,
+            is_excused=is_excused,
         )
 
-    def _narrowed(self, targets: Tensor) -> Tensor:
-        """A few random combinations of the targets choose the ridge as well as all of them."""
-        if targets.shape[1] <= _TUNING_COLUMNS:
-            return targets
-        mixture = torch.randn(targets.shape[1], _TUNING_COLUMNS, generator=self.generator)
-        return targets @ mixture.to(targets.device)
+    def _allowance_for_short_answers(self, targets: Tensor, points: Tensor, tasks: Tensor) -> float:
+        """An embedding says little of a word or two, so even right ones score low.
+
+        That is made up for only if short answers fit their own prompts better than each other's.
+        """
+        if self.lengths is None:
+            return 0.0
+        is_short = self.lengths[self.sample] <= _SHORT_WORDS
+        _, places, counts = self.keys.unique(return_inverse=True, return_counts=True)
+        short = (is_short & (counts[places] <= _RARE)).nonzero()[:, 0]
+        if len(short) < _LEAST_SHORT or is_short.all():
+            return 0.0
+        scores = self._agreement(self.predicted, targets, points, tasks)
+        own = self._some(short, 1)[0]
+        others = self._some(torch.arange(len(points)), 1)[0]
+        decoys = self._agreement(
+            self.predicted[others], targets[own], points[others], tasks[others]
+        )
+        if float((scores[own] > decoys).float().mean()) < _SHORT_WINS:
+            return 0.0
+        return max(float(scores[~is_short].median() - scores[short].median()), 0.0)
+
+    def _scores(
+        self, predicted: Tensor, targets: Tensor, points: Tensor, tasks: Tensor, rows: Tensor
+    ) -> Tensor:
+        """``rows`` are the positions of the answers."""
+        scores = self._agreement(predicted, targets, points, tasks)
+        if self.lengths is None:
+            return scores
+        return torch.where(self.lengths[rows] <= _SHORT_WORDS, scores + self.allowance, scores)
 
     def _tasks(self, points: Tensor) -> Tensor:
         return nearest(points, self.centres)[1][:, 0].cpu()
@@ -128,7 +166,7 @@ class Judge:
     ) -> Tensor:
         return self.answers.agreement(
             predicted, targets, points - self.centres[tasks], self.means[tasks]
-        )
+        ).cpu()
 
     def _cut(
         self,
@@ -143,10 +181,10 @@ class Judge:
         everyone = is_trusted.nonzero()[:, 0]
         peers = rows[is_trusted[rows]]
         if not len(peers):
-            return Cut(0.0, 1.0, False)
+            return Cut.unpredictable()
         cuts = []
         kinds = [(peers, 1)]
-        if self.answers.differs_by_task:
+        if isinstance(self.answers, Vectors):
             kinds.append((peers, _NEAREST_OF))
             if len(self.centres) > 1:
                 kinds.append((everyone, 1))
@@ -158,22 +196,14 @@ class Judge:
             differs = self.keys[own] != self.keys[other]
             own = own[differs]
             other = other[differs]
-            decoys = self._agreement(
-                self.predicted[own], targets[other], points[own], tasks[own]
-            ).cpu()
+            decoys = self._scores(
+                self.predicted[own], targets[other], points[own], tasks[own], self.sample[other]
+            )
             wins = scores[own] > decoys
             if choices == 1 or float(wins.float().mean()) > _NEARBY_WINS:
                 cuts.append(
                     Cut.of(scores[rows], decoys, wins, WORTH if choices == 1 else NEARBY_WORTH)
                 )
-        if isinstance(self.answers, ClassAnswers):
-            # The likeliest other class has the opposite margin. It stands for confused classes.
-            own = scores[rows]
-            mirrored = Cut.of(own, -own[own > 0], own > 0, NEARBY_WORTH)
-            found_by_mirror = (own < mirrored.value).sum()
-            found_by_decoys = (own < cuts[0].value).sum()
-            if found_by_mirror > 2 * found_by_decoys:
-                cuts.append(mirrored)
         value = max((cut.value for cut in cuts if cut.is_predictable), default=0.0)
         if cuts[0].is_predictable:
             return replace(cuts[0], value=value)
@@ -182,21 +212,7 @@ class Judge:
     def _some(self, rows: Tensor, times: int) -> Tensor:
         return rows[torch.randint(len(rows), (times, _DECOYS), generator=self.generator)]
 
-    def _confidences(self, scores: Tensor, tasks: Tensor, is_known: Tensor, keys: Tensor) -> Tensor:
-        found = torch.empty_like(scores)
-        for task, cut in enumerate(self.cuts):
-            found[tasks == task] = cut.confidences(scores[tasks == task])
-        found = torch.where(is_known, found, found.clamp_min(0.5))
-        return torch.where(torch.isin(keys, self.placeholders), found / 4, found)
-
-    def _placeholders(
-        self,
-        ridge: KernelRidge,
-        points: Tensor,
-        targets: Tensor,
-        tasks: Tensor,
-        is_long: Tensor | None,
-    ) -> Tensor:
+    def _placeholders(self, points: Tensor, targets: Tensor, tasks: Tensor) -> Tensor:
         """Answers that many inputs share, in a task whose other answers follow from their inputs.
 
         A short one, such as "yes", passes if the inputs tell where it occurs. A long one passes
@@ -216,7 +232,7 @@ class Judge:
             return shared
         holds = self.keys[:, None] == shared
         marks = holds.float().to(points.device)
-        expected = (ridge.left_out(marks - marks.mean(0), self.strength) + marks.mean(0)).cpu()
+        expected = self.regression.left_out(marks).cpu()
         relation = self.answers.relation(
             targets, points - self.centres[tasks], self.means[tasks]
         ).cpu()
@@ -224,20 +240,12 @@ class Judge:
         for key, rows, shares in zip(shared, holds.T, expected.T, strict=True):
             peers = shares[~rows & (tasks == tasks[rows].mode().values)]
             is_told = float((peers < shares[rows].median()).float().mean()) > 0.8
-            if is_long is not None and is_long[rows].any():
+            if self.lengths is not None and self.lengths[self.sample[rows]].max() > _SHORT_WORDS:
                 is_told = float(shares[rows].median()) > 0.7
             is_related = float(relation[rows].median()) > float(relation[is_rare].median()) / 2 > 0
             if is_open[rows].float().mean() > 0.5 and not (is_told or is_related):
                 found.append(key)
         return torch.tensor(found, dtype=torch.int64)
-
-
-def _unknown_classes(keys: Tensor, margins: Tensor, answers: ClassAnswers) -> Tensor:
-    """Those that are too rare, or too like another, for a disagreement to mean a wrong label."""
-    counts = keys.bincount(minlength=len(answers.columns))
-    right = keys[margins > 0].bincount(minlength=len(counts))
-    is_known = (counts >= LEAST_SUPPORT) & (right >= _KNOWN * counts) & (answers.columns >= 0)
-    return (~is_known).nonzero()[:, 0]
 
 
 def task_centres(points: Tensor, generator: torch.Generator, splits: int = _MOST_SPLITS) -> Tensor:
