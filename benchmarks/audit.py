@@ -4,12 +4,14 @@ python -m benchmarks.audit [TABLE...]. It resumes.
 """
 
 import csv
+import importlib
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import islice
-from statistics import mean
+from statistics import mean, median
 from typing import Any
 
 import numpy as np
@@ -17,14 +19,18 @@ import torch
 import transformers
 from torch import Tensor
 
+import torchid
 from torchid.data_selection import audit, audit_examples, select_examples
+from torchid.evaluation import compare_subsets
 
-from . import dirty, pools, text_pools
+from . import dirty, noisy_labels, pools
+from .noisy_labels import flagged_by_cleanlab
 from .pools import MINILM, SMOLLM
+from .regression import baseline
 from .results import OUTPUTS, saved
 from .selection import probe
-from .skeleton import embed, loaded, probed, seeded
-from .timing import print_table, run_command, run_tables, spread
+from .skeleton import embed, loaded, seeded
+from .timing import print_table, run_command, run_tables
 
 KINDS = {"swap": 0.05, "similar swap": 0.05, "refusal": 0.05, "placeholder": 0.05, "cut off": 0.05}
 ANSWER_ROWS = 600
@@ -45,53 +51,55 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), time.perf_counter() - start
 
 
-def by_cleanlab(rows: Tensor, labels: Tensor, is_bad: Tensor) -> list[float]:
-    """At the classifier and the score that do best on the planted faults, and that run's time."""
-    from cleanlab.rank import get_label_quality_scores
-    from sklearn.linear_model import LogisticRegression
-    from sklearn.model_selection import cross_val_predict
-
-    found = []
-    for C in (1, 10, 100):
-        model, data = LogisticRegression(C=C, max_iter=1000), (rows.numpy(), labels.numpy())
-        shares, seconds = timed(
-            partial(cross_val_predict, model, *data, cv=5, method="predict_proba")
-        )
-        for method in ("self_confidence", "normalized_margin", "confidence_weighted_entropy"):
-            scores = get_label_quality_scores(data[1], shares, method=method)
-            found.append([*ranking(is_bad, scores), seconds])
-    return max(found, key=lambda each: each[1])
+def _of_cell(cell: noisy_labels.Cell) -> dict[str, float]:
+    points, given, true = noisy_labels.noisy(cell)
+    is_wrong = given != true
+    theirs = saved("audit", ("cleanlab", *cell), lambda: flagged_by_cleanlab(points, given))
+    found = audit(points, given)
+    flagged = set(found.flagged.tolist())
+    changes = [
+        flagged ^ set(audit(points, given, generator=seeded(1)).flagged.tolist()),
+        flagged ^ set(audit(points[:-1], given[:-1]).flagged.tolist()),
+    ]
+    return {
+        "F1": noisy_labels.f1(found.flagged, is_wrong),
+        "cleanlab's F1": noisy_labels.f1(theirs, is_wrong),
+        "flagged": len(flagged),
+        "by cleanlab": len(theirs),
+        "estimated": float(found.probabilities.sum()),
+        "wrong": int(is_wrong.sum()),
+        "changed by a seed": len(changes[0]),
+        "by a row less": len(changes[1]),
+    }
 
 
 def labels() -> None:
-    def measure(data: pools.Pool, kind: str) -> list[float]:
-        given = dirty.flipped(data.labels, 0.2, data.pool if kind == "similar" else None)
-        found, seconds = timed(lambda: audit(data.pool, given))
-        is_bad = given != data.labels
-        flagged = [
-            100 * len(found.flagged) / len(given),
-            100 * float(is_bad[found.flagged].float().mean()),
-        ]
-        return [
-            *ranking(is_bad, found.scores),
-            seconds,
-            *by_cleanlab(data.pool, given, is_bad),
-            *flagged,
-        ]
-
-    sources = {"Banking77": pools.banking77, "MNIST": pools.mnist, "CIFAR-10": pools.cifar10}
+    draws = defaultdict(list)
+    for cell in noisy_labels.cells():
+        draws[cell[:4]].append(saved("audit", ("labels", *cell), partial(_of_cell, cell)))
+    names = list(next(iter(draws.values()))[0])
+    cells = {
+        key: {n: mean(each[n] for each in found) for n in names} for key, found in draws.items()
+    }
+    header = ["pool", "rows", "noise", "share", *names]
+    print_table("Wrong labels", header, ([*key, *each.values()] for key, each in cells.items()))
+    noisy = {key: each for key, each in cells.items() if each["wrong"]}
+    groups = defaultdict(list)
+    for place in (2, 1, 0):
+        for key, each in noisy.items():
+            groups[key[place]].append(each)
     rows = (
-        [
-            name,
-            kind,
-            *saved("audit", ("labels", name, kind), lambda s=source, k=kind: measure(s(), k)),
-        ]
-        for name, source in sources.items()
-        for kind in ("random", "similar")
+        [name, *(mean(each[n] for each in found) for n in names[:2])]
+        for name, found in groups.items()
     )
-    header = ["pool", "flipped to", "AUROC", "AP", "s", "cleanlab: AUROC", "AP", "s"]
-    print_table(
-        "A fifth of the labels is wrong", [*header, "flagged, %", "of those wrong, %"], rows
+    print_table("Means over the noisy cells", ["cells", *names[:2]], rows)
+    ratios = [each["estimated"] / each["wrong"] for each in noisy.values()]
+    runs = [each for found in draws.values() for each in found]
+    are_stable = [each[n] <= max(2, each["flagged"] / 10) for each in runs for n in names[-2:]]
+    factor = median(max(ratio, 1 / ratio) for ratio in ratios)
+    print(f"The count is off by a factor of {factor:.2f} in the median cell.")
+    print(
+        f"{sum(are_stable)} of {len(are_stable)} changes move under a tenth of the flags, or two."
     )
 
 
@@ -180,23 +188,43 @@ def answers() -> None:
 
 
 def chosen_labels() -> None:
-    data, table = pools.banking77(), []
-    tail = probed("long-tail", text_pools.long_tail())
-    cases = [("20% wrong", data, dirty.flipped(data.labels, 0.2)), ("clean", data, data.labels)]
-    long_tailed = tail.score.args[0]  # type: ignore[attr-defined]
-    for name, pool, given in [*cases, ("clean, long tail", long_tailed, long_tailed.labels)]:
-        row, size = [name], 1000
-        for audits in (False, True):
-            options = {"embeddings": pool.pool, "labels": given, "audit": audits, "by": "features"}
-            runs = [
-                select_examples(None, [""] * len(given), size, generator=seeded(s), **options)
-                for s in range(3)
-            ]
-            row.append(spread([probe(pool._replace(labels=given), subset) for subset in runs]))
-        lost = len(given.unique()) - min(len(given[subset.indices].unique()) for subset in runs)
-        table.append([*row, mean(100 * len(s.audit.flagged) / len(given) for s in runs), lost])
-    header = ["labels", "no audit", "audit", "flagged, %", "classes lost"]
-    print_table("A probe's accuracy on 1,000 chosen Banking77 rows, %", header, table)
+    """A probe's test accuracy on a fifth of each noisy pool, chosen here and by the release."""
+
+    def accuracy(cell: noisy_labels.Cell, tree: Any) -> float:
+        points, given, _ = noisy_labels.noisy(cell)
+        data = noisy_labels.source_named(cell.source).data._replace(pool=points, labels=given)
+        options = {"embeddings": points, "labels": given, "by": "features"}
+        select = importlib.import_module(f"{tree.__name__}.data_selection").select_examples
+        return probe(data, select(None, [""] * len(given), 0.2, generator=seeded(0), **options))
+
+    draws = defaultdict(list)
+    for cell in noisy_labels.cells():
+        if cell.share == 0.2 and cell.rows in (700, 1500):
+            now = saved("audit", ("probe", *cell), partial(accuracy, cell, torchid))
+            then = saved("audit", ("released", *cell), partial(accuracy, cell, baseline()))
+            draws[cell.source, cell.kind].append((now, then))
+    rows = ([*key, *np.mean(found, 0)] for key, found in draws.items())
+    print_table(
+        "A fifth of the labels is wrong", ["pool", "noise", "accuracy, %", "release's"], rows
+    )
+
+
+def random_subsets(runs: int = 20) -> None:
+    """How often `compare` calls a random subset better or worse than random rows."""
+    data = noisy_labels.source_named("4 topics").data
+    options = {"by": "probe", "labels": data.labels[:1500], "worth": False, "progress": False}
+
+    def verdict(run: int, offset: int) -> str:
+        subset = torch.randperm(1500, generator=seeded(run + offset))[:60]
+        return compare_subsets(None, data.pool[:1500], subset, seed=run, **options).verdict
+
+    rows = []
+    for name, offset in {"the comparison's": 0, "another": 1000}.items():
+        found = [
+            saved("audit", ("random", n, offset), partial(verdict, n, offset)) for n in range(runs)
+        ]
+        rows.append([name, runs, runs - found.count("unclear")])
+    print_table("Random subsets", ["the subset's seed", "runs", "better or worse"], rows)
 
 
 def chosen_answers() -> None:
@@ -262,4 +290,4 @@ def million(count: int = 1_000_000) -> None:
 if __name__ == "__main__":
     logging.getLogger("torchid").disabled = True
     transformers.logging.disable_progress_bar()
-    run_tables(labels, answers, chosen_labels, chosen_answers, million)
+    run_tables(labels, answers, chosen_labels, random_subsets, chosen_answers, million)

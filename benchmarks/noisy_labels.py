@@ -1,6 +1,8 @@
 """Labelled pools with three kinds of wrong label, and what cleanlab flags in them."""
 
+import random
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
@@ -8,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchid.data_selection import feature_embeddings
 
 from . import dirty, pools
 from .matrices import data_path
@@ -51,6 +55,24 @@ def _topics() -> Source:
     return Source(data, features)
 
 
+def _commands() -> Source:
+    """NL2Bash's descriptions, by their command's first word: a few classes, of very uneven size."""
+    rows = pools.read_rows("nl2bash/train.csv")
+    words = [row["command"].split()[0] for row in rows]
+    names = [name for name, _ in Counter(words).most_common(9)[1:]]  # The first is most rows'.
+    kept = [
+        (row["description"], word) for row, word in zip(rows, words, strict=True) if word in names
+    ]
+    random.Random(0).shuffle(kept)
+    texts = [text for text, _ in kept[:1000]]
+    labels = torch.tensor([names.index(word) for _, word in kept[:1000]])
+    points = pools.cached(
+        "commands", lambda: feature_embeddings(pools.MINILM, texts, progress=False)
+    )
+    data = pools.Pool(points[:700], labels[:700], points[700:], labels[700:])
+    return Source(data, _word_counts(texts))
+
+
 def _images() -> Source:
     pixels = np.load(data_path("cifar10/sample.npz"))["images"] / 255
     blocks = pixels.reshape(-1, 8, 4, 8, 4, 3).mean((2, 4))
@@ -62,6 +84,8 @@ SOURCES: dict[str, tuple[Callable[[], Source], tuple[int, ...]]] = {
     # With 120 rows, most of 77 classes have a single one, which nothing can cross-validate.
     "77 intents": (_intents, (1500, 10_000)),
     "images": (_images, (120, 700)),
+    # The audit's rules were settled before this pool was tried.
+    "8 commands": (_commands, (120, 700)),
 }
 
 
@@ -144,4 +168,4 @@ def flagged_by_cleanlab(points: Tensor, labels: Tensor) -> list[int]:
 
 def f1(flagged: Any, is_wrong: Tensor) -> float:
     found = int(is_wrong[torch.as_tensor(flagged, dtype=torch.int64)].sum())
-    return 2 * found / (len(flagged) + int(is_wrong.sum()))
+    return 2 * found / max(len(flagged) + int(is_wrong.sum()), 1)

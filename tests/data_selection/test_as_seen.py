@@ -177,7 +177,7 @@ def test_the_default_encoder_can_read_the_text():
         return ModelSource(model=None).or_default(Corpus.open(rows).read(skip_empty=True)).name
 
     assert default_for(["Where is my card?", "บัตรของฉันอยู่ที่ไหน"] * 15) == MULTILINGUAL
-    assert default_for(["Où est ma carte ?", "Let α be 2 µm."] * 15) != MULTILINGUAL  # noqa: RUF001
+    assert default_for(["Où est ma carte ?", "Let α be 2 µm."] * 15) != MULTILINGUAL
 
 
 def test_a_huge_cell_is_cut_before_it_is_tokenised():

@@ -240,7 +240,7 @@ def test_labels_beside_answers_are_a_grouping(minilm):
 
 
 @pytest.mark.slow
-def test_selection_leaves_flagged_rows_out_until_it_needs_them(minilm, caplog):
+def test_selection_leaves_flagged_rows_out(minilm, caplog):
     rows = dirty()
     subset = choose(minilm, rows, 60)
     found, flagged = subset.audit, set(subset.audit.flagged.tolist())
@@ -262,10 +262,8 @@ def test_selection_leaves_flagged_rows_out_until_it_needs_them(minilm, caplog):
     assert flagged & set(choose(None, rows, 60, initial=[20], **ready)) == {20}
     with pytest.warns(UserWarning, match="1 flagged row"):
         assert 20 in choose(None, rows, 10, labels=[n == 20 for n in range(120)], **ready)
-    with pytest.warns(UserWarning, match="flagged row"):
-        assert set(range(120)) - set(choose(None, rows, 115, **ready)) == set(
-            found.flagged[:5].tolist()
-        )
+    assert set(choose(None, rows, 115, **ready)) == set(range(120)) - flagged
+    assert f"Only {120 - len(flagged)} rows are left to choose, and not 115" in caplog.text
 
 
 @pytest.mark.slow
@@ -302,7 +300,7 @@ def test_one_answer_for_a_prompt_comes_before_any_second(minilm, size):
 @pytest.mark.parametrize("skeleton", ["all", 40])
 @pytest.mark.slow
 def test_a_cache_embeds_only_new_rows(minilm, skeleton, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchid.data_selection._audit.judge._DECOYS", 512)
+    monkeypatch.setattr("torchid.data_selection._audit.answer_judge._DECOYS", 512)
     rows, counts, run = exchanges(), [], Runner.run_window
     options = {"output": tmp_path, "skeleton": skeleton}
     choose(minilm, rows, 5, **options)
@@ -338,7 +336,7 @@ def test_the_command(tmp_path, monkeypatch):
     rows = [{"instruction": "", "output": "No prompt"}, *dirty()]
     Path("data.jsonl").write_text(text := "".join(json.dumps(row) + "\n" for row in rows))
     said = run("audit data.jsonl --flagged review.jsonl --output rest.jsonl --plot scores.png")
-    review = lines_of("review.jsonl")
+    review = [line for line in lines_of("review.jsonl") if not line["reason"].startswith("Kept")]
     assert f"Flagged {len(review)} of 121 rows" in said
     assert (review[0]["index"], review[0]["reason"]) == (21, "The answer is empty.")
     for line in review[1:]:

@@ -36,6 +36,8 @@ def changed(text, *places, word="zebra"):
 
 
 def kept(rows, **options):
+    if options.keys() & {"model", "embeddings"}:
+        options["match"] = "meaning"
     return list(deduplicate_examples(rows, progress=False, **options))
 
 
@@ -145,7 +147,6 @@ HARMLESS = {
             "id": n,
             "createdAt": f"2020-01-0{n}",
             "text": "a b",
-            "meta": {"url": f"https://a.org/{n}"},
         }
         for n in (1, 2)
     ],
@@ -246,10 +247,10 @@ def test_a_changed_token_or_symbol_is_never_dropped(letters):
     assert len(kept(rows)) == len(rows)
 
 
-def test_ids_that_alone_tell_many_rows_apart_are_not_ignored():
+def test_ids_that_alone_tell_many_rows_apart_are_not_ignored(caplog):
     rows = [{"id": n, "text": f"See the picture {n % 2}"} for n in range(60)]
-    with pytest.warns(UserWarning, match="Kept 58 rows .* --ignore id drops them"):
-        assert kept([*rows, rows[9]]) == list(range(60))
+    assert kept([*rows, rows[9]]) == list(range(60))
+    assert "--ignore id drops them" in caplog.text
     with pytest.warns(UserWarning, match="were dropped"):
         assert kept(rows, ignore="id") == [0, 1]
 
@@ -300,8 +301,8 @@ def test_a_unique_id_is_ignored_unless_it_stands_for_content():
     def count(name):
         return len(kept([{name: n, "text": "a b"} for n in (1, 2)]))
 
-    assert {count(n) for n in ("_id", "docId", "post_id", "id_str", "qid", "row_number")} == {1}
-    assert {count(n) for n in ("label_id", "image_id", "pos_id", "positive_id", "number")} == {2}
+    assert {count(n) for n in ("_id", "rowId", "example_id", "id_str", "qid", "row_number")} == {1}
+    assert {count(n) for n in ("label_id", "docId", "post_id", "positive_id", "number")} == {2}
 
 
 @pytest.mark.parametrize(
@@ -383,11 +384,8 @@ def test_ready_embeddings_propose_and_the_guards_decide():
     texts = ["It is lost", "I lost it", "I lost it", "It is lost", "It went missing"]
     rows = [{"text": t, "label": int(n in (2, 4))} for n, t in enumerate(texts)]
     assert kept(rows, embeddings=vectors) == [0, 2, 3]
-    assert kept([r | {"embedding": v.tolist()} for r, v in zip(rows, vectors, strict=True)]) == [
-        0,
-        2,
-        3,
-    ]
+    rows = [row | {"embedding": each.tolist()} for row, each in zip(rows, vectors, strict=True)]
+    assert kept(rows, match="meaning") == [0, 2, 3]
     assert kept(vectors) == [0, 3]
 
 

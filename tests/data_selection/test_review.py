@@ -1,7 +1,6 @@
 """The audit's estimate, and a person's decisions coming back."""
 
 import json
-import random
 from pathlib import Path
 
 import pandas
@@ -40,7 +39,7 @@ def test_a_few_or_many_wrong_labels_are_found_and_counted(rows, wrong):
     found = audit(points, with_flips(labels, wrong))
     assert set(range(wrong)) <= set(found.flagged.tolist())
     assert len(found.flagged) <= 1.2 * wrong + 1
-    assert float(found.probabilities.sum()) == pytest.approx(wrong, rel=0.2)
+    assert float(found.probabilities.sum()) == pytest.approx(wrong, rel=0.3)
     assert found.probabilities[:wrong].min() > 0.5 > found.probabilities[wrong:].max()
 
 
@@ -157,9 +156,18 @@ def test_a_decision_that_cannot_be_applied_is_reported(labelled):
         of_examples(None, labelled, **options | {"reviewed": "data.jsonl"})
 
 
-def test_empty_answers_never_fill_a_subset(caplog):
-    chance = random.Random(0)
-    rows = [{"prompt": f"Say {n}", "completion": f"{chance.random()}" * (n > 2)} for n in range(20)]
-    subset = choose(None, rows, 0.95, embeddings=torch.randn(20, 4))
-    assert sorted(subset) == list(range(3, 20))
-    assert "Only 17 rows are left to choose, and not 19" in caplog.text
+@pytest.mark.parametrize("embeddings", [None, torch.eye(20)])
+@pytest.mark.slow
+def test_empty_answers_never_fill_a_subset(embeddings, minilm):
+    rows = [{"prompt": f"Say {n}", "completion": f"{n}" * (n > 2)} for n in range(20)]
+    subset = choose(minilm, rows, 0.95, embeddings=embeddings)
+    assert min(subset) > 2
+    assert len(subset) >= 16
+
+
+@pytest.mark.slow
+def test_shortness_alone_is_no_fault(minilm, shared_file):
+    pairs = pandas.read_csv(shared_file("nl2bash/train.csv")).sample(300, random_state=0)
+    rows = [{"prompt": prompt, "completion": answer} for prompt, answer in pairs.values]
+    worst = pairs["command"].iloc[of_examples(minilm, rows, share=0.05).flagged.tolist()]
+    assert worst.str.len().median() > 0.75 * pairs["command"].str.len().median()

@@ -108,7 +108,7 @@ def test_the_probe_is_as_accurate_as_scikit_learns_and_tells_good_from_bad():
         LogisticRegression(C=C).fit(rows[chosen.indices], labels[chosen.indices]) for C in (0.1, 10)
     )
     assert abs(100 - own["test"] - max(100 * peer.score(test, truth) for peer in peers)) < 3
-    assert "points higher than with random rows" in repr(result)
+    assert "random rows, the accuracy changes by +" in repr(result)
     assert probe(rows, labels, range(0, 120, 6), seeds=5, worth=False).verdict == "worse"
 
 
@@ -229,7 +229,7 @@ def test_it_resumes_and_keeps_to_its_budget(trained, tmp_path, monkeypatch):
     assert "allowed 3 seeds" in repr(finetune(output=tmp_path, seeds=9, time_budget=1e-3))
 
 
-def test_a_run_that_diverges_is_reported_and_left_out(monkeypatch):
+def test_a_run_that_diverges_is_reported_and_counts_against_its_arm(monkeypatch):
     run = _finetuning.Finetuning.run
 
     def exploding(self, order):
@@ -238,11 +238,11 @@ def test_a_run_that_diverges_is_reported_and_left_out(monkeypatch):
 
     monkeypatch.setattr(_finetuning.Finetuning, "run", exploding)
     monkeypatch.setattr(_finetuning, "_DIVERGED", 1.0)
-    with pytest.warns(UserWarning, match="1 of 3 run.* diverged"):
-        result = finetune()
+    result = finetune()
+    assert "1 of 3 run(s) diverged" in repr(result)
     tests = {(r["arm"], r["seed"]): r["test"] for r in result.runs if r["counts"]}
     gains = [tests["random rows", seed] - tests["the subset", seed] for seed in (0, 2)]
-    assert result.gain == pytest.approx(np.mean(gains), rel=1e-4)
+    assert result.gain > np.mean(gains)
 
 
 def test_initialisations_see_the_same_rows(trained):
@@ -260,7 +260,8 @@ def test_initialisations_see_the_same_rows(trained):
         ({"seeds": 1}, "seeds"),
         ({"test": pool(3)}, "too few"),
         ({"test": pool(), "test_rows": 200}, "Every row of the pool"),
-        ({"by": "probe"}, "need labels"),
+        ({"by": "probe"}, "belongs to by='finetuning'"),
+        ({"labels": ["a"] * 120}, "would have no effect"),
     ],
 )
 def test_refusals(options, message, trained):

@@ -24,7 +24,7 @@ from .records.conversion import as_columns
 from .records.exchanges import exchanges_of, rejected_among
 from .records.forms import Array, Needs
 from .records.reading import Records
-from .records.shapes import Names, listed, name_test
+from .records.shapes import Names, known_layouts, listed, name_test
 from .records.turns import is_chat
 from .splits import Splits, is_held_out
 from .tables.containers import EditedTable, RowSpool, as_table, spooled
@@ -132,7 +132,9 @@ class Corpus:
             corpus = corpus.without(held_out)
         rejected = corpus.rejected_rows()
         if rejected:
-            note(f"Left out {len(rejected):,} row(s) whose answers are marked as no target.")
+            note(
+                f"Left out {len(rejected):,} row(s) whose answers are empty or marked as no target."
+            )
             corpus = corpus.without(rejected)
         return corpus
 
@@ -144,12 +146,34 @@ class Corpus:
 
     def rejected_rows(self) -> set[int]:
         """Unpaired preferences that are labelled false, and chats whose answers all weigh 0."""
+        if self.contents is None and self._starts_with_an_answer():
+            # Beside ready embeddings no audit runs, which would find the empty answers.
+            read = self.read(skip_empty=True, for_a_model=True)
+            records = zip(read.positions().tolist(), read.records, strict=True)
+            empty = {n for n, each in records if not all(e.answer for e in exchanges_of(each))}
+            if read.has_answers:
+                return (read.rejected_rows() | empty) - self.left_out
         if not self.has_answers:
             return set()
         if "rejected" not in self._known:
             records = zip(self.positions().tolist(), self.records, strict=True)
             self._known["rejected"] = rejected_among(records, "completion" in self.used_columns)
         return set(self._known["rejected"]) - self.left_out
+
+    def _starts_with_an_answer(self) -> bool:
+        if self.table is None:
+            return False
+        first = next(iter(self.table)).value
+        if not isinstance(first, Mapping):
+            return False
+        try:
+            layouts = list(known_layouts(Names(list(first)), Needs(("text",))))
+        except ValueError:
+            return False
+        return any(
+            not each.doubt and (each.shape == "chat" or "answer" in each.columns)
+            for each in layouts[:1]
+        )
 
     def with_cells(self, cells: Mapping[int, Mapping[Any, Any]]) -> "Corpus":
         """With these cells of these rows in the place of the table's own."""

@@ -50,7 +50,8 @@ def read_matrix(
     if not rows:
         raise ValueError(f"{path} has a header but no numbers. Add at least one row.")
     rows = [Cells(line, [cells[column] for column in columns]) for line, cells in rows]
-    decimal = decimal or _decimal_mark((cell for row in rows for cell in row.cells), str(path))
+    placed = ((f"{path}, line {line}", cells) for line, cells in rows)
+    decimal = decimal or _decimal_mark(placed)
     plain = _to_points(decimal)
     matrix = np.full((len(rows), len(rows[0].cells)), np.nan)
     for values, (line, cells) in zip(matrix, rows, strict=True):
@@ -89,7 +90,7 @@ def with_decimal_points(texts: Collection[str], decimal: str | None, what: str) 
     cells = {text: text.translate(_SPELLINGS).strip() for text in texts}
     if not any(all(map(number.fullmatch, cells.values())) for number in _NUMBERS.values()):
         return {}
-    decimal = decimal or _decimal_mark(cells.values(), what)
+    decimal = decimal or _decimal_mark([(what, cells.values())])
     if not all(map(_NUMBERS[decimal].fullmatch, cells.values())):
         raise ValueError(f"{what} do not have the decimal mark {decimal!r}. Change --decimal.")
     return {text: cell.translate(_to_points(decimal)) for text, cell in cells.items()}
@@ -105,18 +106,19 @@ def _to_points(decimal: str) -> dict[int, str]:
     return str.maketrans(dict.fromkeys(" '’.,", "") | {decimal: "."})
 
 
-def _decimal_mark(cells: Iterable[str], what: str) -> str:
+def _decimal_mark(places: Iterable[tuple[str, Iterable[str]]]) -> str:
     """The first value that fits only one mark decides. 1,234 alone could be either."""
     doubtful = None
-    for cell in cells:
-        fitting = [mark for mark, number in _NUMBERS.items() if number.fullmatch(cell)]
-        if len(fitting) == 1:
-            return fitting[0]
-        if fitting and "," in cell:
-            doubtful = doubtful or cell
+    for place, cells in places:
+        for cell in cells:
+            fitting = [mark for mark, number in _NUMBERS.items() if number.fullmatch(cell)]
+            if len(fitting) == 1:
+                return fitting[0]
+            if fitting and "," in cell:
+                doubtful = doubtful or f"{place}: {cell!r}"
     if doubtful:
         raise ValueError(
-            f"{what}: {doubtful!r} is ambiguous: the comma may mark decimals or thousands. "
+            f"{doubtful} is ambiguous: the comma may mark decimals or thousands. "
             "Pass --decimal , or --decimal ."
         )
     return "."

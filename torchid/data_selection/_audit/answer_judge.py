@@ -10,7 +10,7 @@ from ..._selection.geometry import k_means, nearest
 from .cut import NEARBY_WORTH, WORTH, Cut
 from .regression import Findings, Regression
 from .shared_answers import SharedAnswer, suspected_answers
-from .targets import Numbers, Vectors
+from .targets import Lengths, Numbers, Vectors
 
 _DECOYS = 8192
 # One kind of decoy takes the answer of the nearest of this many rows, as from the same topic.
@@ -25,7 +25,9 @@ _RARE = 3
 # The second round fits without the first round's suspects.
 _ROUNDS = 2
 _LEAST_ROWS = 100
-_SHORT_WORDS = 3
+# In halvings of the usual length.
+_SHORT = 1.0
+_MOST_SHORTNESS = 3.0
 _LEAST_SHORT = 4
 _SHORT_WINS = 0.7
 _MOST_SPLITS = 4
@@ -39,10 +41,10 @@ class AnswerJudge:
         points: Tensor,
         sample: Tensor,
         answers: Numbers | Vectors,
-        lengths: Tensor | None,
+        lengths: Lengths | None,
         generator: torch.Generator,
     ) -> None:
-        """``lengths`` are those of every row's answer, in words."""
+        """``lengths`` are those of every row's answer, if it is a text."""
         self.answers = answers
         self.generator = generator
         self.keys = answers.keys[sample]
@@ -65,7 +67,7 @@ class AnswerJudge:
             self.predicted = self.regression.left_out(fitted)
             usual = [rows[~torch.isin(self.keys[rows], self.placeholders)] for rows in members]
             self.means = torch.stack([fitted[rows].sum(0) / max(len(rows), 1) for rows in usual])
-            self.allowance = self._allowance_for_short_answers(targets, points, tasks)
+            self.allowance = self._allowance_for_shortness(targets, points, tasks)
             scores = self._scores(self.predicted, targets, points, tasks, sample)
             self.cuts = [
                 self._cut(rows[self.is_known[rows]], is_trusted, scores, targets, points, tasks)
@@ -127,17 +129,17 @@ class AnswerJudge:
             is_excused=is_excused,
         )
 
-    def _allowance_for_short_answers(self, targets: Tensor, points: Tensor, tasks: Tensor) -> float:
-        """An embedding says little of a word or two, so even right ones score low.
+    def _allowance_for_shortness(self, targets: Tensor, points: Tensor, tasks: Tensor) -> float:
+        """An embedding says less of a short answer, so even right ones score low.
 
-        That is made up for only if short answers fit their own prompts better than each other's.
+        That is made up for only if short answers fit their own prompts better than others.
         """
         if self.lengths is None:
             return 0.0
-        is_short = self.lengths[self.sample] <= _SHORT_WORDS
+        shortness = self._shortness(self.sample)
         _, places, counts = self.keys.unique(return_inverse=True, return_counts=True)
-        short = (is_short & (counts[places] <= _RARE)).nonzero()[:, 0]
-        if len(short) < _LEAST_SHORT or is_short.all():
+        short = ((shortness > _SHORT) & (counts[places] <= _RARE)).nonzero()[:, 0]
+        if len(short) < _LEAST_SHORT:
             return 0.0
         scores = self._agreement(self.predicted, targets, points, tasks)
         own = self._some(short, 1)[0]
@@ -147,7 +149,15 @@ class AnswerJudge:
         )
         if float((scores[own] > decoys).float().mean()) < _SHORT_WINS:
             return 0.0
-        return max(float(scores[~is_short].median() - scores[short].median()), 0.0)
+        gap = scores[shortness == 0].median() - scores[short].median()
+        return max(float(gap / shortness[short].median()), 0.0)
+
+    def _shortness(self, rows: Tensor) -> Tensor:
+        """How many times an answer's length must double to reach the usual one."""
+        assert self.lengths is not None
+        characters = self.lengths.characters
+        usual = characters[self.sample].median()
+        return (usual / characters[rows].clamp_min(1)).log2().clamp(0, _MOST_SHORTNESS)
 
     def _scores(
         self, predicted: Tensor, targets: Tensor, points: Tensor, tasks: Tensor, rows: Tensor
@@ -156,7 +166,7 @@ class AnswerJudge:
         scores = self._agreement(predicted, targets, points, tasks)
         if self.lengths is None:
             return scores
-        return torch.where(self.lengths[rows] <= _SHORT_WORDS, scores + self.allowance, scores)
+        return scores + self.allowance * self._shortness(rows)
 
     def _tasks(self, points: Tensor) -> Tensor:
         return nearest(points, self.centres)[1][:, 0].cpu()
@@ -240,7 +250,7 @@ class AnswerJudge:
         for key, rows, shares in zip(shared, holds.T, expected.T, strict=True):
             peers = shares[~rows & (tasks == tasks[rows].mode().values)]
             is_told = float((peers < shares[rows].median()).float().mean()) > 0.8
-            if self.lengths is not None and self.lengths[self.sample[rows]].max() > _SHORT_WORDS:
+            if self.lengths is not None and self.lengths.is_long[self.sample[rows]].any():
                 is_told = float(shares[rows].median()) > 0.7
             is_related = float(relation[rows].median()) > float(relation[is_rare].median()) / 2 > 0
             if is_open[rows].float().mean() > 0.5 and not (is_told or is_related):

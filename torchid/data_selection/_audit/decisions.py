@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -148,6 +149,8 @@ def _lines_of(reviewed: Any, corpus: Corpus, label_column: Any) -> tuple[list[_L
 def _content_columns(corpus: Corpus, label_column: Any) -> list[Any]:
     """What the tools read. Ids and the like may change from one export to the next."""
     columns = corpus.rows.extent[1] or list(as_columns(next(iter(corpus.rows)).value))
+    with suppress(ValueError):  # Beside ready embeddings, the rows need have no text.
+        corpus = corpus.read(skip_empty=True, for_a_model=True)
     if corpus.contents is None or not corpus.records.used:
         return columns
     used = [*corpus.records.used, label_column]

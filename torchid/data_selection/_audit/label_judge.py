@@ -48,6 +48,7 @@ class LabelJudge:
         predicted, given = self._among_told(predicted, given[rows])
         self.are_confused = _confused_pairs(predicted, given)
         is_known = is_supported & ~self.are_confused[given, predicted.argmax(1)]
+        predicted = self._without_twins(predicted, given)
         self.noise, odds = NoiseModel.fit(predicted, given, is_known)
         self.of_sample.put(rows, self._findings(odds, predicted, is_known))
 
@@ -59,11 +60,18 @@ class LabelJudge:
         is_known = is_supported & (columns >= 0) & self.is_told[columns]
         predicted, given = self._among_told(predicted.cpu(), columns)
         is_known &= ~self.are_confused[given, predicted.argmax(1)]
+        predicted = self._without_twins(predicted, given)
         return self._findings(self.noise.log_odds(predicted, given), predicted, is_known)
 
     def _among_told(self, predicted: Tensor, given: Tensor) -> tuple[Tensor, Tensor]:
         places = (self.is_told.cumsum(0) - 1).clamp_min(0)
         return predicted[:, self.is_told], places[given]
+
+    def _without_twins(self, predicted: Tensor, given: Tensor) -> Tensor:
+        """What speaks for a class that the label's cannot be told from speaks for the label."""
+        is_twin = self.are_confused[given]
+        lent = (predicted * is_twin).sum(1, keepdim=True)
+        return predicted.masked_fill(is_twin, 0).scatter_add(1, given[:, None], lent)
 
     def _findings(self, odds: Tensor, predicted: Tensor, is_known: Tensor) -> Findings:
         values = ((self.noise.cut - odds) / _SCALE).sigmoid()

@@ -49,7 +49,7 @@ class NoiseModel:
         count = max(round(wrong), int((judged > 0).sum()))
         cut = 0.0
         if 0 < count < len(judged):
-            cut = float(judged[count - 1 : count + 1].mean())
+            cut = min(float(judged[count - 1 : count + 1].mean()), 0.0)
         return replace(model, shift=_shift_for(judged, wrong), cut=cut), odds
 
     def log_odds(self, predicted: Tensor, given: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from ..._selection.pool import Pool
 from .answer_judge import AnswerJudge
 from .label_judge import LabelJudge
 from .regression import Findings, Judge
-from .targets import Answers, ClassAnswers, Numbers, Vectors
+from .targets import Answers, ClassAnswers, Lengths, Numbers, Vectors
 
 LEAST_ROWS = 30
 _SAMPLE = 16_384
@@ -40,12 +40,12 @@ def score_rows(
     given: Tensor | Pool,
     answer_keys: Tensor,
     usable: Tensor,
-    lengths: Tensor | None = None,
+    lengths: Lengths | None = None,
     share: float | None = None,
 ) -> Scores:
     """``given`` holds numbers of classes, or numbers, or embeddings. Only ``usable`` rows count.
 
-    ``lengths`` are those of answers in text, in words.
+    ``lengths`` are those of answers in text.
     """
     count = pool.rows.count
     device = pool.rows.device

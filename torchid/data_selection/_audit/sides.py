@@ -1,6 +1,5 @@
 """One pass over a corpus with answers: its prompts and its answers, each as a corpus of texts."""
 
-import math
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,12 +18,14 @@ from ..._data.tables.containers import Container, RowSpool
 from ..._data.tables.table import Place, Row
 from ..._storage.checksums import key_of
 from ..._storage.distributed import Group, own_span
+from .targets import Lengths
 
 _SAMPLE = 2000
 # Texts wait in a file, in batches of at most so many rows or characters.
 _BATCH = 4096
 _BATCH_CHARACTERS = 1 << 22
-_LONGEST_WORD = 20
+_SHORT_WORDS = 3
+_SHORT_CHARACTERS = 60
 
 
 class _Texts(Records):
@@ -90,7 +91,7 @@ class Sides:
     rows: Tensor
     turns: Tensor
     is_empty: Tensor
-    lengths: Tensor  # Of the answers, in words.
+    lengths: Lengths
     own: slice  # This process's exchanges.
 
     @classmethod
@@ -104,10 +105,18 @@ class Sides:
             for prompt, answer, turn in exchanges_of(record):
                 prompts.add(prompt, is_own)
                 answers.add(answer, is_own)
-                words = max(count_words(answer), math.ceil(len(answer) / _LONGEST_WORD))
-                facts.extend((row, turn, not answer, words))
+                is_long = len(answer) > _SHORT_CHARACTERS or count_words(answer) > _SHORT_WORDS
+                facts.extend((row, turn, len(answer), is_long))
         table = torch.from_numpy(np.array(facts, np.int64)).view(-1, 4)
-        rows, turns, are_empty, lengths = table.T.contiguous()
+        rows, turns, characters, are_long = table.T.contiguous()
         start, stop = torch.searchsorted(rows, torch.tensor([span.start, span.stop])).tolist()
         own = slice(start, stop)
-        return cls(prompts, answers, rows, turns, are_empty.bool(), lengths, own)
+        return cls(
+            prompts,
+            answers,
+            rows,
+            turns,
+            characters == 0,
+            Lengths(characters, are_long.bool()),
+            own,
+        )

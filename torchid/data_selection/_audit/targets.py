@@ -1,6 +1,7 @@
 """The kinds of answer: what is regressed, and how an answer is compared with its prediction."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +12,11 @@ from ..._selection.pool import Pool
 # A class needs this many distinct rows to be predicted, and the commonest classes alone are.
 LEAST_SUPPORT = 5
 _MOST_CLASSES = 2048
+
+
+class Lengths(NamedTuple):
+    characters: Tensor
+    is_long: Tensor  # Whether it is more than a few words, as "yes" or a class's name is not.
 
 
 class Answers(ABC):

@@ -244,8 +244,8 @@ def _judge(
 
 def _is_mistyped(question: _Text, texts: list[_Text]) -> bool:
     """Whether each of its words that the row lacks is there with one slip."""
-    own = {word.decode() for word in question.words}
-    held = {word.decode() for text in texts for word in text.words}
+    own = Counter(word.decode() for word in question.words)
+    held = Counter(word.decode() for text in texts for word in text.words)
     lacking = own - held
     others = held - own
     return bool(lacking) and all(
