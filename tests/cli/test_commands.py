@@ -97,7 +97,7 @@ def test_scores_budgets_assignments_and_the_curve():
 @pytest.mark.slow
 def test_deduplicate():
     Path("pool.txt").write_text("I lost my card\nTomato soup\nI lost my card!\ntomato soup\n")
-    summary = torchid("deduplicate pool.txt --output out.txt --threshold 0.9")
+    summary = torchid("deduplicate pool.txt --output out.txt --match meaning --threshold 0.9")
     assert Path("out.txt").read_text() == "I lost my card\nTomato soup\n"
     assert summary["duplicates"] == [{"index": 2, "kept": 0}, {"index": 3, "kept": 1}]
 

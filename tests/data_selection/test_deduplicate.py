@@ -386,7 +386,7 @@ def test_ready_embeddings_propose_and_the_guards_decide():
     assert kept(rows, embeddings=vectors) == [0, 2, 3]
     rows = [row | {"embedding": each.tolist()} for row, each in zip(rows, vectors, strict=True)]
     assert kept(rows, match="meaning") == [0, 2, 3]
-    assert kept(vectors) == [0, 3]
+    assert kept(vectors, match="meaning") == [0, 3]
 
 
 def test_rows_that_contain_a_test_example():

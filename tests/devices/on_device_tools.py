@@ -88,7 +88,9 @@ def test_choosing_among_many_embeddings(options, simulation):
 def test_auditing_and_deduplicating_text(simulation):
     def both(placed):
         model, given = placed(models.byte_gpt2()), {"tokenizer": models.byte_tokenizer()}
-        kept = data_selection.deduplicate_examples(MANY, model=model, threshold=0.9, **given)
+        kept = data_selection.deduplicate_examples(
+            MANY, match="meaning", model=model, threshold=0.9, **given
+        )
         found = data_selection.audit_examples(model, PAIRS, generator=seeded(), **given)
         return kept.indices, found.scores
 

@@ -101,11 +101,11 @@ SHARED = [f"{PASSAGE} {text}" for text in MANY[:20]]
 ANSWERED = [{"prompt": text, "completion": f" {text[::-1]}"} for text in MANY[:40]]
 
 
-def compared(evaluation, output):
+def compared(evaluation, output, subset=range(8)):
     model = models.with_fixed_weights(models.byte_gpt2())
     options = {"seeds": 2, "worth": False, "epochs": 1, "progress": False, "output": output}
     tokenizer = models.byte_tokenizer()
-    return evaluation.compare_subsets(model, ANSWERED, range(8), tokenizer=tokenizer, **options)
+    return evaluation.compare_subsets(model, ANSWERED, subset, tokenizer=tokenizer, **options)
 
 
 def release_3192c76(torchid, folder):

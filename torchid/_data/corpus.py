@@ -122,15 +122,18 @@ class Corpus:
         records = self.records.without(left_out, self.total - len(left_out))
         return replace(self, left_out=left_out, contents=replace(self._read, records=records))
 
-    def for_training(self) -> "Corpus":
-        """Without the rows of a held-out split, and those whose answer is marked as no target."""
+    def for_training(self, chosen: Collection[int] = ()) -> "Corpus":
+        """Without the rows of a held-out split, and those whose answer is marked as no target.
+
+        Rows that are ``chosen`` already stay, whatever their answers.
+        """
         corpus = self
         held_out = self._held_out_rows() - self.left_out
         # Data of held-out rows alone is what the caller means to use.
         if held_out and len(held_out) < self.count:
             note(f"Left out {len(held_out):,} row(s) of the test or validation splits.")
             corpus = corpus.without(held_out)
-        rejected = corpus.rejected_rows()
+        rejected = corpus.rejected_rows().difference(chosen)
         if rejected:
             note(
                 f"Left out {len(rejected):,} row(s) whose answers are empty or marked as no target."

@@ -21,6 +21,7 @@ _CHUNK_ENTRIES = 1 << 22
 _MOST_LOADED = 1 << 27
 _COPY = 0.02
 _WILD = 100
+_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 _BLOCK = 512
 _MOST_COUNTED = 4096
 
@@ -175,10 +176,11 @@ def count_distinct(pool: Pool, members: Tensor, enough: int) -> int:
 
 
 def keys_of(pool: Pool) -> Tensor:
-    """A number for each row, which only equal rows share."""
+    """A number for each row, which only equal rows share, and which no other row changes."""
     odd = torch.randint(2**62, (pool.rows.width,), generator=torch.Generator().manual_seed(0)) | 1
     parts = [
-        (rows.cpu().contiguous().view(torch.int32) * odd).sum(1) for _, rows in pool.own_points()
+        (chunk[0].cpu().contiguous().view(_INTEGERS[chunk.itemsize]) * odd).sum(1)
+        for _, chunk in pool.rows.chunks()
     ]
     return pool.gathered(torch.cat([torch.arange(0), *parts]))
 

@@ -181,7 +181,7 @@ def select_examples(
         if corpus.matrix is None:
             corpus = source.read(corpus, skip_unusable)
         decisions = read_decisions(reviewed, corpus, labels)
-        corpus = decisions.applied_to(corpus).for_training()
+        corpus = decisions.applied_to(corpus).for_training(_given_rows(wanted, corpus).tolist())
         aim = _open_target(target, corpus, source, skip_unusable)
         _checked_values(wanted, corpus, embedder=None)
         if group is not None and (corpus.has_embeddings or by != "features"):
@@ -306,12 +306,16 @@ def _checked_values(
     return values
 
 
-def _initial(wanted: SelectionOptions, corpus: Corpus) -> Tensor:
-    """As positions among the usable rows."""
+def _given_rows(wanted: SelectionOptions, corpus: Corpus) -> Tensor:
     if wanted.initial is None:
         return torch.arange(0)
     batch = Batch.of_rows(TensorRows(torch.empty(1, corpus.total, 0), "data"))
-    given = batch.checked_indices(wanted.initial, "initial", allow_empty=True)[0]
+    return batch.checked_indices(wanted.initial, "initial", allow_empty=True)[0]
+
+
+def _initial(wanted: SelectionOptions, corpus: Corpus) -> Tensor:
+    """As positions among the usable rows."""
+    given = _given_rows(wanted, corpus)
     unusable = corpus.left_out.intersection(given.tolist())
     if unusable:
         raise ValueError(f"initial holds {min(unusable)}, a row that cannot be used. Leave it out.")

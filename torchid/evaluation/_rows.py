@@ -46,8 +46,7 @@ class SplitRows:
 
     def split(self, test_rows: int, seed: int, chosen: Sequence[Tensor] = ()) -> None:
         """No row of the ``chosen`` subsets is held out of the pool, nor any of their copies."""
-        # Apart from the seed that a user's own random subset may have been drawn with.
-        generator = torch.Generator().manual_seed(key_of(("split", seed)) >> 2)
+        generator = torch.Generator().manual_seed(seed)
         if self.labels is None:
             usable = torch.arange(len(self.keys))
         else:

@@ -93,6 +93,6 @@ def test_an_approximate_search_states_its_recall(aim, least, monkeypatch):
 def test_exact_copies_zero_rows_and_bad_thresholds():
     rows = torch.cat([torch.randn(50, 300).repeat(2, 1), torch.zeros(2, 300)])
     assert list(deduplicate(rows, threshold=1)) == [*range(50), 100, 101]
-    for threshold in (0, 95, float("nan"), None):
+    for threshold in (0, 95, float("nan"), "high"):
         with pytest.raises(ValueError, match="above 0 and at most 1"):
             deduplicate(rows, threshold=threshold)

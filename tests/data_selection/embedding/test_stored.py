@@ -182,4 +182,5 @@ def test_a_store_of_a_cold_adapters_gradients_is_a_matrix(tmp_path):
 def test_a_releases_runs_are_not_trained_again(tmp_path):
     folder = shutil.copytree(STORED / "release-3192c76/runs", tmp_path / "runs")
     then = pickle.loads((STORED / "release-3192c76/results.pickle").read_bytes())["comparison"]
-    assert recipes.compared(torchid.evaluation, folder).runs == then.runs
+    # Only beside a method's subsets are test rows still drawn from the whole pool.
+    assert recipes.compared(torchid.evaluation, folder, lambda _: range(8)).runs == then.runs

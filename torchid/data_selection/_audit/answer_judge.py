@@ -39,6 +39,7 @@ class AnswerJudge:
     def __init__(
         self,
         points: Tensor,
+        keys: Tensor,
         sample: Tensor,
         answers: Numbers | Vectors,
         lengths: Lengths | None,
@@ -51,7 +52,7 @@ class AnswerJudge:
         self.lengths = lengths
         self.sample = sample
         targets = answers.targets(sample)
-        self.regression = Regression(points, targets, generator)
+        self.regression = Regression(points, keys, targets, generator)
         self.is_known = self.regression.is_supported
         self.centres = points.mean(0, keepdim=True)
         if isinstance(answers, Vectors):

@@ -12,7 +12,10 @@ from ..._numerics.randomness import clocks_from
 from ..._selection.geometry import kernel, median_squared_distance, squared_distances
 
 SKELETON = 1024
+_ALL_UP_TO = 2048
 _BLOCK = 128
+_MIXER = 0x2545F4914F6CDD1D
+_DRAWS = 1 << 24
 # Keeps the skeleton's kernel definite in float32, and is far below any ridge.
 _JITTER = 1e-3
 
@@ -26,16 +29,20 @@ class KernelFeatures:
     bandwidth: float
 
     @classmethod
-    def of(cls, points: Tensor, generator: torch.Generator) -> tuple["KernelFeatures", Tensor]:
-        """Also returns the points' own features. This is a blockwise pivoted Cholesky."""
-        bandwidth = median_squared_distance(points)
-        most = min(SKELETON, len(points))
+    def of(cls, points: Tensor, keys: Tensor) -> tuple["KernelFeatures", Tensor]:
+        """Also returns the points' own features. This is a blockwise pivoted Cholesky.
+
+        A row's draw follows from its key, so an edit to other rows leaves most pivots as they were.
+        """
+        draws = ((keys * _MIXER) >> 40 & _DRAWS - 1).float() / _DRAWS
+        clocks = clocks_from(draws)
+        bandwidth = median_squared_distance(points[draws.argsort()[:512].to(points.device)])
+        most = len(points) if len(points) <= _ALL_UP_TO else SKELETON
         features = points.new_zeros(len(points), most)
         chosen = torch.arange(0)
         left = torch.ones(len(points))
         factor = torch.zeros(most, most, dtype=torch.float64)
         while (done := len(chosen)) < most and float(left.max()) > _JITTER:
-            clocks = clocks_from(torch.rand(len(points), generator=generator))
             block = (left / clocks).topk(min(_BLOCK, int((left > _JITTER).sum()))).indices
             rows = points[block]
             known = features[block, :done]

@@ -9,25 +9,32 @@ from .targets import LEAST_SUPPORT, ClassAnswers
 
 # A class is told from the rest if its own rows rank this high in its predictions, beyond chance.
 _LEAST_AUROC = 0.6
-_STANDARD_ERRORS = 2.5
+# Some class must be told by the larger margin. The others then need only the smaller.
+_STANDARD_ERRORS = (1.0, 3.5)
 # Classes that cannot be told, such as "unlabelled", leave the fit if they have this share of it.
 _MISLEADING = 0.05
-_LEAST_JUDGED = 0.1
+_LEAST_JUDGED = 0.2
 # Two classes are one in effect if each is predicted to be the other this often, beside itself.
 _CONFUSED = 0.7
+_LEAST_CONFUSED = 30
 # Log-odds over this scale make scores that are still distinct far from the cut.
 _SCALE = 4.0
 
 
 class LabelJudge:
     def __init__(
-        self, points: Tensor, sample: Tensor, answers: ClassAnswers, generator: torch.Generator
+        self,
+        points: Tensor,
+        keys: Tensor,
+        sample: Tensor,
+        answers: ClassAnswers,
+        generator: torch.Generator,
     ) -> None:
         self.answers = answers
         self.of_sample = Findings.unjudged(len(sample))
         given = answers.columns[answers.keys[sample]]
         targets = answers.targets(sample)
-        self.regression = Regression(points, targets, generator)
+        self.regression = Regression(points, keys, targets, generator)
         predicted = self.regression.left_out(targets).cpu()
         self.is_told = _told_classes(predicted, given)
         is_in_told = (given >= 0) & self.is_told[given]
@@ -38,7 +45,7 @@ class LabelJudge:
         rows = is_in_told.nonzero()[:, 0]
         if told_share < 1 - _MISLEADING:
             targets = targets[rows]
-            self.regression = Regression(points[rows], targets, generator)
+            self.regression = Regression(points[rows], keys[rows], targets, generator)
             predicted = self.regression.left_out(targets).cpu()
             is_supported = self.regression.is_supported
         else:
@@ -87,6 +94,8 @@ def _told_classes(predicted: Tensor, given: Tensor) -> Tensor:
     """By the AUROC of each class against the rest, which does not depend on how common it is."""
     count, classes = predicted.shape
     is_told = torch.zeros(classes, dtype=torch.bool)
+    is_any_sure = False
+    least, sure = _STANDARD_ERRORS
     for column in range(classes):
         is_own = given == column
         own = predicted[is_own, column]
@@ -95,8 +104,9 @@ def _told_classes(predicted: Tensor, given: Tensor) -> Tensor:
             continue
         auroc = float(torch.searchsorted(others, own).float().mean()) / len(others)
         error = (count / (12 * len(own) * len(others))) ** 0.5
-        is_told[column] = auroc > max(_LEAST_AUROC, 0.5 + _STANDARD_ERRORS * error)
-    return is_told
+        is_told[column] = auroc > max(_LEAST_AUROC, 0.5 + least * error)
+        is_any_sure = is_any_sure or auroc > max(_LEAST_AUROC, 0.5 + sure * error)
+    return is_told & is_any_sure
 
 
 def _confused_pairs(predicted: Tensor, given: Tensor) -> Tensor:
@@ -105,5 +115,5 @@ def _confused_pairs(predicted: Tensor, given: Tensor) -> Tensor:
     counts = counts.view(classes, classes)
     # A row's chance of the other's label is then about the same, whichever is predicted.
     crossed = counts * counts.T >= _CONFUSED**2 * counts.diag()[:, None] * counts.diag()
-    are_many = counts + counts.T >= 2 * LEAST_SUPPORT
+    are_many = counts + counts.T >= _LEAST_CONFUSED
     return (crossed & are_many).fill_diagonal_(False)

@@ -20,6 +20,8 @@ _PRIOR_FLIPS = 2.0
 _MOST_WRONG = 0.6
 # With this many rows a class, half of the confident disagreements are the classifier's own errors.
 _ROWS_FOR_HALF = 10
+# They are fewer where it expects to get less than this share wrong.
+_MUCH_DOUBT = 0.08
 _DEPTH = 1.05
 _FAR = 50.0
 
@@ -42,7 +44,9 @@ class NoiseModel:
         model, odds = _mixture(predicted, given, plain)
         judged = odds[is_judged].sort(descending=True).values
         rows_a_class = len(given) / predicted.shape[1]
-        trust = _DEPTH * rows_a_class / (rows_a_class + _ROWS_FOR_HALF)
+        doubt = 1 - float((model.sharpness * predicted).softmax(1).amax(1).mean())
+        own_errors = min(doubt / _MUCH_DOUBT, 1) * _ROWS_FOR_HALF / (rows_a_class + _ROWS_FOR_HALF)
+        trust = _DEPTH * (1 - own_errors)
         counted = _confidently_wrong((plain * predicted).softmax(1), given, is_judged)
         flipped = float(judged.sigmoid().sum())
         wrong = min(max(flipped, trust * counted), len(judged) - 1)

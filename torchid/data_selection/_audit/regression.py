@@ -56,8 +56,11 @@ class Judge(Protocol):
 class Regression:
     """``is_supported`` tells the rows of the sample that others are near enough to predict."""
 
-    def __init__(self, points: Tensor, targets: Tensor, generator: torch.Generator) -> None:
-        self._features, features = KernelFeatures.of(points, generator)
+    def __init__(
+        self, points: Tensor, keys: Tensor, targets: Tensor, generator: torch.Generator
+    ) -> None:
+        """``keys`` follow from the rows' content."""
+        self._features, features = KernelFeatures.of(points, keys)
         self._ridge = KernelRidge.of_features(features)
         centred = _narrowed(targets - targets.mean(0), generator)
         self._strength = self._ridge.best(centred, _RIDGES)[1]

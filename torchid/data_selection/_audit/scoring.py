@@ -50,8 +50,8 @@ def score_rows(
     count = pool.rows.count
     device = pool.rows.device
     scores = Scores.unjudged(count)
-    pairs = (input_keys * 0x2545F4914F6CDD1D + answer_keys).numpy()
-    firsts, twins = np.unique(pairs[usable], return_index=True, return_inverse=True)[1:]
+    pairs = input_keys * 0x2545F4914F6CDD1D + answer_keys
+    firsts, twins = np.unique(pairs[usable].numpy(), return_index=True, return_inverse=True)[1:]
     distinct = usable[firsts]
     if len(distinct) < LEAST_ROWS or len(answer_keys[usable].unique()) < 2:
         return scores
@@ -62,13 +62,15 @@ def score_rows(
         points = pool.points(sample)
         if isinstance(given, Pool):
             answers = Vectors(given, answer_keys, device, given.rows.width == pool.rows.width)
-            judge = AnswerJudge(points, sample, answers, lengths, pool.generator)
+            judge = AnswerJudge(
+                points, input_keys[sample], sample, answers, lengths, pool.generator
+            )
         elif given.is_floating_point():
             answers = Numbers(given, device)
-            judge = AnswerJudge(points, sample, answers, None, pool.generator)
+            judge = AnswerJudge(points, input_keys[sample], sample, answers, None, pool.generator)
         else:
             answers = ClassAnswers(given, sample, device)
-            judge = LabelJudge(points, sample, answers, pool.generator)
+            judge = LabelJudge(points, input_keys[sample], sample, answers, pool.generator)
         found = Findings.unjudged(count)
         if len(sample) < len(distinct):
             found = _of_every_row(pool, judge, answers)

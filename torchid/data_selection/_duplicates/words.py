@@ -19,7 +19,7 @@ _KANA = r"\p{Hira}\p{Kana}"
 ALONE = rf"{_THAI_LIKE}{_KANA}\p{{Han}}\p{{S}}"
 _SHARES_OF_A_WORD = {
     regex.compile(f"[{_THAI_LIKE}]"): 0.2,
-    regex.compile(f"[{_KANA}]"): 1 / 3,
+    regex.compile(f"[{_KANA}]"): 0.4,
     regex.compile(r"\p{Han}"): 0.5,
 }
 _BREAK = regex.compile(rf"[\p{{P}}\p{{Z}}\p{{C}}]|([{ALONE}])")
