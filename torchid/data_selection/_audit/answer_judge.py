@@ -17,6 +17,7 @@ _DECOYS = 8192
 # It counts only if a row's own answer usually beats it.
 _NEAREST_OF = 4
 _NEARBY_WINS = 0.75
+_ISOLATED = 0.4
 # An answer may be a placeholder if this many distinct inputs share it.
 _SHARED = 10
 _MOST_SHARED = 64
@@ -52,7 +53,7 @@ class AnswerJudge:
         self.lengths = lengths
         self.sample = sample
         targets = answers.targets(sample)
-        self.regression = Regression(points, keys, targets, generator)
+        self.regression = Regression(points, keys, targets, generator, _ISOLATED)
         self.is_known = self.regression.is_supported
         self.centres = points.mean(0, keepdim=True)
         if isinstance(answers, Vectors):

@@ -13,6 +13,8 @@ _LEAST_AUROC = 0.6
 _STANDARD_ERRORS = (1.0, 3.5)
 # Classes that cannot be told, such as "unlabelled", leave the fit if they have this share of it.
 _MISLEADING = 0.05
+# Low, since a row that is merely unusual gets a weak prediction, and so is not flagged anyway.
+_ISOLATED = 0.15
 _LEAST_JUDGED = 0.2
 # Two classes are one in effect if each is predicted to be the other this often, beside itself.
 _CONFUSED = 0.7
@@ -34,7 +36,7 @@ class LabelJudge:
         self.of_sample = Findings.unjudged(len(sample))
         given = answers.columns[answers.keys[sample]]
         targets = answers.targets(sample)
-        self.regression = Regression(points, keys, targets, generator)
+        self.regression = Regression(points, keys, targets, generator, _ISOLATED)
         predicted = self.regression.left_out(targets).cpu()
         self.is_told = _told_classes(predicted, given)
         is_in_told = (given >= 0) & self.is_told[given]
@@ -45,7 +47,7 @@ class LabelJudge:
         rows = is_in_told.nonzero()[:, 0]
         if told_share < 1 - _MISLEADING:
             targets = targets[rows]
-            self.regression = Regression(points[rows], keys[rows], targets, generator)
+            self.regression = Regression(points[rows], keys[rows], targets, generator, _ISOLATED)
             predicted = self.regression.left_out(targets).cpu()
             is_supported = self.regression.is_supported
         else:

@@ -12,8 +12,6 @@ from .features import KernelFeatures
 
 _RIDGES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 _TUNING_COLUMNS = 96
-# A row is isolated if the others explain less of it than this share of what is typical.
-_ISOLATED = 0.4
 
 
 class Findings(NamedTuple):
@@ -57,9 +55,17 @@ class Regression:
     """``is_supported`` tells the rows of the sample that others are near enough to predict."""
 
     def __init__(
-        self, points: Tensor, keys: Tensor, targets: Tensor, generator: torch.Generator
+        self,
+        points: Tensor,
+        keys: Tensor,
+        targets: Tensor,
+        generator: torch.Generator,
+        isolated: float,
     ) -> None:
-        """``keys`` follow from the rows' content."""
+        """``keys`` follow from the rows' content.
+
+        A row is isolated if the others explain less of it than that share of what is typical.
+        """
         self._features, features = KernelFeatures.of(points, keys)
         self._ridge = KernelRidge.of_features(features)
         centred = _narrowed(targets - targets.mean(0), generator)
@@ -67,7 +73,7 @@ class Regression:
         leverages = self._ridge.leverages(self._strength)
         # One less the variance of a Gaussian process, given the other rows.
         support = (squared_norms(features) - self._strength * leverages / (1 - leverages)).cpu()
-        self._least_support = _ISOLATED * float(support.median())
+        self._least_support = isolated * float(support.median())
         self.is_supported = support >= self._least_support
 
     def left_out(self, targets: Tensor) -> Tensor:
