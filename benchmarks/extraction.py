@@ -21,7 +21,8 @@ from torch.nn.functional import pad
 
 from torchid import lora
 from torchid._modeling.hub import find_file
-from torchid._modeling.loading import Loader, add_lora
+from torchid._modeling.loading import Loader
+from torchid.lora._fresh_adapter import add_lora
 
 from . import tasks
 from .pools import SMOLLM, read_rows
@@ -88,9 +89,8 @@ class Job:
     in_4_bits: bool = False
 
     def load_base(self) -> nn.Module:
-        model = Loader("cpu", dtype="float32", in_4_bits=self.in_4_bits).model_like(
-            self.base, self.reference
-        )
+        loader = Loader("cpu", dtype="float32", in_4_bits=self.in_4_bits)
+        model = loader.model_like(self.base, self.reference)[0]
         for module in model.modules():
             # bitsandbytes would repack the weights, and compute in bfloat16.
             if hasattr(module, "support_avx512bf16_for_cpu"):

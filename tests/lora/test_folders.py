@@ -12,8 +12,8 @@ from tests import models
 from tests.lora.helpers import adapt, assert_same, fixed_base, logits, reload, train
 from tests.models import examples_for
 from torchid import lora
-from torchid._modeling.loading import add_lora
 from torchid._storage import files
+from torchid.lora._fresh_adapter import add_lora
 
 
 @pytest.mark.parametrize("start", ["pissa", "pissa_niter_2", "olora"])

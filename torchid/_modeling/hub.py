@@ -9,6 +9,8 @@ from typing import Any
 from huggingface_hub import errors, hf_hub_download, try_to_load_from_cache
 
 PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json", "tokenizer_config.json")
+# In an adapter's folder, since transformers takes a config.json beside it for a whole model's.
+BASE_FOLDER = "base"
 _CONFIG_FILES = ("config.json", "modules.json", "adapter_config.json")
 
 
@@ -72,6 +74,25 @@ def adapter_config(adapter: str) -> dict[str, Any]:
     path = find_file(adapter, "adapter_config.json")
     assert path is not None
     return dict(json.loads(path.read_bytes()))
+
+
+def labels_for(adapter: str) -> dict[str, Any]:
+    """The arguments with which a classifier's base is loaded, if its adapter has them."""
+    path = find_file(adapter, f"{BASE_FOLDER}/config.json")
+    if path is None:
+        return {}
+    settings = json.loads(path.read_bytes())
+    options: dict[str, Any] = {}
+    if "id2label" in settings:
+        options = label_options({int(n): name for n, name in settings["id2label"].items()})
+    if settings.get("pad_token_id") is not None:
+        options["pad_token_id"] = settings["pad_token_id"]
+    return options
+
+
+def label_options(id2label: dict[int, str]) -> dict[str, Any]:
+    label2id = {label: number for number, label in id2label.items()}
+    return {"id2label": id2label, "label2id": label2id, "ignore_mismatched_sizes": True}
 
 
 def base_of(adapter: str) -> tuple[str, str | None]:

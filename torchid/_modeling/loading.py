@@ -1,8 +1,8 @@
 """Load Hugging Face models from safetensors alone, running their own code only on request."""
 
+import copy
 import json
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -27,9 +27,10 @@ from .hub import (
     find_file,
     has_processor,
     is_adapter,
+    label_options,
+    labels_for,
     look_up,
 )
-from .trainable_copy import refused_by_peft
 
 _HEADS = {
     "SEQ_CLS": "AutoModelForSequenceClassification",
@@ -50,6 +51,7 @@ class Loader:
     dtype: str | None = None
     in_4_bits: bool = False
     revision: str | None = None
+    seed: int = 0
 
     def model(self, name: str, *, with_head: bool) -> Any:
         """The class that the checkpoint was saved from, or without ``with_head`` its bare body."""
@@ -57,12 +59,11 @@ class Loader:
         with seeded(0):
             if is_adapter(name):
                 return self._adapter(name)
-            return self._weights(self._class_of(name, with_head), name, with_head)
+            return self._weights(self.class_of(name, with_head), name, with_head)
 
     def classifier(self, name: str, classes: int, kind: str, keeps_head: bool) -> Any:
         """With a head of that many outputs, for this kind of data."""
-        task = {"text": "Sequence", "image": "Image", "audio": "Audio"}.get(kind, "Sequence")
-        auto = getattr(transformers, f"AutoModelFor{task}Classification")
+        auto = classifier_for(kind)
         with seeded(0):
             model = self._weights(
                 auto, name, with_head=True, num_labels=classes, ignore_mismatched_sizes=True
@@ -74,27 +75,69 @@ class Loader:
                         layer.reset_parameters()
         return model
 
-    def model_like(self, name: str, reference: str) -> Any:
+    def model_like(self, name: str, reference: str) -> tuple[Any, set[str]]:
         """The weights of ``name``, in the class of ``reference`` and with its labels."""
         if is_adapter(reference):
             kind, options = self._adapters_base(reference, name)
         else:
-            kind = self._class_of(reference, with_head=True)
+            kind = self.class_of(reference, with_head=True)
             options = {}
             if kind.__name__.endswith("Classification"):
-                labels = self._fetch(transformers.AutoConfig, reference).id2label
-                options = {"id2label": labels, "ignore_mismatched_sizes": True}
-                options["label2id"] = {label: number for number, label in labels.items()}
+                theirs = self._fetch(transformers.AutoConfig, reference)
+                options = label_options(theirs.id2label) | self._pad_token(name, theirs, kind)
         self._check_same_family(self._fetch(transformers.AutoConfig, name), reference)
-        with seeded(0):
-            return self._weights(kind, name, with_head=True, **options)
+        return self.in_class(kind, name, options)
 
-    def on_disk(self, name: str, like: Any, dtype: Any, folder: str) -> tuple[Any, dict[str, Any]]:
-        """In the class of ``like``, with its weights unread; and which of them it lacks."""
+    def in_class(self, kind: Any, name: str, options: dict[str, Any]) -> tuple[Any, set[str]]:
+        """Also the modules that the checkpoint lacks, which start at other values on every load."""
+        with seeded(self.seed):
+            model, found = self._with_findings(kind, name, with_head=True, **options)
+        absent = [*found["missing_keys"], *(each[0] for each in found["mismatched_keys"])]
+        parameters = dict(model.named_parameters())
+        return model, {key.rpartition(".")[0] for key in absent if key in parameters} - {""}
+
+    def _pad_token(self, name: str, theirs: Any, kind: Any) -> dict[str, Any]:
+        """A decoder's classifier finds each row's last token by it."""
+        wanted = getattr(theirs, "pad_token_id", None)
+        own = getattr(self._fetch(transformers.AutoConfig, name), "pad_token_id", None)
+        if wanted in (None, own) or not kind.__name__.endswith("SequenceClassification"):
+            return {}
+        if own is not None:
+            raise ValueError(
+                f"The reference's pad_token_id is {wanted}, and the base's {own}. No adapter holds "
+                "that setting, and the classifier reads it. Save a copy of the base with the "
+                "reference's, and name that."
+            )
+        return {"pad_token_id": wanted}
+
+    def for_both(self, name: str, reference: str) -> "Loader":
+        """For the base ``name``: at an adapter's revision, or in a dtype that rounds neither."""
+        if is_adapter(reference):
+            if adapter_config(reference).get("base_model_name_or_path") == name:
+                return self._for_base_of(reference)[0]
+            return self
+        dtypes = {self._fetch(transformers.AutoConfig, each).dtype for each in (name, reference)}
+        if self.dtype is None and len(dtypes) > 1:
+            return replace(self, dtype="float32")
+        return self
+
+    def on_disk(
+        self, name: str, like: Any, dtype: Any, folder: str, with_its_settings: bool = False
+    ) -> tuple[Any, dict[str, Any]]:
+        """In the class of ``like``, with its weights unread and unrounded; and which it lacks."""
         settings = self._check_same_family(like.config, name)
         if settings.get("quantization_config"):
             raise ValueError(f"{name} is quantised. Name the model before that, or pass a module.")
-        options = {"device_map": {"": "disk"}, "offload_folder": folder, "dtype": dtype}
+        saved = getattr(torch, str(settings.get("dtype") or settings.get("torch_dtype")), dtype)
+        options: dict[str, Any] = {"device_map": {"": "disk"}, "offload_folder": folder}
+        options["dtype"] = torch.promote_types(saved, dtype)
+        if with_its_settings:
+            config = copy.deepcopy(like.config)
+            vars(config).pop("quantization_config", None)
+            size = settings.get("text_config", settings).get("vocab_size")
+            if size is not None:
+                config.get_text_config().vocab_size = size
+            options["config"] = config
         return self._fetch(
             type(like), name, use_safetensors=True, output_loading_info=True, **options
         )
@@ -106,7 +149,8 @@ class Loader:
         else:
             settings = dict(json.loads(path.read_bytes()))
         inner = (each.get("model_type") for each in settings.values() if isinstance(each, dict))
-        if config.model_type not in (settings.get("model_type", config.model_type), *inner):
+        own = {config.model_type, config.get_text_config().model_type}
+        if own.isdisjoint((settings.get("model_type", config.model_type), *inner)):
             raise ValueError(
                 f"The models do not match: {name} is a {settings['model_type']} model, and the "
                 f"base is a {config.model_type}. Name the model that it was finetuned from."
@@ -118,7 +162,7 @@ class Loader:
         if is_adapter(name):
             loader, base = self._for_base_of(name)
             return loader.outline(base)
-        kind = self._class_of(name, with_head=True)
+        kind = self.class_of(name, with_head=True)
         config = self._fetch(transformers.AutoConfig, name)
         with torch.device("meta"):
             if hasattr(kind, "_from_config"):
@@ -138,7 +182,7 @@ class Loader:
                 warn(f"Only the tokenizer is used. {error}")
         return self._fetch(transformers.AutoTokenizer, name)
 
-    def _class_of(self, name: str, with_head: bool) -> Any:
+    def class_of(self, name: str, with_head: bool) -> Any:
         config = self._fetch(transformers.AutoConfig, name)
         saved_as = _model_class(next(iter(config.architectures or []), ""))
         if saved_as and (with_head or type(config) not in transformers.MODEL_MAPPING):
@@ -151,10 +195,17 @@ class Loader:
         return transformers.AutoModel
 
     def _weights(self, kind: Any, name: str, with_head: bool, **options: Any) -> Any:
+        return self._with_findings(kind, name, with_head, **options)[0]
+
+    def _with_findings(
+        self, kind: Any, name: str, with_head: bool, **options: Any
+    ) -> tuple[Any, dict[str, Any]]:
+        options |= {"use_safetensors": True, "output_loading_info": True}
         device = resolve_device(self.device)
         dtype = self._dtype(in_full=device.type == "cpu" and not with_head)
         if not self.in_4_bits:
-            return self._fetch(kind, name, use_safetensors=True, dtype=dtype, **options).to(device)
+            model, found = self._fetch(kind, name, dtype=dtype, **options)
+            return model.to(device), found
         require("bitsandbytes", "Models in 4 bits", "bitsandbytes")
         if dtype == "auto":
             dtype = self._fetch(transformers.AutoConfig, name).dtype or torch.float32
@@ -162,7 +213,7 @@ class Loader:
             load_in_4bit=True, bnb_4bit_quant_type="nf4", bnb_4bit_compute_dtype=dtype
         )
         options["device_map"] = {"": device}
-        return self._fetch(kind, name, use_safetensors=True, dtype=dtype, **options)
+        return self._fetch(kind, name, dtype=dtype, **options)
 
     def _dtype(self, in_full: bool) -> Any:
         if self.dtype is None:
@@ -181,15 +232,6 @@ class Loader:
         model = loader._weights(kind, base, with_head=True, **options)
         return peft.PeftModel.from_pretrained(model, name, is_trainable=True)
 
-    def for_the_base(self, name: str, reference: str) -> "Loader":
-        """At the revision of ``name`` that ``reference`` was trained on, if that is an adapter."""
-        if (
-            is_adapter(reference)
-            and adapter_config(reference).get("base_model_name_or_path") == name
-        ):
-            return self._for_base_of(reference)[0]
-        return self
-
     def _for_base_of(self, adapter: str) -> tuple["Loader", str]:
         base, revision = base_of(adapter)
         return replace(self, revision=revision), base
@@ -205,11 +247,11 @@ class Loader:
         kind = _model_class((config.get("auto_mapping") or {}).get("base_model_class", ""))
         if kind is None and config.get("task_type") in _HEADS:
             kind = getattr(transformers, _HEADS[config["task_type"]])
-        kind = kind or self._class_of(base, with_head=True)
+        kind = kind or self.class_of(base, with_head=True)
         options = {}
         if kind.__name__.endswith("Classification") and (classes := _classes_in(weights)):
             options = {"num_labels": classes, "ignore_mismatched_sizes": True}
-        return kind, options
+        return kind, options | labels_for(name)
 
     def sentence_model(self, name: str) -> Any:
         library = require(
@@ -239,32 +281,9 @@ class Loader:
             return kind.from_pretrained(name, revision=self.revision, **arguments)
 
 
-def add_lora(
-    model: Any, rank: int, alpha: int, target_modules: str | list[str], with_head: bool = True
-) -> Any:
-    import peft
-
-    if type(model).__name__.endswith("SequenceClassification"):
-        task = "SEQ_CLS"
-    else:
-        task = None
-    if model.can_generate() and model.main_input_name == "input_ids":
-        if model.config.is_encoder_decoder:
-            task = "SEQ_2_SEQ_LM"
-        else:
-            task = "CAUSAL_LM"
-    config = peft.LoraConfig(
-        r=rank, lora_alpha=alpha, target_modules=target_modules, task_type=task
-    )
-    if target_modules == "all-linear":
-        excluded = refused_by_peft(model, config)
-        body = set(model.base_model.modules())
-        if not with_head:
-            excluded |= {name for name, each in model.named_modules() if name and each not in body}
-        config.exclude_modules = excluded or None
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "fan_in_fan_out")
-        return peft.get_peft_model(model, config)
+def classifier_for(kind: str) -> Any:
+    task = {"text": "Sequence", "image": "Image", "audio": "Audio"}.get(kind, "Sequence")
+    return getattr(transformers, f"AutoModelFor{task}Classification")
 
 
 def _model_class(name: str) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._torch_internals import nested_leaves
 from .placement import check_loaded, seeming_loaded
 from .view import ModelView
 
@@ -54,7 +55,9 @@ def sharing_copy(model: nn.Module, trained: set[Tensor]) -> tuple[nn.Module, dic
     """A copy that is frozen but for ``trained``, and each original tensor's twin, by its id."""
     shared: dict[int, Any] = {}
     for module in model.modules():
-        for value in (*module.buffers(recurse=False), *vars(module).values()):
+        # PEFT keeps views of tied factors among a layer's arguments.
+        arguments = nested_leaves(vars(module).get("kwargs"))
+        for value in (*module.buffers(recurse=False), *vars(module).values(), *arguments):
             if isinstance(value, Tensor):
                 shared[id(value)] = value
         # bitsandbytes moves a weight's scales here when the layer first runs.

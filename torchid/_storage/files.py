@@ -45,6 +45,12 @@ def _flush(temporary: Path, path: Path) -> None:
         os.fsync(file.fileno())
     if path.exists():
         shutil.copymode(path, temporary)
+        return
+    # safetensors makes its files private. A plain new file shows what the user's umask gives.
+    plain = temporary.with_name(f".{os.getpid()}.mode.partial")
+    plain.touch()
+    shutil.copymode(plain, temporary)
+    plain.unlink(missing_ok=True)
 
 
 @contextmanager

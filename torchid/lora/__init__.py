@@ -1,6 +1,7 @@
 """Extract and initialise LoRA adapters from skeletons, and save them for stock PEFT."""
 
 from ._extraction.extract import extract
+from ._extraction.verification import verify
 from ._from_names import extract_to_folder, initialize_to_folder
 from ._initialization.factors import factors
 from ._initialization.initialize import initialize
@@ -18,4 +19,5 @@ __all__ = [
     "initialize_to_folder",
     "load",
     "save",
+    "verify",
 ]

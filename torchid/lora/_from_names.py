@@ -1,21 +1,29 @@
 """From models' names to an adapter's folder, in one call. The commands are these two calls."""
 
+import copy
+import gc
 import json
 import os
 import shutil
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from .._data.corpus import Corpus
-from .._data.outputs import OutputFolder, Outputs
+from .._data.labels import Labels
+from .._data.outputs import Outputs
 from .._devices import on_host
 from .._modeling import hub
-from .._modeling.loading import Loader, add_lora
+from .._modeling.loading import Loader, classifier_for
 from .._numerics.randomness import seeded
 from .._selectors import resolve_method
 from .._storage.files import PathLike, file_checksum
 from ._extraction.extract import extract
+from ._extraction.verification import effect_of_settings, fresh_base, measured
+from ._fresh_adapter import add_lora
 from ._initialization.initialize import check_source, initialize
 from ._layers.modes import mode_named
 from ._report import Report
@@ -34,7 +42,11 @@ _IN_THE_WAY = (
     "config.json",
     "generation_config.json",
     "tokenizer_config.json",
+    f"{hub.BASE_FOLDER}/config.json",
 )
+# A loaded adapter may be this much further than the fit said, or by this share of the base's gap.
+_FURTHER = 1.05
+_NEGLIGIBLE = 0.01
 
 
 @on_host()
@@ -90,7 +102,8 @@ def initialize_to_folder(
     check_source(options.get("source"), data)
     resolve_method(options.get("method", "rbrp"))
     folder = Outputs([], models=[name]).folder("output", output, "lora", _IN_THE_WAY)
-    records = _records_in(data, column, completion)
+    corpus = _corpus_of(data, column, completion)
+    records = corpus and corpus.records
     if hub.is_adapter(name):
         raise ValueError(f"{name} is an adapter. Name its base model.")
     loader = Loader(device, trust_remote_code, dtype, load_in_4bit)
@@ -98,12 +111,13 @@ def initialize_to_folder(
         processor = None
     else:
         processor = loader.processor(name)
-    base = loader.model(name, with_head=True)
+    base, absent = _for_the_data(loader, name, corpus)
     with seeded(seed):
-        adapted = add_lora(base, rank, alpha or rank, target_modules)
+        adapted = add_lora(base, rank, alpha or rank, target_modules, absent=absent)
     report = initialize(adapted, data=records, tokenizer=processor, **options)
     with folder.writing() as staging:
         save(adapted, staging)
+        _write_labels(base, staging)
         _write_report(staging, _summary(report, name), [name])
     return report
 
@@ -127,7 +141,7 @@ def extract_to_folder(
     trust_remote_code: bool = False,
     **options: Any,
 ) -> Report:
-    """Load a base in the reference's class, `extract` an adapter, and save it.
+    """Load a base in the reference's class, `extract` an adapter, save it, and `verify` it.
 
     The folder also gets the reference's tokenizer and generation settings, and ``report.json``.
 
@@ -150,10 +164,12 @@ def extract_to_folder(
         **options: Any further arguments of `extract`.
 
     Returns:
-        The `Report` of `extract`.
+        The `Report` of `extract`, with the divergence of the adapter as it was loaded again.
 
     Raises:
-        ValueError: If ``output`` holds files that were trained, edited or written by another job.
+        ValueError: If the loaded adapter is not as close as the fit was, a setting that no adapter
+            holds matters, or ``output`` holds files that were trained, edited or written by
+            another job. Nothing is written then.
 
     Example:
         >>> import transformers
@@ -170,7 +186,8 @@ def extract_to_folder(
     other = os.path.expanduser(reference)
     resolve_method(options.get("method", "rbrp"))
     folder = Outputs([], models=[name, other]).folder("output", output, "extract", _IN_THE_WAY)
-    records = _records_in(data, column, completion)
+    corpus = _corpus_of(data, column, completion)
+    records = corpus and corpus.records
     if hub.is_adapter(name):
         raise ValueError(f"{name} is an adapter. Name its base model first, and then {name}.")
     loader = Loader(device, trust_remote_code, dtype, load_in_4bit)
@@ -179,48 +196,146 @@ def extract_to_folder(
         processor = loader.processor(owners[0])
     else:
         processor = None
-    loader = loader.for_the_base(name, other)
-    model = loader.model_like(name, other)
+    loader = loader.for_both(name, other)
+    model, absent = loader.model_like(name, other)
+    _check_settings(model, other)
     with seeded(seed):
-        adapted = add_lora(model, rank, alpha or rank, target_modules, with_head=False)
-    adapted.peft_config["default"].revision = loader.revision
-    report = extract(adapted, other, data=records, tokenizer=processor, **options)
-    _write_extracted(folder, adapted, report, processor, name, other)
+        model = add_lora(model, rank, alpha or rank, target_modules, with_head=False, absent=absent)
+    config = model.peft_config["default"]
+    config.revision = loader.revision
+    if load_in_4bit:
+        config.base_model_name_or_path = str(folder.path.resolve() / hub.BASE_FOLDER)
+        config.revision = None
+    fitted = extract(model, other, data=records, tokenizer=processor, **options)
+    with folder.writing() as staging:
+        _write_adapter(staging, model, processor, other)
+        del model  # The check loads the base again, in the same memory.
+        gc.collect()
+        if load_in_4bit:
+            _write_base(loader.model_like(name, other)[0], staging)
+            fresh = fresh_base(
+                replace(loader, in_4_bits=False, revision=None),
+                staging / hub.BASE_FOLDER,
+                staging,
+                other,
+            )
+        else:
+            fresh = fresh_base(loader, name, staging, other)
+        batches = list(fitted._held_out)
+        report = _checked(
+            fitted, measured(fresh, staging, other, batches, torch.Generator().manual_seed(seed))
+        )
+        _write_report(staging, _extraction_summary(report, staging, name, other), [name, other])
     return report
 
 
-def _records_in(data: Any, column: str | None, completion: str | None) -> Any:
+def _corpus_of(data: Any, column: str | None, completion: str | None) -> Corpus | None:
     """Read through now, so that a fault in a row shows before a model loads."""
     if data is None:
         return None
     corpus = Corpus.open(data, column=column, completion=completion)
-    return corpus.read(skip_empty=True, for_a_model=True).records
+    return corpus.read(skip_empty=True, for_a_model=True)
 
 
-def _write_extracted(
-    folder: OutputFolder, model: Any, report: Report, processor: Any, base: str, reference: str
-) -> None:
-    with folder.writing() as staging:
-        # Extraction has already said what the adapter carries.
-        with warnings.catch_warnings(action="ignore"):
-            save(model, staging)
-        if processor is not None:
-            processor.save_pretrained(staging)
-        settings = hub.find_file(reference, "generation_config.json")
-        if settings is not None:
-            shutil.copyfile(settings, staging / settings.name)
-        summary = _summary(report, base) | {
-            "reference": hub.public_name(reference),
-            "divergence_before": report.divergence_before,
-            "divergence_after": report.divergence_after,
-            "agreement_before": report.agreement_before,
-            "agreement_after": report.agreement_after,
-            "carried": report.carried,
-            "left_out": report.left_out,
-            "notes": report.notes,
-            "adapter_sha256": file_checksum(staging / ADAPTER_FILE),
-        }
-        _write_report(staging, summary, [base, reference])
+def _for_the_data(loader: Loader, name: str, corpus: Corpus | None) -> tuple[Any, set[str]]:
+    """A bare backbone becomes a classifier if the rows have classes, since that is what trains."""
+    outline = loader.outline(name)
+    labels = corpus and corpus.own_labels()
+    is_bare = outline.base_model is outline and not hub.is_sentence_model(name)
+    if corpus is None or not (labels and is_bare):
+        return loader.in_class(loader.class_of(name, with_head=True), name, {})
+    classes = sorted(map(str, Labels.of(labels).names or ["value"]), key=lambda x: (len(x), x))
+    names = corpus.rows.class_names.get(corpus.label_column(None))
+    if names is None and all(map(str.isdecimal, classes)):
+        names = tuple(map(str, range(int(classes[-1]) + 1)))
+    options = hub.label_options(dict(enumerate(names or classes)))
+    return loader.in_class(classifier_for(corpus.kind), name, options)
+
+
+def _check_settings(base: Any, reference: str) -> None:
+    if hub.is_adapter(reference):
+        return
+    settings, share = effect_of_settings(base, reference)
+    if share > _NEGLIGIBLE:
+        raise ValueError(
+            f"The reference has its own {', '.join(settings)}, which no adapter holds, and which "
+            "changes its outputs. Save a copy of the base with the same settings, and name that."
+        )
+
+
+def _checked(fitted: Report, loaded: Report) -> Report:
+    """The fit's report, with the figures of the adapter as it was loaded again."""
+    before = loaded.divergence_before
+    after = loaded.divergence_after
+    assert before is not None
+    assert after is not None
+    expected = fitted.divergence_after
+    if expected is None:
+        fault = "no closer to the reference than the base is"
+        is_faulty = before > 0 and not after < before
+    else:
+        fault = f"further from the reference than its fit, at {expected:.3g}"
+        gap = min(before, fitted.divergence_before or before)
+        is_faulty = not after <= _FURTHER * expected + _NEGLIGIBLE * gap
+    if is_faulty:
+        causes = [
+            name for name in loaded.left_out if name not in fitted.left_out
+        ] or loaded.left_out
+        cause = f" These still differ: {', '.join(causes[:5])}." if causes else ""
+        raise ValueError(
+            f"Loaded again, the adapter is {fault}: its divergence is {after:.3g}, and the base's "
+            f"{before:.3g}.{cause} Nothing was written."
+        )
+    return replace(
+        fitted,
+        divergence_before=before,
+        divergence_after=after,
+        agreement_before=loaded.agreement_before,
+        agreement_after=loaded.agreement_after,
+        rows=loaded.rows,
+        tokens=loaded.tokens,
+    )
+
+
+def _write_adapter(staging: Path, model: Any, processor: Any, reference: str) -> None:
+    # Extraction has already said what the adapter carries.
+    with warnings.catch_warnings(action="ignore"):
+        save(model, staging)
+    _write_labels(model.get_base_model(), staging)
+    if processor is not None:
+        processor.save_pretrained(staging)
+    settings = hub.find_file(reference, "generation_config.json")
+    if settings is not None:
+        shutil.copyfile(settings, staging / settings.name)
+
+
+def _write_labels(base: Any, staging: Path) -> None:
+    """PEFT saves neither the count of a classifier's classes nor their names."""
+    if type(base).__name__.endswith("Classification"):
+        config = copy.deepcopy(base.config)
+        vars(config).pop("quantization_config", None)
+        config.save_pretrained(staging / hub.BASE_FOLDER)
+
+
+def _write_base(base: Any, staging: Path) -> None:
+    """As it was quantised, since a repair is wrong on a base that is rounded in any other way."""
+    base.save_pretrained(staging / hub.BASE_FOLDER, save_original_format=False)
+
+
+def _extraction_summary(report: Report, staging: Path, base: str, reference: str) -> dict[str, Any]:
+    return _summary(report, base) | {
+        "reference": hub.public_name(reference),
+        "divergence_before": report.divergence_before,
+        "divergence_after": report.divergence_after,
+        "agreement_before": report.agreement_before,
+        "agreement_after": report.agreement_after,
+        "rows": report.rows,
+        "tokens": report.tokens,
+        "carried": report.carried,
+        "left_out": report.left_out,
+        "notes": report.notes,
+        "adapter_sha256": file_checksum(staging / ADAPTER_FILE),
+    }
 
 
 def _summary(report: Report, model: str) -> dict[str, Any]:

@@ -52,7 +52,7 @@ class LayerReport:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """What `initialize` or `extract` did. It prints as a table, and `summary` is a few lines.
+    """What `initialize` or `extract` did, or `verify` found. `summary` has it in a few lines.
 
     Attributes:
         mode: The mode that was used.
@@ -68,6 +68,8 @@ class Report:
         carried: The bytes of each tensor that the adapter holds whole.
         left_out: The tensors and settings that differ from the reference's, and are not held.
         notes: What `extract` warned of.
+        rows: How many rows the divergence was measured on.
+        tokens: How many tokens or predictions those have.
 
     Example:
         >>> import peft, torch
@@ -89,6 +91,13 @@ class Report:
     carried: Mapping[str, int] | None = None
     left_out: Sequence[str] = ()
     notes: Sequence[str] = ()
+    rows: int | None = None
+    tokens: int | None = None
+    _held_out: Sequence[Any] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The user's rows stay out of a pickle."""
+        return {name: value for name, value in vars(self).items() if name != "_held_out"}
 
     def summary(self) -> str:
         """How many layers were filled, at which ranks, and how well."""
@@ -113,8 +122,11 @@ class Report:
             measure = "Relative squared error"
         else:
             measure = "Divergence (KL)"
+        extent = "held-out rows"
+        if self.rows is not None:
+            extent = f"{self.tokens:,} predictions in {self.rows:,} rows"
         lines = [
-            f"{measure} from the reference, on held-out rows: {self.divergence_before:.3g} "
+            f"{measure} from the reference, on {extent}: {self.divergence_before:.3g} "
             f"before, {self.divergence_after:.3g} after."
         ]
         if self.agreement_after is not None:
@@ -149,6 +161,8 @@ class Report:
         return axes
 
     def __repr__(self) -> str:
+        if not self.layers:
+            return self.summary()
         width = max([len("layer"), *(len(layer.name) for layer in self.layers)])
         header = f"{'layer':<{width}}  rank  error   captured"
         lines = [f"mode={self.mode}, source={self.source}", header]

@@ -9,6 +9,7 @@ from peft.utils.constants import EMBEDDING_LAYER_NAMES
 from torch import Tensor, nn
 
 from .._layers.hosts import Host
+from .._layers.layer import Layer
 from .differences import Differences
 from .weights import Weights, is_within
 
@@ -27,15 +28,13 @@ def carry(model: nn.Module, adapter: str, found: Differences) -> None:
     layers = host.layers(adapter)
     inside = {module: name for name, module in Weights(host.module).called.items()}
     is_trained = any(layer.factor("A").requires_grad for layer in layers)
-    adapted = {layer.module for layer in layers}
+    adapted = {layer.module: layer for layer in layers}
     parameters: dict[Tensor, nn.Parameter] = {}
     copies: dict[str, nn.Module] = {}
     for name, values in found.carried.items():
         module, part = weights.places[name]
         if weights.called[module] in adapted:
-            if config.bias == "none":
-                config.bias = "lora_only"
-            getattr(weights.owners[module], part).requires_grad_(is_trained).data = values
+            _carry_bias(adapted[weights.called[module]], layers, config, values, is_trained)
             continue
         # A module's copy holds its children, which come after it.
         top = next(
@@ -50,6 +49,32 @@ def carry(model: nn.Module, adapter: str, found: Differences) -> None:
             setattr(owner, part, held := parameters.setdefault(values, held))
         held.data = values.to(held.device)
     config.ensure_weight_tying |= _can_be_tied_again(host.base, found)
+
+
+def _carry_bias(
+    layer: Layer, layers: list[Layer], config: Any, values: Tensor, is_trained: bool
+) -> None:
+    """As a bias of B, which leaves the base alone. PEFT allows that only if every layer has one."""
+    bias = layer.base.bias
+    if not config.lora_bias and all(map(_takes_a_bias, layers)):
+        config.lora_bias = True
+        for each in layers:
+            zeros = each.factor("B").new_zeros(each.shape[0])
+            each.place("B")[0].bias = nn.Parameter(zeros, requires_grad=is_trained)
+            each.module.lora_bias[each.adapter] = True
+    if config.lora_bias:
+        owner = layer.place("B")[0]
+        change = (values.to(owner.bias) - bias.detach().to(owner.bias)) / layer.scaling
+        owner.bias = nn.Parameter(change, requires_grad=is_trained)
+        return
+    if config.bias == "none":
+        config.bias = "lora_only"
+    bias.requires_grad_(is_trained).data = values.to(bias.device)
+
+
+def _takes_a_bias(layer: Layer) -> bool:
+    is_plain = not (layer.variant or hasattr(layer.module, "parameter_name"))
+    return is_plain and getattr(layer.base, "bias", None) is not None
 
 
 def _own_copy(

@@ -23,6 +23,7 @@ _TOKENS = 64
 class Closeness(NamedTuple):
     divergence: float
     agreement: float | None  # None where the outputs are no logits.
+    predictions: int = 0  # How many they were measured on.
 
 
 def measure(
@@ -31,16 +32,18 @@ def measure(
     """The mean KL and the share of equal choices; or else the relative squared error."""
     sums = torch.zeros(len(models), 3, dtype=torch.float64)
     has_logits = False
+    count = 0
     for batch in batches:
         for walk in (reference, *models):
             walk.restart({block for stack in walk.stacks for block in stack} if can_skip else ())
         for places in _places(reference, batch, can_skip):
             wanted, has_logits = _outputs(reference, batch, places)
+            count += len(wanted)
             for total, walk in zip(sums, models, strict=True):
                 own = _outputs(walk, batch, places)[0].to(wanted.device)
                 total += (_of_logits if has_logits else _of_values)(own, wanted).cpu()
     means = (sums[:, :2] / sums[:, 2:]).tolist()
-    return [Closeness(max(far, 0.0), same if has_logits else None) for far, same in means]
+    return [Closeness(max(far, 0.0), same if has_logits else None, count) for far, same in means]
 
 
 def summed_divergence(reference: Walk, model: Walk, batch: CallInputs) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..._modeling.view import stores_transposed
 from ..._numerics.precision import working_dtype
 from .._layers.matrices import Dense, LowRank, SourceMatrix
+from .._layers.modes.base import Factors
 from .weights import Weights, are_equal, is_within
 
 # Settings that say how a model was saved, trained or is called, and not what it computes.
@@ -18,7 +19,7 @@ _INERT = re.compile(
     r"|quantization|initializer|vocab_size|output_|return_dict|gradient_checkpointing"
 )
 # Independent weights differ by about 1.4 times their norm, and a finetune's by far less than 1.
-_UNRELATED = 1.0
+_FAR = 1.0
 
 
 @dataclass
@@ -29,6 +30,8 @@ class Differences:
     left_out: list[str] = field(default_factory=list)
     vocabulary: int | None = None  # The reference's, if it has another size.
     notes: list[str] = field(default_factory=list)
+    # The factors of adapters on raw parameters, by their layers' names.
+    parameters: dict[str, Factors | str] = field(default_factory=dict)
 
 
 def layer_difference(own: Weights, other: Weights, name: str) -> SourceMatrix:
@@ -56,13 +59,25 @@ def layer_difference(own: Weights, other: Weights, name: str) -> SourceMatrix:
     return Dense(merged.sub_(weight))
 
 
-def compare(own: Weights, other: Weights, adapted: set[str], host: str, carry: bool) -> Differences:
-    """Refuses models that do not match, or that are equal. ``host`` holds all that PEFT saves."""
+def compare(
+    own: Weights,
+    other: Weights,
+    adapted: set[str],
+    adapted_parameters: set[str],
+    unadaptable: set[str],
+    host: str,
+    carry: bool,
+) -> Differences:
+    """Refuses models that do not match, or that are equal. ``host`` holds all that PEFT saves.
+
+    ``unadaptable`` layers take no adapter that works, and so are carried.
+    """
     found = Differences(vocabulary=_check_shapes(own, other, carry))
     blocks = [block for stack in own.stacks(adapted) for block in stack]
     wrapped = [name for name, module in own.called.items() if module is not own.owners[name]]
     distances: dict[str, float] = {}
     tied: dict[Tensor, Tensor] = {}
+    parameters_differ = False
     for name, (module, part) in own.places.items():
         if module in adapted and part == "weight":
             distances[module] = _distance(own, other, module)
@@ -75,11 +90,14 @@ def compare(own: Weights, other: Weights, adapted: set[str], host: str, carry: b
             values = _merged(own, other, name)
         else:
             values = known
-        if are_equal(own.values(name), values):
+        if _are_alike(own.values(name), values):
+            continue
+        if name in adapted_parameters:
+            parameters_differ = True
             continue
         _check_finite(name, values)
         is_layer = values.ndim > 1 and any(is_within(name, block) for block in blocks)
-        is_layer &= not isinstance(own.owners[module], nn.Embedding)
+        is_layer &= not isinstance(own.owners[module], nn.Embedding) and module not in unadaptable
         can_be_saved = is_within(module, host) and module != host and not own.is_packed(name)
         can_be_saved &= module in adapted or not any(is_within(x, module) for x in wrapped)
         is_saved_anyway = own.saved_whole(module) is not None
@@ -92,15 +110,66 @@ def compare(own: Weights, other: Weights, adapted: set[str], host: str, carry: b
                 found.carried[name] = values
         else:
             found.left_out.append(name)
-    _check_some_differ(found, list(distances.values()))
-    unrelated = [name for name, distance in distances.items() if distance > _UNRELATED]
-    if unrelated:
-        found.notes.append(
-            f"{len(unrelated):,} adapted layer(s) are unrelated to the reference's, such as "
-            f"{unrelated[0]}. Check that this is the reference's base. A new head belongs in "
-            "modules_to_save, since it starts at other random values whenever it is loaded."
+    if not parameters_differ:
+        _check_some_differ(found, list(distances.values()))
+    unrelated = [n for n, far in distances.items() if far > _FAR and _is_unrelated(own, other, n)]
+    _check_adapted_layers(own, distances, unrelated, unadaptable, blocks)
+    found.left_out += other_settings(own, other)
+    return found
+
+
+def _are_alike(ours: Tensor, theirs: Tensor) -> bool:
+    """Zeros are zeros at any size, as BART's bias of the logits is after tokens were added."""
+    if ours.shape != theirs.shape:
+        return not (ours.any() or theirs.any())
+    return are_equal(ours, theirs)
+
+
+def _is_unrelated(own: Weights, other: Weights, module: str) -> bool:
+    """Even after a large change, a finetune's weight holds its base's about once."""
+    ours = own.matrix(module).float()
+    shared = float((ours * other.matrix(module).to(ours)).sum())
+    return shared < float(ours.square().sum()) / 2
+
+
+def _check_adapted_layers(
+    own: Weights,
+    distances: dict[str, float],
+    unrelated: list[str],
+    unadaptable: set[str],
+    blocks: list[str],
+) -> None:
+    idle = [name for name, distance in distances.items() if distance and name in unadaptable]
+    if idle:
+        raise ValueError(
+            f"{idle[0]} differs, but the model reads its weight without calling it, so its adapter "
+            "would never run. Put it in exclude_modules, and it is carried."
         )
-    found.left_out += _other_settings(own, other)
+    if _config(own) is None:
+        return  # Only a checkpoint is loaded anew, with other random values where it lacks some.
+    if 2 * len(unrelated) > max(len(distances), 2):
+        raise ValueError(
+            f"Most layers are unrelated to the reference's, such as {unrelated[0]}. Name the model "
+            "that it was finetuned from."
+        )
+    heads = [name for name in unrelated if not any(is_within(name, block) for block in blocks)]
+    if heads:
+        raise ValueError(
+            f"{heads[0]} is unrelated to the reference's, as a new head is, which starts at other "
+            "random values whenever it is loaded. Put it in modules_to_save, and it is carried."
+        )
+
+
+def unmatched_weights(own: Weights, other: Weights) -> list[str]:
+    """The tensors that differ, outside the layers that have an adapter."""
+    _check_shapes(own, other, carry=True)
+    found = []
+    for name, (module, _) in own.places.items():
+        has_adapter = own.adapters(module) or other.adapters(module)
+        if not (
+            has_adapter or own.is_packed(name) or _are_alike(own.values(name), other.values(name))
+        ):
+            found.append(name)
     return found
 
 
@@ -145,13 +214,14 @@ def _check_shapes(own: Weights, other: Weights, carry: bool) -> int | None:
         absent = [name for name in first.places if name not in second.places]
         if absent:
             raise ValueError(f"The models do not match: the {owner} has no {absent[0]}. {advice}")
-    sizes = [_vocabulary(each) for each in (own, other)]
+    sizes = [vocabulary_of(each) for each in (own, other)]
     resized = None
     for name, (module, _) in own.places.items():
         shapes = own.shape(name), other.shape(name)
         if shapes[0] == shapes[1]:
             continue
-        if [shape[0] for shape in shapes] != sizes or shapes[0][1:] != shapes[1][1:]:
+        changed = [list(pair) for pair in zip(*shapes, strict=False) if pair[0] != pair[1]]
+        if len(shapes[0]) != len(shapes[1]) or changed != [sizes]:
             raise ValueError(
                 f"The models do not match: {name} is {shapes[0]} in the model, and {shapes[1]} "
                 f"in the reference. {advice}"
@@ -173,12 +243,12 @@ def _config(weights: Weights) -> Any:
     return None
 
 
-def _vocabulary(weights: Weights) -> int | None:
+def vocabulary_of(weights: Weights) -> int | None:
     config = _config(weights)
     return config and getattr(config.get_text_config(), "vocab_size", None)
 
 
-def _other_settings(own: Weights, other: Weights) -> list[str]:
+def other_settings(own: Weights, other: Weights) -> list[str]:
     first, second = (_settings(c.to_dict()) if (c := _config(x)) else {} for x in (own, other))
     return [f"config.{key}" for key, value in first.items() if second.get(key, value) != value]
 

@@ -10,9 +10,8 @@ from torch import nn
 
 from ..._devices import on_host
 from ..._messages import warn
-from ..._modeling.hub import find_file, has_processor, is_adapter
-from ..._modeling.loading import Loader
-from ..._modeling.view import ModelView, unwrap
+from ..._modeling.hub import find_file
+from ..._modeling.view import unwrap
 from ..._numerics.precision import without_autocast
 from ..._ops.inputs import check_generator
 from ..._selectors import Selector, resolve_method
@@ -29,7 +28,7 @@ from .._saving.checkpoints import make_resumable
 from .._saving.portable import check_base_is_original, is_portable, server_limits
 from .carrying import carry as carry_weights
 from .planning import Extraction, Extractor
-from .reference import Reference, open_reference
+from .reference import Reference, open_reference, tokenizer_of
 
 
 @torch.no_grad()
@@ -101,8 +100,8 @@ def extract(
 
     Raises:
         TypeError: If the model has no adapter.
-        ValueError: If the models do not match or are equal, or the adapter is not fresh. The model
-            has not changed by then.
+        ValueError: If the models do not match or are equal, the adapter is not fresh, or it comes
+            no closer than the base. The model has not changed by then.
 
     Example:
         >>> import copy, peft, torch
@@ -127,6 +126,9 @@ def extract(
     layers = host.layers(adapter)
     skipped = sort_layers(layers, BASIS, ranks.resizes, extracts=True)
     usable = [layer for layer in layers if layer not in skipped]
+    parameters = [layer for layer in skipped if hasattr(layer.module, "parameter_name")]
+    for layer in parameters:
+        del skipped[layer]
     if not usable:
         raise ValueError(f"No layer can be extracted. {layers[0].name}: {skipped[layers[0]]}.")
     ranks.total(usable, BASIS)  # Refuses too small a budget before the reference is read.
@@ -142,21 +144,22 @@ def extract(
         with open_reference(reference, host.base) as opened:
             own = sampling
             if tokenizer is None and data is not None:
-                own = replace(sampling, tokenizer=_tokenizer_of(opened.name, model))
+                own = replace(sampling, tokenizer=tokenizer_of(opened.name, model))
             if root is not unwrap(model):
                 opened.notes.append(f"Only the {type(host.base).__name__} inside is compared.")
             opened.notes += tokenizer_remark(getattr(host.base, "name_or_path", None), opened)
             extractor = Extractor(
-                root,
-                adapter,
-                usable,
-                opened,
-                ranks,
-                method,
-                generator,
-                progress,
-                distill_steps,
-                distill_rate,
+                model=root,
+                adapter=adapter,
+                layers=usable,
+                parameters=parameters,
+                reference=opened,
+                ranks=ranks,
+                method=method,
+                generator=generator,
+                progress=progress,
+                distill_steps=distill_steps,
+                distill_rate=distill_rate,
             )
             return extractor.plan(data, own, carry)
 
@@ -165,6 +168,7 @@ def extract(
             result = from_first_rank(compute)
         else:
             result = compute()
+    _check_is_closer(result)
     outcomes = result.plan.layers | {layer.name: reason for layer, reason in skipped.items()}
     reports = [apply_factors(layer, outcomes[layer.name], BASIS) for layer in layers]
     for layer in usable:
@@ -179,7 +183,7 @@ def extract(
     for message in notes:
         warn(message)
     closeness: list[Any] = result.closeness
-    before, after = closeness or [(None, None)] * 2
+    before, after = closeness or [(None, None, None)] * 2
     return Report(
         BASIS.name,
         result.plan.source,
@@ -191,19 +195,22 @@ def extract(
         carried={name: values.nbytes for name, values in found.carried.items()},
         left_out=found.left_out,
         notes=notes,
+        rows=sum(len(next(iter(batch.values()))) for batch in result.held_out) or None,
+        tokens=after[2],
+        _held_out=result.held_out,
     )
 
 
-def _tokenizer_of(reference: str | None, model: nn.Module) -> Any:
-    view = ModelView(model)
-    if view.sentence_model is not None:
-        return view.sentence_model.tokenizer
-    if reference is None or not (has_processor(reference) or is_adapter(reference)):
-        return None
-    try:
-        return Loader().processor(reference)
-    except ValueError:
-        return None  # Tokenised data needs none, and text gets an error that asks for one.
+def _check_is_closer(result: Extraction) -> None:
+    if not result.closeness:
+        return
+    before, after = result.closeness
+    if before.divergence > 0 and not after.divergence < before.divergence:
+        raise ValueError(
+            f"On held-out rows the adapter is no closer to the reference than the base was "
+            f"({after.divergence:.3g} against {before.divergence:.3g}). Check that this is its "
+            "base, and then raise the rank, adapt more layers, or give more data."
+        )
 
 
 def remarks_on(result: Extraction, config: Any, carries: bool) -> list[str]:
@@ -236,11 +243,6 @@ def remarks_on(result: Extraction, config: Any, carries: bool) -> list[str]:
         remarks.append(
             f"No adapter can hold the reference's {', '.join(settings)}. Load the base with "
             "the same settings."
-        )
-    if result.closeness and not result.closeness[1].divergence < result.closeness[0].divergence:
-        remarks.append(
-            "On held-out rows the adapter is no closer to the reference than the base was. "
-            "Raise the rank, adapt more layers, or give more data."
         )
     return remarks + found.notes
 

@@ -90,6 +90,8 @@ class Moments:
         else:
             status = torch.zeros((), dtype=torch.int32, device=self.gram.device)
             torch.linalg.cholesky_ex(self.gram.T, upper=True, out=(self.gram.T, status))
+            if status:
+                raise ValueError("the sums of its inputs overflow or cancel. Try float32.")
         return True
 
     def whitened(self, layer: Layer, difference: SourceMatrix) -> SourceMatrix:

@@ -11,30 +11,29 @@ import torch
 from peft.functional import set_adapter
 from torch import Tensor, nn
 
-from ..._modeling.batches import collate
-from ..._modeling.encoder import Encoder
 from ..._modeling.examples import Example
 from ..._modeling.trainable_copy import sharing_copy
 from ..._modeling.view import ModelView
 from ..._selectors import Selector
-from ..._storage.checksums import fingerprint
 from .._initialization.calibration import Sampling
 from .._initialization.planning import Plan
 from .._initialization.ranks import RankRule, parameter_count, share_budget
 from .._layers.hosts import Host
 from .._layers.layer import Layer
 from .._layers.modes import BASIS
+from .._layers.modes.base import Factors
 from .carrying import carry
 from .closeness import Closeness, measure, sensitivities
 from .differences import Differences, compare
 from .distilling import distil
+from .experts import fit_parameter, place_of
 from .fitting import AdapterFit
+from .probing import layers_never_called, refused_layers
 from .reference import Reference
+from .rows import drawn_rows, in_batches, part_of, shortened
 from .walk import CallInputs, Stage, Walk, can_skip_blocks, find_stages
 from .weights import Weights
 
-# One row in this many is held out, to measure the result on.
-_HELD_OUT = 8
 _PROBES = 4
 
 
@@ -43,13 +42,15 @@ class Extraction:
     plan: Plan
     differences: Differences
     closeness: list[Closeness]  # Before and after; or empty, with no rows to hold out.
+    held_out: list[CallInputs]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Extractor:
     model: nn.Module
     adapter: str
     layers: list[Layer]
+    parameters: list[Layer]  # Adapters on raw parameters.
     reference: Reference
     ranks: RankRule
     method: str | Selector
@@ -64,11 +65,14 @@ class Extractor:
         layers = {names[layer.module]: layer for layer in self.layers}
         untouched, stacks = self._copy(Differences()), weights.stacks(set(layers))
         host = names[Host.of(self.model).base]
-        found = compare(untouched, self.reference.weights, set(layers), host, carries)
+        other = self.reference.weights
+        places = {place_of(layer, weights) for layer in self.parameters}
+        unadaptable = layers_never_called(untouched.model) | refused_layers(untouched)
+        found = compare(untouched, other, set(layers), places, unadaptable, host, carries)
+        for layer in self.parameters:
+            found.parameters[layer.name] = fit_parameter(layer, weights, other, self.generator)
         found.notes += self.reference.notes
-        batches, held_out, examples = (
-            ([], [], []) if data is None else self._batches(data, sampling)
-        )
+        batches, held_out, examples = self._batches(data, sampling)
         if self.distill_steps and not examples:
             raise ValueError("distill_steps needs data= as rows. Pass some, or leave it out.")
         if batches:
@@ -97,13 +101,17 @@ class Extractor:
                 f"{fit.unreached[0]}, so they are fitted from their weights alone."
             )
         factors = {layers[name].name: each for name, each in fit.factors.items()}
-        return Extraction(Plan("outputs" if batches else "difference", factors), found, closeness)
+        plan = Plan("outputs" if batches else "difference", factors | found.parameters)
+        return Extraction(plan, found, closeness, held_out)
 
     def _copy(self, found: Differences) -> Weights:
-        model = sharing_copy(self.model, {x.factor(which) for x in self.layers for which in "AB"})[
-            0
-        ]
+        written = {x.factor(which) for x in (*self.layers, *self.parameters) for which in "AB"}
+        model = sharing_copy(self.model, written)[0]
         set_adapter(model, self.adapter, inference_mode=True)
+        for layer in Host.of(model).layers(self.adapter):
+            factors = found.parameters.get(layer.name)
+            if isinstance(factors, Factors):
+                layer.write({"A": factors.A, "B": factors.B})
         carry(model, self.adapter, found)
         return Weights(model)
 
@@ -123,27 +131,22 @@ class Extractor:
         self, data: Any, sampling: Sampling
     ) -> tuple[list[CallInputs], list[CallInputs], list[Example]]:
         """Those to fit on, those held out, and the former's examples."""
+        if data is None:
+            return [], [], []
         view = ModelView(self.model)
-        encoder = Encoder(view, sampling.tokenizer, sampling.max_length)
-        examples, whole = sampling.draw(encoder, data, self.generator)
-        # A row's copy in the other part would flatter the result.
-        examples = list(
-            {fingerprint([e.tensors, e.whole, e.source])[0]: e for e in examples}.values()
+        examples, whole = drawn_rows(view, sampling, data, self.generator)
+        fitted, held_out = (
+            in_batches(view, sampling, data, part_of(examples, is_held), part_of(whole, is_held))
+            for is_held in (False, True)
         )
-        paddable = view.can_pad and not view.is_encoder_decoder
-        parts: list[list[CallInputs]] = []
-        for is_held in (False, True):
-            some, others = (_part(each, is_held) for each in (examples, whole))
-            groups = sampling.batches(view, data, some, paddable)
-            parts.append([*(collate(group, view, encoder.tokenizer) for group in groups), *others])
-        return parts[0], parts[1], _part(examples, False)
+        return fitted, held_out, part_of(examples, False)
 
     def _stages(
         self, walk: Walk, batches: list[CallInputs], layers: dict[str, Layer], found: Differences
     ) -> list[Stage]:
         if not batches:
             return []
-        probe = _shortened(batches[-1])
+        probe = shortened(batches[-1])
         if can_skip_blocks(walk, probe):
             return find_stages(walk, probe, layers)
         found.notes.append(
@@ -197,21 +200,3 @@ class Extractor:
             )
             fit.run(batches, stages, self.progress)
         return fit
-
-
-def _part(items: list[Any], is_held: bool) -> list[Any]:
-    """Every eighth item is held out, and at least one of any two."""
-    first = min(_HELD_OUT, len(items)) - 1
-    return [x for i, x in enumerate(items) if (i > 0 and i % _HELD_OUT == first) == is_held]
-
-
-def _shortened(batch: CallInputs) -> CallInputs:
-    """A few tokens show a model's order as well as many do, and their logits are small."""
-    tokens = batch.get("input_ids")
-    if (
-        tokens is None
-        or batch.keys() - {"input_ids", "attention_mask", "labels"}
-        or tokens.ndim != 2
-    ):
-        return batch
-    return {n: v[:2, :16] if v.shape == tokens.shape else v[:2] for n, v in batch.items()}

@@ -11,17 +11,16 @@ from typing import Any
 
 import torch
 from accelerate.hooks import remove_hook_from_module
-from peft import PeftModel
 from peft.tuners.lora import LoraLayer
 from peft.tuners.tuners_utils import BaseTunerLayer
 from peft.utils import AuxiliaryTrainingWrapper, TrainableTokensWrapper
 from torch import Tensor, nn
 
-from ..._modeling.hub import is_adapter
+from ..._modeling.hub import has_processor, is_adapter
 from ..._modeling.loading import Loader
 from ..._modeling.trainable_copy import sharing_copy
 from ..._modeling.view import ModelView
-from .._saving.folders import check_layers_match, open_adapter, saved_names
+from .._saving.folders import attach, open_adapter
 from .._saving.portable import check_base_is_original
 from .weights import Weights, is_within
 
@@ -33,6 +32,9 @@ class Reference:
     notes: list[str] = field(default_factory=list)
     # Where a checkpoint's weights go when they are needed. A module's are in place already.
     device: torch.device | None = None
+    # It runs in the model's dtype, though its weights are compared in their own.
+    dtype: torch.dtype | None = None
+    is_wider: bool = False
     _block: str | None = None
 
     def keep_outside(self, blocks: list[str], known: dict[str, Tensor]) -> None:
@@ -66,12 +68,16 @@ class Reference:
         module, own = self.weights.places[name]
         owner = self.weights.owners[module]
         if isinstance(getattr(owner, own), nn.Parameter):
+            if self.is_wider and values.dtype == torch.float32:
+                values = values.to(self.dtype)
             values = nn.Parameter(values, requires_grad=False)
         setattr(owner, own, values)
 
 
 @contextmanager
-def open_reference(reference: Any, base: nn.Module) -> Iterator[Reference]:
+def open_reference(
+    reference: Any, base: nn.Module, with_settings_of_base: bool = False
+) -> Iterator[Reference]:
     """``base`` is the model that has the fresh adapter, without PEFT's outer wrapper."""
     if isinstance(reference, nn.Module):
         yield _checked(Reference(Weights(reference)))
@@ -87,7 +93,7 @@ def open_reference(reference: Any, base: nn.Module) -> Iterator[Reference]:
     else:
         # Transformers writes here the weights that it must rearrange, such as fused experts.
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            yield _checkpoint(name, base, folder)
+            yield _checkpoint(name, base, folder, with_settings_of_base)
 
 
 def _checked(reference: Reference) -> Reference:
@@ -101,12 +107,21 @@ def _checked(reference: Reference) -> Reference:
                 f"The reference's adapter on {name} is neither LoRA nor DoRA on a layer. "
                 "Pass the result of its merge_and_unload() as the reference."
             )
+    for name in weights.called:
+        has_bias = any(
+            getattr(x.place("B")[0], "bias", None) is not None for x in weights.adapters(name)
+        )
+        if has_bias and f"{name}.bias" not in weights.places:
+            raise ValueError(
+                f"The reference's adapter has lora_bias=True, and {name} has no bias of its own, "
+                "so that is no change of any weight. It cannot be extracted."
+            )
     if any(weights.stored(name).is_meta for name in weights.places.keys() - weights.readers):
         raise ValueError("The reference is on the meta device. Load it, or pass its folder.")
     return reference
 
 
-def _checkpoint(name: str, base: Any, folder: str) -> Reference:
+def _checkpoint(name: str, base: Any, folder: str, with_settings_of_base: bool) -> Reference:
     view = ModelView(base)
     if not view.is_transformers or view.sentence_model is not None:
         raise ValueError(
@@ -114,14 +129,15 @@ def _checkpoint(name: str, base: Any, folder: str) -> Reference:
             f"{type(base).__name__}. Load {name} yourself, and pass the module."
         )
     with _without_logs():
-        model, found = Loader().on_disk(name, like=base, dtype=view.dtype, folder=folder)
+        model, found = Loader().on_disk(name, base, view.dtype, folder, with_settings_of_base)
     missing = sorted(found["missing_keys"])
     if missing:
         raise ValueError(
             f"{name} has no {missing[0]}, which this {type(base).__name__} needs. "
             "Load the base model in the reference's class."
         )
-    reference = Reference(Weights(model), name, device=view.device)
+    reference = Reference(Weights(model), name, device=view.device, dtype=view.dtype)
+    reference.is_wider = ModelView(model).dtype != view.dtype
     remove_hook_from_module(model, recurse=True)
     for module in model.modules():
         for own, buffer in list(module.named_buffers(recurse=False, remove_duplicate=False)):
@@ -154,17 +170,7 @@ def _adapter(name: str, base: nn.Module) -> Reference:
     if config.peft_type != "LORA":
         raise ValueError(f"{name} is not a LoRA adapter. Merge it, and pass that model.")
     model = _without_adapters(sharing_copy(base, set())[0])
-    check_layers_match(model, name, config)
-    saved = set(saved_names(name))
-    for key, parameter in model.named_parameters(remove_duplicate=False):
-        if key in saved:  # PEFT will write over it.
-            parameter.data = parameter.data.clone()
-    try:
-        with torch.random.fork_rng(devices=[]):
-            model = PeftModel.from_pretrained(model, name)
-    except RuntimeError as error:
-        cause = " ".join(str(error).split())[:300]
-        raise ValueError(f"{name} does not fit this model. Use its own base. ({cause})") from error
+    model = attach(model, name)
     reference = Reference(Weights(model), name)
     bases: list[Any] = [config.base_model_name_or_path, getattr(base, "name_or_path", None)]
     if all(bases) and len({Path(each).name for each in bases}) > 1:
@@ -184,3 +190,15 @@ def _without_adapters(module: Any) -> Any:
     for name, child in module.named_children():
         setattr(module, name, _without_adapters(child))
     return module
+
+
+def tokenizer_of(reference: str | None, model: nn.Module) -> Any:
+    view = ModelView(model)
+    if view.sentence_model is not None:
+        return view.sentence_model.tokenizer
+    if reference is None or not (has_processor(reference) or is_adapter(reference)):
+        return None
+    try:
+        return Loader().processor(reference)
+    except ValueError:
+        return None  # Tokenised data needs none, and text gets an error that asks for one.

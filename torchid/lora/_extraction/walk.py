@@ -171,7 +171,10 @@ def can_skip_blocks(walk: Walk, batch: CallInputs) -> bool:
         return False
     try:
         found = _tensors(walk.run(batch))
-        return len(found) == len(expected) and all(map(_are_close, found, expected))
+        if len(found) != len(expected) or all(map(torch.equal, found, expected)):
+            return len(found) == len(expected)
+        walk.restart()
+        return all(map(_are_close, found, expected, _tensors(walk.run(batch))))
     except (RuntimeError, ValueError, TypeError, LookupError, AttributeError):
         return False
     finally:
@@ -182,7 +185,8 @@ def _tensors(output: Any) -> list[Tensor]:
     return [x for x in nested_leaves(output) if isinstance(x, Tensor) and x.is_floating_point()][:1]
 
 
-def _are_close(first: Tensor, second: Tensor) -> bool:
-    """A GPU's sums need not repeat exactly."""
-    tolerance = 16 * torch.finfo(first.dtype).eps * torch.linalg.vector_norm(second)
-    return first.shape == second.shape and bool(torch.dist(first, second) <= tolerance)
+def _are_close(found: Tensor, expected: Tensor, repeated: Tensor) -> bool:
+    """A GPU's sums need not repeat exactly, and ``repeated`` shows by how much."""
+    expected = expected.float()
+    tolerance = 4 * torch.dist(repeated.float(), expected) + 1e-6 * expected.norm()
+    return found.shape == expected.shape and bool(torch.dist(found.float(), expected) <= tolerance)

@@ -1,5 +1,6 @@
 """One adapter in one PEFT layer, seen as matrices: W (outputs, inputs), B (outputs, r), A."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -201,7 +202,9 @@ def is_quantised(module: Any) -> bool:
 def matrix_of(module: Any) -> Tensor:
     """A layer's weight, in floating point, as (outputs, inputs)."""
     weight = getattr(module, "weight", None)
-    if type(weight).__module__.startswith("bitsandbytes"):
+    if getattr(getattr(weight, "quant_state", None), "packing_format_for_cpu", False):
+        weight = _unpacked(weight)
+    elif type(weight).__module__.startswith("bitsandbytes"):
         # PEFT's general helper also rebuilds the parameter, which loses 8-bit scales.
         weight = dequantize_bnb_weight(weight, getattr(module, "state", None))
     elif is_quantised(module):
@@ -210,6 +213,16 @@ def matrix_of(module: Any) -> Tensor:
     if stores_transposed(module):
         return weight.detach().T
     return weight.detach().flatten(1)
+
+
+def _unpacked(weight: Any) -> Tensor:
+    """On a CPU with AVX-512, bitsandbytes reorders a 4-bit weight when it is first run."""
+    from bitsandbytes import functional
+
+    state = copy.copy(weight.quant_state)
+    return functional.dequantize_4bit(
+        *functional._convert_weight_packed_for_cpu_inverse(weight.data, state)
+    )
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from peft import get_peft_model_state_dict
+from peft.utils import ModulesToSaveWrapper
 from safetensors.torch import load_file, save_file
 from torch import Tensor, distributed, nn
 
@@ -66,7 +67,7 @@ def save(model: nn.Module, directory: PathLike) -> None:
                 host, state, also=[a for a, c in host.configs.items() if not is_portable(c)]
             )
             with portable(host, state):
-                export(host, staging, state, directory)
+                export(host, staging, state, directory, **_embedding_options(host))
             stateful = write_states(host, staging, parts, host.configs, with_config=True)
         remove_stale_states(directory, host.configs.keys() - stateful if writes else ())
     finally:
@@ -76,6 +77,14 @@ def save(model: nn.Module, directory: PathLike) -> None:
         limits = server_limits(config)
         if limits:
             warn(limits)
+
+
+def _embedding_options(host: Host) -> dict[str, Any]:
+    """PEFT would save resized embeddings once more, beside an adapter's own copy of them."""
+    wrappers = (each for each in host.base.modules() if isinstance(each, ModulesToSaveWrapper))
+    if any(isinstance(each.original_module, nn.Embedding) for each in wrappers):
+        return {"save_embedding_layers": False}
+    return {}
 
 
 def write_states(

@@ -1,16 +1,18 @@
 """Check an adapter's folder before PEFT reads it, since PEFT's own errors name other causes."""
 
+import json
 import re
 from pathlib import Path
 from typing import Any
 
-from peft import PeftConfig
+import torch
+from peft import PeftConfig, PeftModel
 from peft.tuners.tuners_utils import check_target_module_exists
 from safetensors import SafetensorError, safe_open
 from torch import nn
 
 from ..._messages import note
-from ..._modeling.hub import find_file
+from ..._modeling.hub import BASE_FOLDER, find_file
 from ..._storage.files import PathLike, restore_directory
 from .._layers.hosts import without
 from .state_file import ADAPTER_FILE
@@ -57,6 +59,7 @@ def saved_names(directory: PathLike) -> list[str]:
 
 def check_layers_match(model: nn.Module, directory: PathLike, config: Any) -> None:
     """PEFT skips a saved layer that the model lacks, and leaves a further one at random."""
+    check_quantisation(model, directory)
     saved = {match[1] for match in map(_FACTOR.fullmatch, saved_names(directory)) if match}
     modules = dict(model.named_modules())
     # By block, because PEFT renames the layers inside some older checkpoints' blocks.
@@ -68,6 +71,7 @@ def check_layers_match(model: nn.Module, directory: PathLike, config: Any) -> No
         if saved and hasattr(module, "weight") and check_target_module_exists(config, name) is True
     }
     if not found & blocks and targeted:
+        _check_same_head(model, directory, found, blocks)
         return  # Renamed throughout.
     absent = sorted(found - blocks)
     if absent:
@@ -77,6 +81,48 @@ def check_layers_match(model: nn.Module, directory: PathLike, config: Any) -> No
     further = sorted(name for name in targeted - found if name[-1].isdigit())
     if further:
         raise ValueError(f"{directory} has no adapter for {further[0]}. Use that run's model.")
+
+
+def _check_same_head(model: nn.Module, name: PathLike, found: set[str], blocks: set[str]) -> None:
+    """A head, or a vision tower beside the text model, puts the same blocks under longer names."""
+    for saved in found:
+        for own in blocks:
+            parts = set(saved.split(".")), set(own.split("."))
+            if own[-1:].isdigit() and (parts[0] < parts[1] or parts[1] < parts[0]):
+                raise ValueError(
+                    f"{name} is for a model with {saved}, and this {type(model).__name__} has "
+                    f"{own}. Load the base in the class that the adapter was made for."
+                )
+
+
+def attach(model: nn.Module, directory: PathLike) -> Any:
+    """By stock PEFT. ``model`` may share its weights with another, which does not change."""
+    name = str(directory)
+    check_layers_match(model, name, open_adapter(name))
+    saved = set(saved_names(name))
+    for key, parameter in model.named_parameters(remove_duplicate=False):
+        if key in saved:  # PEFT will write over it.
+            parameter.data = parameter.data.clone()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            return PeftModel.from_pretrained(model, name)
+    except RuntimeError as error:
+        cause = " ".join(str(error).split())[:300]
+        raise ValueError(f"{name} does not fit this model. Use its own base. ({cause})") from error
+
+
+def check_quantisation(model: nn.Module, directory: PathLike) -> None:
+    """An adapter that undoes one base's rounding errors adds them to any other."""
+    path = find_file(str(directory), f"{BASE_FOLDER}/config.json")
+    wanted = path and json.loads(path.read_bytes()).get("quantization_config")
+    if not wanted:
+        return
+    kinds = {getattr(parameter, "quant_type", None) for parameter in model.parameters()}
+    if wanted["bnb_4bit_quant_type"] not in kinds:
+        raise ValueError(
+            f"{directory} was fitted to a base in {wanted['bnb_4bit_quant_type']}, and this one is "
+            f"not. Load the base from {Path(directory, BASE_FOLDER)}."
+        )
 
 
 def _block(name: str) -> str:

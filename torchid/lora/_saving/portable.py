@@ -6,6 +6,7 @@ either divide by each tensor's own rank or stack the layers.
 
 import copy
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,6 +16,7 @@ from torch.nn import functional
 
 from .._layers.computed import gathered
 from .._layers.hosts import Host
+from .._layers.layer import Layer
 
 # The ranks that vLLM accepts as its limit.
 _SERVED_RANKS = (8, 16, 32, 64, 128, 256)
@@ -51,8 +53,17 @@ def server_limits(config: Any) -> str | None:
 def is_portable(config: Any) -> bool:
     if config.peft_type != "LORA":
         return True
-    is_plain = not (config.rank_pattern or config.alpha_pattern or config.use_rslora)
+    patterns = {*(config.rank_pattern or ()), *(config.alpha_pattern or ())} - {*_fused(config)}
+    is_plain = not (patterns or config.use_rslora)
     return is_plain and float(config.lora_alpha).is_integer()
+
+
+def _fused(config: Any) -> dict[str, int]:
+    """PEFT gives experts that were fused from two layers twice the rank, and again on loading."""
+    patterns = config.rank_pattern or {}
+    if not getattr(config, "target_parameters", None):
+        return {}
+    return {key: 2 for key in patterns if key.startswith(r".*\.") and patterns[key] == 2 * config.r}
 
 
 @contextmanager
@@ -75,12 +86,19 @@ def _rewrite(host: Host, adapter: str, state: dict[str, Tensor]) -> Any:
         config.lora_alpha = int(config.lora_alpha)
         return config
     scale = config.lora_alpha / (math.sqrt(config.r) if config.use_rslora else config.r)
-    largest = max(layer.module.r[adapter] for layer in layers)
+    fused = _fused(config)
+
+    def multiple_of(layer: Layer) -> int:
+        return next((times for key, times in fused.items() if re.fullmatch(key, layer.name)), 1)
+
+    largest = max(math.ceil(layer.module.r[adapter] / multiple_of(layer)) for layer in layers)
     if largest > config.r:
         config.r = next((rank for rank in _SERVED_RANKS if rank >= largest), largest)
     config.lora_alpha = max(round(scale * config.r), 1)
-    config.rank_pattern = {}
-    config.alpha_pattern = {}
+    config.rank_pattern = {key: times * config.r for key, times in fused.items()}
+    config.alpha_pattern = {key: times * config.lora_alpha for key, times in fused.items()}
+    if config.init_lora_weights == "mica":
+        config.init_lora_weights = True  # It would refuse a rank above a layer's size.
     config.use_rslora = False
     for layer in layers:
         factor = layer.scaling * config.r / config.lora_alpha
@@ -91,7 +109,7 @@ def _rewrite(host: Host, adapter: str, state: dict[str, Tensor]) -> Any:
             continue
         A, B = (gathered(state[name]) for name in names)
         experts = len(A) // rank
-        missing = config.r - rank
+        missing = multiple_of(layer) * config.r - rank
         state[names[0]] = _padded(A.unflatten(0, (experts, rank)), 1, missing).flatten(0, 1)
         B = _padded(B.unflatten(1, (rank, -1)), 1, missing).flatten(1, 2)
         state[names[1]] = B * factor
