@@ -9,6 +9,7 @@ from pathlib import Path
 
 import peft
 import pytest
+import torch
 import transformers
 from PIL import Image
 from safetensors.torch import load_file, save_file
@@ -198,3 +199,19 @@ def test_a_bare_backbone_becomes_the_classifier_that_the_data_asks_for():
     lora.initialize_to_folder("backbone", "bare", rank=2)
     with pytest.raises(ValueError, match="class that the adapter was made for"):
         lora.load(transformers.ViTForImageClassification.from_pretrained("backbone"), "bare")
+
+
+@pytest.mark.parametrize("data", [None, long_rows(8)])
+def test_embeddings_are_carried_only_where_they_matter(data):
+    base = models.llama(tie_word_embeddings=True).eval()
+    for change, options, is_carried in (
+        (1e-5, {}, False),
+        (1e-5, {"carry": True}, True),
+        (0.05, {}, True),
+    ):
+        reference = finetuned(base, rank=8)
+        table = reference.model.embed_tokens.weight.data
+        table += change * torch.randn_like(table)
+        report = extract(adapt(base), reference, data=data, **options)
+        assert ("model.embed_tokens.weight" in report.carried) == is_carried
+        assert ("lm_head.weight" in report.left_out) != is_carried

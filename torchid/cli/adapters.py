@@ -115,8 +115,12 @@ def extract(
     output: Output,
     data: CalibrationData = None,
     carry: Annotated[
-        bool, Option(help="Hold the norms, biases, heads and embeddings that differ, whole.")
-    ] = True,
+        bool | None,
+        Option(
+            help="Hold the norms, biases, heads and embeddings that differ. "
+            "[default: embeddings only if they matter]"
+        ),
+    ] = None,
     distill_steps: Annotated[
         int, Option(min=0, help="Then train towards the reference's outputs.")
     ] = 0,
@@ -152,7 +156,7 @@ def extract(
         base,
         reference,
         output,
-        carry=carry,
+        carry="auto" if carry is None else carry,
         distill_steps=distill_steps,
         progress=not as_json,
         rank=rank,

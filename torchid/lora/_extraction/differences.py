@@ -28,6 +28,7 @@ class Differences:
 
     carried: dict[str, Tensor] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
+    not_worth_carrying: list[str] = field(default_factory=list)
     vocabulary: int | None = None  # The reference's, if it has another size.
     notes: list[str] = field(default_factory=list)
     # The factors of adapters on raw parameters, by their layers' names.
@@ -127,9 +128,11 @@ def _are_alike(ours: Tensor, theirs: Tensor) -> bool:
 
 def _is_unrelated(own: Weights, other: Weights, module: str) -> bool:
     """Even after a large change, a finetune's weight holds its base's about once."""
+    if other.adapters(module):
+        return False
     ours = own.matrix(module).float()
-    shared = float((ours * other.matrix(module).to(ours)).sum())
-    return shared < float(ours.square().sum()) / 2
+    theirs = other.matrix(module).to(ours)
+    return float((ours * theirs).sum()) < float(ours.square().sum()) / 2
 
 
 def _check_adapted_layers(
@@ -152,7 +155,8 @@ def _check_adapted_layers(
             f"Most layers are unrelated to the reference's, such as {unrelated[0]}. Name the model "
             "that it was finetuned from."
         )
-    heads = [name for name in unrelated if not any(is_within(name, block) for block in blocks)]
+    outside = [name for name in unrelated if not any(is_within(name, block) for block in blocks)]
+    heads = [name for name in outside if not isinstance(own.owners[name], nn.Embedding)]
     if heads:
         raise ValueError(
             f"{heads[0]} is unrelated to the reference's, as a new head is, which starts at other "

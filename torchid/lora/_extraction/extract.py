@@ -39,7 +39,7 @@ def extract(
     *,
     data: Any = None,
     tokenizer: Any = None,
-    carry: bool = True,
+    carry: bool | Literal["auto"] = "auto",
     distill_steps: int = 0,
     distill_rate: float = 5e-4,
     column: str | None = None,
@@ -71,8 +71,9 @@ def extract(
         tokenizer: The reference's tokenizer or processor. By default it is the one in the
             reference's folder.
         carry: Whether the adapter holds, whole, the norms, biases, heads and embeddings that
-            differ. With False it is plain LoRA, which every server takes, and the fit makes up for
-            them as far as it can.
+            differ. ``"auto"`` leaves out embeddings without which it is at most a tenth further.
+            With False it is plain LoRA, which every server takes, and the fit makes up for them as
+            far as it can.
         distill_steps: How many steps of 4 rows then train the factors towards the reference's
             outputs. That comes closer on data of the same kind, in the memory of LoRA training.
         distill_rate: The learning rate of those steps.
@@ -114,12 +115,14 @@ def extract(
         >>> torch.allclose(model(torch.ones(16)), finetuned(torch.ones(16)), atol=1e-5)
         True
     """
+    if carry not in (True, False, "auto"):
+        raise ValueError(f"carry must be True, False or 'auto', got {carry!r}.")
     ranks = RankRule(budget, rtol, max_rank)
     check_generator(generator)
     check_count("distill_steps", distill_steps, least=0)
     resolve_method(method, None)
     sampling = Sampling(tokenizer, column, completion, max_examples, batch_size, max_length)
-    check_unwrapped(model, ranks.resizes or carry)
+    check_unwrapped(model, ranks.resizes or bool(carry))
     host = Host.of(model)
     adapter = host.adapter(adapter_name)
     check_base_is_original(adapter, host.configs[adapter])
@@ -179,7 +182,7 @@ def extract(
     if not is_portable(host.configs[adapter]):
         make_resumable(host, adapter)
     found = result.differences
-    notes = remarks_on(result, host.configs[adapter], carry)
+    notes = remarks_on(result, host.configs[adapter], bool(carry))
     for message in notes:
         warn(message)
     closeness: list[Any] = result.closeness
@@ -193,7 +196,7 @@ def extract(
         agreement_before=before[1],
         agreement_after=after[1],
         carried={name: values.nbytes for name, values in found.carried.items()},
-        left_out=found.left_out,
+        left_out=[*found.left_out, *found.not_worth_carrying],
         notes=notes,
         rows=sum(len(next(iter(batch.values()))) for batch in result.held_out) or None,
         tokens=after[2],

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from peft.functional import set_adapter
@@ -26,9 +26,10 @@ from .carrying import carry
 from .closeness import Closeness, measure, sensitivities
 from .differences import Differences, compare
 from .distilling import distil
+from .economy import leave_out_idle_tables
 from .experts import fit_parameter, place_of
 from .fitting import AdapterFit
-from .probing import layers_never_called, refused_layers
+from .probing import layers_never_called, random_batch, refused_layers
 from .reference import Reference
 from .rows import drawn_rows, in_batches, part_of, shortened
 from .walk import CallInputs, Stage, Walk, can_skip_blocks, find_stages
@@ -59,7 +60,7 @@ class Extractor:
     distill_steps: int
     distill_rate: float
 
-    def plan(self, data: Any, sampling: Sampling, carries: bool) -> Extraction:
+    def plan(self, data: Any, sampling: Sampling, carries: bool | Literal["auto"]) -> Extraction:
         weights = Weights(self.model)
         names = {module: name for name, module in weights.called.items()}
         layers = {names[layer.module]: layer for layer in self.layers}
@@ -68,14 +69,15 @@ class Extractor:
         other = self.reference.weights
         places = {place_of(layer, weights) for layer in self.parameters}
         unadaptable = layers_never_called(untouched.model) | refused_layers(untouched)
-        found = compare(untouched, other, set(layers), places, unadaptable, host, carries)
+        found = compare(untouched, other, set(layers), places, unadaptable, host, bool(carries))
         for layer in self.parameters:
             found.parameters[layer.name] = fit_parameter(layer, weights, other, self.generator)
         found.notes += self.reference.notes
         batches, held_out, examples = self._batches(data, sampling)
         if self.distill_steps and not examples:
             raise ValueError("distill_steps needs data= as rows. Pass some, or leave it out.")
-        if batches:
+        samples = self._samples(batches) if carries == "auto" and found.carried else []
+        if batches or samples:
             blocks = [block for stack in stacks for block in stack]
             self.reference.keep_outside(blocks, self._in_memory(untouched, found))
         reference = Walk(self.reference.weights, stacks, self.reference.load_block)
@@ -89,6 +91,11 @@ class Extractor:
             if self.distill_steps:
                 training = self.distill_steps, self.distill_rate, self.progress
                 distil(fit, examples, sampling.tokenizer, *training)
+            factor_bytes = sum(x.factor(which).nbytes for x in self.layers for which in "AB")
+            with fit.own.installed():
+                leave_out_idle_tables(
+                    found, fit.own, untouched, reference, samples, factor_bytes, bool(stages)
+                )
             closeness = []
             if held_out:
                 # A model that lacks some of the reference's tokens cannot run on its text.
@@ -140,6 +147,12 @@ class Extractor:
             for is_held in (False, True)
         )
         return fitted, held_out, part_of(examples, False)
+
+    def _samples(self, batches: list[CallInputs]) -> list[list[CallInputs]]:
+        """Some of the data; and random tokens, which reach embeddings that the data does not."""
+        made_up = random_batch(ModelView(self.model), torch.Generator().manual_seed(0))
+        samples = [batches[:: len(batches) // 2 + 1], [made_up] if made_up else []]
+        return [each for each in samples if each]
 
     def _stages(
         self, walk: Walk, batches: list[CallInputs], layers: dict[str, Layer], found: Differences
