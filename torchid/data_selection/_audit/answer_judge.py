@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._numerics.precision import squared_norms
 from ..._selection.geometry import k_means, nearest
 from .cut import NEARBY_WORTH, WORTH, Cut
+from .features import draws_of
 from .regression import Findings, Regression
 from .shared_answers import SharedAnswer, suspected_answers
 from .targets import Lengths, Numbers, Vectors
@@ -26,14 +27,15 @@ _RARE = 3
 # The second round fits without the first round's suspects.
 _ROUNDS = 2
 _LEAST_ROWS = 100
-# In halvings of the usual length.
+_ENOUGH_CHARACTERS = 40
+# In halvings of that, or of the usual length if it is less.
 _SHORT = 1.0
 _MOST_SHORTNESS = 3.0
 _LEAST_SHORT = 4
 _SHORT_WINS = 0.7
 _MOST_SPLITS = 4
 # The squared distance between two parts' centres, over that of a row from its own centre.
-_APART = 0.6
+_APART = 0.8
 
 
 class AnswerJudge:
@@ -57,7 +59,7 @@ class AnswerJudge:
         self.is_known = self.regression.is_supported
         self.centres = points.mean(0, keepdim=True)
         if isinstance(answers, Vectors):
-            self.centres = task_centres(points, generator)
+            self.centres = task_centres(points[draws_of(keys).argsort().to(points.device)])
         tasks = self._tasks(points)
         members = [(tasks == task).nonzero()[:, 0] for task in range(len(self.centres))]
         self.placeholders = torch.arange(0)
@@ -139,8 +141,7 @@ class AnswerJudge:
         if self.lengths is None:
             return 0.0
         shortness = self._shortness(self.sample)
-        _, places, counts = self.keys.unique(return_inverse=True, return_counts=True)
-        short = ((shortness > _SHORT) & (counts[places] <= _RARE)).nonzero()[:, 0]
+        short = (shortness > _SHORT).nonzero()[:, 0]
         if len(short) < _LEAST_SHORT:
             return 0.0
         scores = self._agreement(self.predicted, targets, points, tasks)
@@ -155,11 +156,13 @@ class AnswerJudge:
         return max(float(gap / shortness[short].median()), 0.0)
 
     def _shortness(self, rows: Tensor) -> Tensor:
-        """How many times an answer's length must double to reach the usual one."""
+        """How many times an answer's length must double to be enough; 0 if many share it."""
         assert self.lengths is not None
         characters = self.lengths.characters
-        usual = characters[self.sample].median()
-        return (usual / characters[rows].clamp_min(1)).log2().clamp(0, _MOST_SHORTNESS)
+        enough = min(float(characters[self.sample].median()), _ENOUGH_CHARACTERS)
+        shortness = (enough / characters[rows].clamp_min(1)).log2().clamp(0, _MOST_SHORTNESS)
+        keys, counts = self.keys.unique(return_counts=True)
+        return shortness.masked_fill(torch.isin(self.answers.keys[rows], keys[counts > _RARE]), 0)
 
     def _scores(
         self, predicted: Tensor, targets: Tensor, points: Tensor, tasks: Tensor, rows: Tensor
@@ -260,16 +263,15 @@ class AnswerJudge:
         return torch.tensor(found, dtype=torch.int64)
 
 
-def task_centres(points: Tensor, generator: torch.Generator, splits: int = _MOST_SPLITS) -> Tensor:
-    """(tasks, d), by halving for as long as the halves lie apart."""
+def task_centres(points: Tensor, splits: int = _MOST_SPLITS) -> Tensor:
+    """(tasks, d), by halving for as long as the halves lie apart. ``points`` are shuffled."""
     if splits and len(points) >= 2 * _LEAST_ROWS:
-        order = torch.randperm(len(points), generator=generator)[:2048].to(points.device)
-        centres = k_means(points[order], 2)
+        centres = k_means(points[:2048], 2)
         gaps, sides = (each[:, 0] for each in nearest(points, centres))
         is_apart = (
             len(centres) == 2 and squared_norms(centres[0] - centres[1]) > _APART * gaps.mean()
         )
         if is_apart and _LEAST_ROWS <= int(sides.sum()) <= len(points) - _LEAST_ROWS:
             halves = (points[sides == side] for side in (0, 1))
-            return torch.cat([task_centres(half, generator, splits - 1) for half in halves])
+            return torch.cat([task_centres(half, splits - 1) for half in halves])
     return points.mean(0, keepdim=True)

@@ -34,7 +34,7 @@ class KernelFeatures:
 
         A row's draw follows from its key, so an edit to other rows leaves most pivots as they were.
         """
-        draws = ((keys * _MIXER) >> 40 & _DRAWS - 1).float() / _DRAWS
+        draws = draws_of(keys)
         clocks = clocks_from(draws)
         bandwidth = median_squared_distance(points[draws.argsort()[:512].to(points.device)])
         most = len(points) if len(points) <= _ALL_UP_TO else SKELETON
@@ -75,6 +75,11 @@ class KernelFeatures:
 
     def similarities(self, points: Tensor) -> Tensor:
         return kernel(squared_distances(points, self.skeleton), self.bandwidth)
+
+
+def draws_of(keys: Tensor) -> Tensor:
+    """Uniform from 0 to 1, and the same for a row whatever the seed and the other rows."""
+    return ((keys * _MIXER) >> 40 & _DRAWS - 1).float() / _DRAWS
 
 
 def _times_transposed(left: Tensor, right: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Leave out the carried embeddings that add little for their size."""
 
+import math
+
 from torch import Tensor, nn
 
 from .closeness import measure
@@ -9,8 +11,8 @@ from .weights import Weights
 
 # A table is questioned from this share of the factors' bytes,
 _LARGE = 0.1
-# and stays if the adapter would be this many times further without it.
-_WORTH = 1.1
+# and must bring the adapter this many times closer for each doubling of its size.
+_WORTH = 1.15
 
 
 def leave_out_idle_tables(
@@ -30,8 +32,10 @@ def leave_out_idle_tables(
     def divergences() -> list[float]:
         return [measure(reference, [fitted], each, can_skip)[0].divergence for each in samples]
 
-    bars = [_WORTH * each for each in divergences()]
+    with_all = divergences()
     for names in tables:
+        doublings = math.log2(1 + found.carried[names[0]].nbytes / factor_bytes)
+        bars = [_WORTH**doublings * each for each in with_all]
         for name in names:
             fitted.weights.stored(name).data = base.values(name)
         if all(now <= bar for now, bar in zip(divergences(), bars, strict=True)):

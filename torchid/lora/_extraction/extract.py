@@ -71,7 +71,7 @@ def extract(
         tokenizer: The reference's tokenizer or processor. By default it is the one in the
             reference's folder.
         carry: Whether the adapter holds, whole, the norms, biases, heads and embeddings that
-            differ. ``"auto"`` leaves out embeddings without which it is at most a tenth further.
+            differ. ``"auto"`` leaves out the embeddings that add little for their size.
             With False it is plain LoRA, which every server takes, and the fit makes up for them as
             far as it can.
         distill_steps: How many steps of 4 rows then train the factors towards the reference's
