@@ -141,7 +141,7 @@ class Job:
 
 def ours(job: Job, model: nn.Module, seed: int, **options: Any) -> None:
     options = {"data": job.rows(seed), "generator": torch.Generator().manual_seed(seed)} | options
-    lora.extract(model, job.reference, progress=False, **options)
+    lora.extract(model, job.reference, progress=False, **{"carry": True} | options)
 
 
 @torch.no_grad()

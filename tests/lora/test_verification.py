@@ -21,7 +21,7 @@ from tests.lora.test_extraction import divergence, extract, finetuned, long_rows
 from tests.models import assert_unchanged, examples_for, snapshot
 from torchid import lora
 from torchid._modeling.loading import Loader
-from torchid.lora import _from_names
+from torchid.lora import _folder_contents
 from torchid.lora._layers.layer import matrix_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -80,7 +80,7 @@ def test_an_adapter_that_loads_otherwise_than_it_was_fitted_is_not_written(monke
         del tensors, spoiled
         shutil.move(folder / "other.safetensors", folder / "adapter_model.safetensors")
 
-    monkeypatch.setattr(_from_names, "save", lossy)
+    monkeypatch.setattr(_folder_contents, "save", lossy)
     base = models.llama()
     with pytest.raises(ValueError, match=r"Loaded again.*still differ: .*norm"):
         to_folder(base, finetuned(base, others=0.01), data=long_rows(8))

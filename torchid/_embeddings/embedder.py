@@ -70,7 +70,9 @@ class Options:
     def began_in_windows(self) -> bool | None:
         """None if there is no store yet."""
         stored = self.stored()
-        return None if stored is None else "long_texts" in stored.settings
+        if stored is None:
+            return None
+        return "long_texts" in stored.settings
 
     def store(self, usual_shard_size: int) -> Store | None:
         if self.output is None:

@@ -1,13 +1,8 @@
 """From models' names to an adapter's folder, in one call. The commands are these two calls."""
 
-import copy
 import gc
-import json
 import os
-import shutil
-import warnings
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -20,9 +15,19 @@ from .._modeling import hub
 from .._modeling.loading import Loader, classifier_for
 from .._numerics.randomness import seeded
 from .._selectors import resolve_method
-from .._storage.files import PathLike, file_checksum
+from .._storage.files import PathLike
+from ._acceptance import as_loaded, check_settings
 from ._extraction.extract import extract
-from ._extraction.verification import effect_of_settings, fresh_base, measured
+from ._extraction.verification import fresh_base, measured
+from ._folder_contents import (
+    REPORT_FILE,
+    extraction_summary,
+    summary_of,
+    write_adapter,
+    write_base,
+    write_labels,
+    write_report,
+)
 from ._fresh_adapter import add_lora
 from ._initialization.initialize import check_source, initialize
 from ._layers.modes import mode_named
@@ -30,7 +35,6 @@ from ._report import Report
 from ._saving.export import save
 from ._saving.state_file import ADAPTER_FILE, STATE_FILE
 
-REPORT_FILE = "report.json"
 # A folder that holds one of these from another job is refused before the models load.
 _IN_THE_WAY = (
     ADAPTER_FILE,
@@ -44,9 +48,6 @@ _IN_THE_WAY = (
     "tokenizer_config.json",
     f"{hub.BASE_FOLDER}/config.json",
 )
-# A loaded adapter may be this much further than the fit said, or by this share of the base's gap.
-_FURTHER = 1.05
-_NEGLIGIBLE = 0.01
 
 
 @on_host()
@@ -117,8 +118,8 @@ def initialize_to_folder(
     report = initialize(adapted, data=records, tokenizer=processor, **options)
     with folder.writing() as staging:
         save(adapted, staging)
-        _write_labels(base, staging)
-        _write_report(staging, _summary(report, name), [name])
+        write_labels(base, staging)
+        write_report(staging, summary_of(report, name), [name])
     return report
 
 
@@ -198,7 +199,7 @@ def extract_to_folder(
         processor = None
     loader = loader.for_both(name, other)
     model, absent = loader.model_like(name, other)
-    _check_settings(model, other)
+    check_settings(model, other)
     with seeded(seed):
         model = add_lora(model, rank, alpha or rank, target_modules, with_head=False, absent=absent)
     config = model.peft_config["default"]
@@ -208,11 +209,11 @@ def extract_to_folder(
         config.revision = None
     fitted = extract(model, other, data=records, tokenizer=processor, **options)
     with folder.writing() as staging:
-        _write_adapter(staging, model, processor, other)
+        write_adapter(staging, model, processor, other)
         del model  # The check loads the base again, in the same memory.
         gc.collect()
         if load_in_4bit:
-            _write_base(loader.model_like(name, other)[0], staging)
+            write_base(loader.model_like(name, other)[0], staging)
             fresh = fresh_base(
                 replace(loader, in_4_bits=False, revision=None),
                 staging / hub.BASE_FOLDER,
@@ -222,10 +223,10 @@ def extract_to_folder(
         else:
             fresh = fresh_base(loader, name, staging, other)
         batches = list(fitted._held_out)
-        report = _checked(
+        report = as_loaded(
             fitted, measured(fresh, staging, other, batches, torch.Generator().manual_seed(seed))
         )
-        _write_report(staging, _extraction_summary(report, staging, name, other), [name, other])
+        write_report(staging, extraction_summary(report, staging, name, other), [name, other])
     return report
 
 
@@ -250,117 +251,3 @@ def _for_the_data(loader: Loader, name: str, corpus: Corpus | None) -> tuple[Any
         names = tuple(map(str, range(int(classes[-1]) + 1)))
     options = hub.label_options(dict(enumerate(names or classes)))
     return loader.in_class(classifier_for(corpus.kind), name, options)
-
-
-def _check_settings(base: Any, reference: str) -> None:
-    if hub.is_adapter(reference):
-        return
-    settings, share = effect_of_settings(base, reference)
-    if share > _NEGLIGIBLE:
-        raise ValueError(
-            f"The reference has its own {', '.join(settings)}, which no adapter holds, and which "
-            "changes its outputs. Save a copy of the base with the same settings, and name that."
-        )
-
-
-def _checked(fitted: Report, loaded: Report) -> Report:
-    """The fit's report, with the figures of the adapter as it was loaded again."""
-    before = loaded.divergence_before
-    after = loaded.divergence_after
-    assert before is not None
-    assert after is not None
-    expected = fitted.divergence_after
-    if expected is None:
-        fault = "no closer to the reference than the base is"
-        is_faulty = before > 0 and not after < before
-    else:
-        fault = f"further from the reference than its fit, at {expected:.3g}"
-        gap = min(before, fitted.divergence_before or before)
-        is_faulty = not after <= _FURTHER * expected + _NEGLIGIBLE * gap
-    if is_faulty:
-        causes = [
-            name for name in loaded.left_out if name not in fitted.left_out
-        ] or loaded.left_out
-        cause = f" These still differ: {', '.join(causes[:5])}." if causes else ""
-        raise ValueError(
-            f"Loaded again, the adapter is {fault}: its divergence is {after:.3g}, and the base's "
-            f"{before:.3g}.{cause} Nothing was written."
-        )
-    return replace(
-        fitted,
-        divergence_before=before,
-        divergence_after=after,
-        agreement_before=loaded.agreement_before,
-        agreement_after=loaded.agreement_after,
-        rows=loaded.rows,
-        tokens=loaded.tokens,
-    )
-
-
-def _write_adapter(staging: Path, model: Any, processor: Any, reference: str) -> None:
-    # Extraction has already said what the adapter carries.
-    with warnings.catch_warnings(action="ignore"):
-        save(model, staging)
-    _write_labels(model.get_base_model(), staging)
-    if processor is not None:
-        processor.save_pretrained(staging)
-    settings = hub.find_file(reference, "generation_config.json")
-    if settings is not None:
-        shutil.copyfile(settings, staging / settings.name)
-
-
-def _write_labels(base: Any, staging: Path) -> None:
-    """PEFT saves neither the count of a classifier's classes nor their names."""
-    if type(base).__name__.endswith("Classification"):
-        config = copy.deepcopy(base.config)
-        vars(config).pop("quantization_config", None)
-        config.save_pretrained(staging / hub.BASE_FOLDER)
-
-
-def _write_base(base: Any, staging: Path) -> None:
-    """As it was quantised, since a repair is wrong on a base that is rounded in any other way."""
-    base.save_pretrained(staging / hub.BASE_FOLDER, save_original_format=False)
-
-
-def _extraction_summary(report: Report, staging: Path, base: str, reference: str) -> dict[str, Any]:
-    return _summary(report, base) | {
-        "reference": hub.public_name(reference),
-        "divergence_before": report.divergence_before,
-        "divergence_after": report.divergence_after,
-        "agreement_before": report.agreement_before,
-        "agreement_after": report.agreement_after,
-        "rows": report.rows,
-        "tokens": report.tokens,
-        "carried": report.carried,
-        "left_out": report.left_out,
-        "notes": report.notes,
-        "adapter_sha256": file_checksum(staging / ADAPTER_FILE),
-    }
-
-
-def _summary(report: Report, model: str) -> dict[str, Any]:
-    layers = [
-        {
-            "name": layer.name,
-            "rank": layer.rank,
-            "error": layer.error,
-            "captured": layer.captured,
-            "skipped": layer.skipped,
-            "indices": None if layer.indices is None else layer.indices.tolist(),
-        }
-        for layer in report.layers
-    ]
-    return {
-        "format": "torchid-lora-report",
-        "version": 1,
-        "model": hub.public_name(model),
-        "mode": report.mode,
-        "source": report.source,
-        "layers": layers,
-    }
-
-
-def _write_report(folder: Path, summary: dict[str, Any], models: list[str]) -> None:
-    if "notes" in summary:
-        summary["notes"] = [hub.without_paths(note, models) for note in summary["notes"]]
-    (folder / REPORT_FILE).write_text(json.dumps(summary), "utf-8")

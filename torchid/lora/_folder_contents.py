@@ -1,0 +1,85 @@
+"""What the commands write beside an adapter's weights."""
+
+import copy
+import json
+import shutil
+import warnings
+from pathlib import Path
+from typing import Any
+
+from .._modeling import hub
+from .._storage.files import file_checksum
+from ._report import Report
+from ._saving.export import save
+from ._saving.state_file import ADAPTER_FILE
+
+REPORT_FILE = "report.json"
+
+
+def write_adapter(staging: Path, model: Any, processor: Any, reference: str) -> None:
+    # Extraction has already said what the adapter carries.
+    with warnings.catch_warnings(action="ignore"):
+        save(model, staging)
+    write_labels(model.get_base_model(), staging)
+    if processor is not None:
+        processor.save_pretrained(staging)
+    settings = hub.find_file(reference, "generation_config.json")
+    if settings is not None:
+        shutil.copyfile(settings, staging / settings.name)
+
+
+def write_labels(base: Any, staging: Path) -> None:
+    """PEFT saves neither the count of a classifier's classes nor their names."""
+    if type(base).__name__.endswith("Classification"):
+        config = copy.deepcopy(base.config)
+        vars(config).pop("quantization_config", None)
+        config.save_pretrained(staging / hub.BASE_FOLDER)
+
+
+def write_base(base: Any, staging: Path) -> None:
+    """As it was quantised, since a repair is wrong on a base that is rounded in any other way."""
+    base.save_pretrained(staging / hub.BASE_FOLDER, save_original_format=False)
+
+
+def extraction_summary(report: Report, staging: Path, base: str, reference: str) -> dict[str, Any]:
+    return summary_of(report, base) | {
+        "reference": hub.public_name(reference),
+        "divergence_before": report.divergence_before,
+        "divergence_after": report.divergence_after,
+        "agreement_before": report.agreement_before,
+        "agreement_after": report.agreement_after,
+        "rows": report.rows,
+        "tokens": report.tokens,
+        "carried": report.carried,
+        "left_out": report.left_out,
+        "notes": report.notes,
+        "adapter_sha256": file_checksum(staging / ADAPTER_FILE),
+    }
+
+
+def summary_of(report: Report, model: str) -> dict[str, Any]:
+    layers = [
+        {
+            "name": layer.name,
+            "rank": layer.rank,
+            "error": layer.error,
+            "captured": layer.captured,
+            "skipped": layer.skipped,
+            "indices": None if layer.indices is None else layer.indices.tolist(),
+        }
+        for layer in report.layers
+    ]
+    return {
+        "format": "torchid-lora-report",
+        "version": 1,
+        "model": hub.public_name(model),
+        "mode": report.mode,
+        "source": report.source,
+        "layers": layers,
+    }
+
+
+def write_report(folder: Path, summary: dict[str, Any], models: list[str]) -> None:
+    if "notes" in summary:
+        summary["notes"] = [hub.without_paths(note, models) for note in summary["notes"]]
+    (folder / REPORT_FILE).write_text(json.dumps(summary), "utf-8")
