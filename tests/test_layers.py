@@ -14,7 +14,17 @@ LAYERS = [
     "_storage", "_selectors", "_results", "_ops", "_api", "scipy_compat", "_data", "_modeling",
     "_selection", "_embeddings", "data_selection", "lora", "evaluation", "cli", "__main__",
 ]  # fmt: skip
-LORA_LAYERS = ["_layers", "_report", "_saving", "_initialization", "_extraction", "_from_names"]
+LORA_LAYERS = [
+    "_layers",
+    "_report",
+    "_saving",
+    "_initialization",
+    "_extraction",
+    "_fresh_adapter",
+    "_folder_contents",
+    "_acceptance",
+    "_from_names",
+]
 
 
 def parts_of(path):

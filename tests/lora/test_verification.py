@@ -215,3 +215,13 @@ def test_embeddings_are_carried_only_where_they_matter(data):
         report = extract(adapt(base), reference, data=data, **options)
         assert ("model.embed_tokens.weight" in report.carried) == is_carried
         assert ("lm_head.weight" in report.left_out) != is_carried
+
+
+def test_a_model_of_sounds_is_checked_without_data():
+    sizes = {"encoder_attention_heads": 2, "decoder_attention_heads": 2, "max_source_positions": 8}
+    sizes |= {"d_model": 16, "encoder_layers": 1, "decoder_layers": 1, "vocab_size": 50}
+    tokens = dict.fromkeys(("pad_token_id", "bos_token_id", "eos_token_id"), 1)
+    settings = transformers.WhisperConfig(decoder_start_token_id=2, **sizes, **tokens)
+    base = transformers.WhisperForConditionalGeneration(settings)
+    report = to_folder(base, finetuned(base, only="layers"))
+    assert report.divergence_after < 1e-2 * report.divergence_before

@@ -18,7 +18,7 @@ from .._selectors import resolve_method
 from .._storage.files import PathLike
 from ._acceptance import as_loaded, check_settings
 from ._extraction.extract import extract
-from ._extraction.verification import fresh_base, measured
+from ._extraction.verification import fresh_base, measured, random_batches
 from ._folder_contents import (
     REPORT_FILE,
     extraction_summary,
@@ -199,6 +199,8 @@ def extract_to_folder(
         processor = None
     loader = loader.for_both(name, other)
     model, absent = loader.model_like(name, other)
+    if records is None:
+        random_batches(model, torch.Generator())  # Refuses now what could not be checked later.
     check_settings(model, other)
     with seeded(seed):
         model = add_lora(model, rank, alpha or rank, target_modules, with_head=False, absent=absent)

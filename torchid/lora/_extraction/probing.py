@@ -13,19 +13,50 @@ from .weights import Weights
 _ROWS = 4
 _TOKENS = 32
 _IMAGE_SIZE = 224
+_SAMPLES = 16_000
 
 
+@torch.no_grad()
 def random_batch(view: ModelView, generator: torch.Generator) -> dict[str, Tensor] | None:
-    """Random tokens or pixels. None for a model that takes neither."""
-    if not view.is_transformers or view.has_towers:
+    """Random tokens, pixels or sound. None for a model that does not run on those alone."""
+    if not view.is_transformers:
         return None
-    if view.main_input == "pixel_values":
-        size = getattr(view.config, "image_size", _IMAGE_SIZE)
+    try:
+        batch = _random_inputs(view, generator)
+        with evaluating(view.model):
+            view.run({name: view.place(values[:1]) for name, values in batch.items()})
+    except (ValueError, TypeError, AttributeError, LookupError, RuntimeError):
+        return None
+    return batch
+
+
+def _random_inputs(view: ModelView, generator: torch.Generator) -> dict[str, Tensor]:
+    config = view.config
+    batch = {}
+    if view.main_input == "pixel_values" or view.has_towers:
+        vision = getattr(config, "vision_config", config)
+        size = getattr(vision, "image_size", _IMAGE_SIZE)
         sides = (size, size) if isinstance(size, int) else tuple(size)
-        shape = (_ROWS, getattr(view.config, "num_channels", 3), *sides)
-        return {"pixel_values": torch.randn(shape, generator=generator)}
-    if view.main_input != "input_ids":
-        return None
+        shape = (_ROWS, getattr(vision, "num_channels", 3), *sides)
+        batch["pixel_values"] = torch.randn(shape, generator=generator)
+    elif view.main_input == "input_features":
+        shape = (_ROWS, config.num_mel_bins, 2 * config.max_source_positions)
+        batch["input_features"] = torch.randn(shape, generator=generator)
+    elif view.main_input == "input_values":
+        batch["input_values"] = torch.randn(_ROWS, _SAMPLES, generator=generator)
+    if view.main_input == "input_ids" or view.has_towers:
+        batch["input_ids"] = _random_tokens(view, generator)
+        batch["attention_mask"] = torch.ones_like(batch["input_ids"])
+    if view.is_causal:
+        batch["labels"] = batch["input_ids"].clone()
+    elif view.generates:
+        batch["labels"] = _random_tokens(view, generator)
+    elif view.is_encoder_decoder and view.accepts("decoder_input_ids"):
+        batch["decoder_input_ids"] = _random_tokens(view, generator)
+    return batch
+
+
+def _random_tokens(view: ModelView, generator: torch.Generator) -> Tensor:
     text = view.config.get_text_config()
     is_ordinary = torch.ones(text.vocab_size, dtype=torch.bool)
     for name, value in (view.config.to_dict() | text.to_dict()).items():
@@ -37,22 +68,16 @@ def random_batch(view: ModelView, generator: torch.Generator) -> dict[str, Tenso
     tokens = ordinary[torch.randint(len(ordinary), shape, generator=generator)]
     if view.is_encoder_decoder and isinstance(getattr(text, "eos_token_id", None), int):
         tokens[:, -1] = text.eos_token_id  # BART's classifier reads it.
-    batch = {"input_ids": tokens, "attention_mask": torch.ones_like(tokens)}
-    if view.generates:
-        batch["labels"] = tokens.clone()
-    return batch
+    return tokens
 
 
-@torch.no_grad()
 def layers_never_called(model: nn.Module) -> set[str]:
     """Those whose parent runs without calling them, as Mamba reads its ``dt_proj``'s weight.
 
     An adapter on one has no effect.
     """
-    view = ModelView(model)
-    batch = random_batch(view, torch.Generator().manual_seed(0))
     weights = Weights(model)
-    if batch is None or weights.readers:
+    if weights.readers:
         return set()
     called = set()
 
@@ -61,11 +86,12 @@ def layers_never_called(model: nn.Module) -> set[str]:
 
     hooks = [module.register_forward_pre_hook(record) for module in weights.called.values()]
     try:
-        with evaluating(view.model):
-            view.run({name: view.place(values[:1]) for name, values in batch.items()})
+        batch = random_batch(ModelView(model), torch.Generator().manual_seed(0))
     finally:
         for hook in hooks:
             hook.remove()
+    if batch is None:
+        return set()
     in_blocks = set()
     for name, owner in weights.owners.items():
         is_layer = isinstance(owner, nn.Linear) or stores_transposed(owner)

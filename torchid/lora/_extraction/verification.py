@@ -132,7 +132,7 @@ def measured(
         adapted = base
         if adapter is not None:
             adapted = attach(sharing_copy(base, set())[0], adapter)
-        batches = batches or _random_batches(base, generator)
+        batches = batches or random_batches(base, generator)
         own = Weights(adapted)
         left_out = unmatched_weights(own, opened.weights) + other_settings(own, opened.weights)
         before, after = _closeness(opened, [Weights(base), own], batches)
@@ -181,7 +181,7 @@ def _take_vocabulary(base: Any, reference: Reference) -> None:
             base.resize_token_embeddings(size, mean_resizing=False)
 
 
-def _random_batches(base: nn.Module, generator: torch.Generator) -> list[CallInputs]:
+def random_batches(base: nn.Module, generator: torch.Generator) -> list[CallInputs]:
     batch = random_batch(ModelView(base), generator)
     if batch is None:
         raise ValueError(

@@ -84,15 +84,14 @@ def check_layers_match(model: nn.Module, directory: PathLike, config: Any) -> No
 
 
 def _check_same_head(model: nn.Module, name: PathLike, found: set[str], blocks: set[str]) -> None:
-    """A head, or a vision tower beside the text model, puts the same blocks under longer names."""
+    """Under a head, a backbone's blocks have longer names, for which PEFT would load nothing."""
+    prefix = f"{getattr(model, 'base_model_prefix', '')}."
     for saved in found:
-        for own in blocks:
-            parts = set(saved.split(".")), set(own.split("."))
-            if own[-1:].isdigit() and (parts[0] < parts[1] or parts[1] < parts[0]):
-                raise ValueError(
-                    f"{name} is for a model with {saved}, and this {type(model).__name__} has "
-                    f"{own}. Load the base in the class that the adapter was made for."
-                )
+        if f"{prefix}{saved}" in blocks or saved.removeprefix(prefix) in blocks:
+            raise ValueError(
+                f"{name} is for a model with {saved}, which this {type(model).__name__} names "
+                "otherwise. Load the base in the class that the adapter was made for."
+            )
 
 
 def attach(model: nn.Module, directory: PathLike) -> Any:
