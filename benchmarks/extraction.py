@@ -69,6 +69,13 @@ def log_probabilities(model: Any, batch: tasks.Example) -> Tensor:
     return core.lm_head(states[pad(labels[:, 1:], (0, 1), value=-100) >= 0]).log_softmax(-1)
 
 
+def distance(model: nn.Module, batches: list[tuple[tasks.Example, Tensor]]) -> list[float]:
+    own = torch.cat([log_probabilities(model, batch) for batch, _ in batches])
+    wanted = torch.cat([values for _, values in batches])
+    unlike = (own.argmax(1) != wanted.argmax(1)).float().mean()
+    return [float((wanted.exp() * (wanted - own)).sum(1).mean()), 100 * float(unlike)]
+
+
 def adapted_layers(model: nn.Module) -> dict[str, Any]:
     modules = model.get_base_model().named_modules()
     return {name: module for name, module in modules if hasattr(module, "lora_A")}
@@ -117,13 +124,36 @@ class Job:
         with tempfile.TemporaryDirectory() as folder:
             lora.save(model, folder)
             model = peft.PeftModel.from_pretrained(self.load_base(), folder).eval()
-        found = []
-        for batches in self.wanted:
-            own = torch.cat([log_probabilities(model, batch) for batch, _ in batches])
-            wanted = torch.cat([values for _, values in batches])
-            found.append(float((wanted.exp() * (wanted - own)).sum(1).mean()))
-            found.append(100 * float((own.argmax(1) != wanted.argmax(1)).float().mean()))
-        return found
+        return [each for batches in self.wanted for each in distance(model, batches)]
+
+    @torch.no_grad()
+    def by_the_command(self, carry: Any) -> list[Any]:
+        """What the folder weighs and gives, and how true and how quick its check was."""
+        folder = OUTPUTS / "adapters" / f"{self.name}-{carry}"
+        given = {"dtype": "float32", "device": "cpu"}
+        start = time.perf_counter()
+        report = lora.extract_to_folder(
+            self.base,
+            self.reference,
+            folder,
+            rank=self.rank,
+            data=self.rows(0),
+            carry=carry,
+            progress=False,
+            **given,
+        )
+        whole = time.perf_counter() - start
+        lora.verify(self.base, folder, self.reference, data=self.rows(0)[: report.rows], **given)
+        check = time.perf_counter() - start - whole
+        model = peft.PeftModel.from_pretrained(self.load_base(), folder).eval()
+        held_out = [(b, log_probabilities(self.teacher, b)) for b in report._held_out]
+        return [
+            (folder / "adapter_model.safetensors").stat().st_size / 1e6,
+            *(each for batches in self.wanted for each in distance(model, batches)),
+            report.divergence_after / distance(model, held_out)[0],
+            check / (whole - check),
+            report.servers,
+        ]
 
     def result(self, method: str, seed: int = 0) -> list[float]:
         """The distances, and the seconds that the method took."""
@@ -233,7 +263,6 @@ METHODS: dict[str, Callable[[Job, nn.Module, int], Any]] = {
     "`extract`, no data": partial(ours, data=None),
     OURS: ours,
     '`budget="same"`': partial(ours, budget="same"),
-    "`carry=False`": partial(ours, carry=False),
     "distillation": partial(distil, first=carried_only),
     "`extract`, then distillation": partial(distil, first=ours),
 }
@@ -280,11 +309,33 @@ def distillation() -> None:
     )
 
 
-def encoder() -> None:
+def tagger(rank: int) -> Job:
     wiki = partial(sentences, "wikitext/paragraphs.csv", "text")
+
+    def tests() -> list[Rows]:
+        return [wiki(1600, 128), sentences("e2e/test.csv", "ref", 0, 256)]
+
+    return Job("tagger", BERT, NER, rank, lambda _: wiki(0, ROWS), tests)
+
+
+def encoder() -> None:
     for rank in (4, 16):
-        tests = lambda: [wiki(1600, 128), sentences("e2e/test.csv", "ref", 0, 256)]  # noqa: E731
-        report(Job("tagger", BERT, NER, rank, lambda _: wiki(0, ROWS), tests), [SVD, OURS])
+        report(tagger(rank), [SVD, OURS])
+
+
+def carrying() -> None:
+    runs = [(FINETUNE, carry) for carry in (False, "auto", True)]
+    runs += [(tagger(8), carry) for carry in ("auto", True)]
+    rows = (
+        [
+            job.name,
+            carry,
+            *saved("extraction", (job.name, carry), partial(job.by_the_command, carry)),
+        ]
+        for job, carry in runs
+    )
+    header = ["job", "carry", "MB", "KL, same kind", "% unlike", "KL, another", "% unlike"]
+    print_table("The command", [*header, "printed / true", "check / fit", "servers"], rows)
 
 
 def quantisation() -> None:
@@ -309,4 +360,4 @@ if __name__ == "__main__":
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     warnings.simplefilter("ignore")
-    run_tables(finetune, encoder, quantisation, shrinking, distillation)
+    run_tables(finetune, carrying, encoder, quantisation, shrinking, distillation)

@@ -6,6 +6,7 @@ E2E: Novikova, Dušek, Rieser 2017. NL2Bash: Lin, Wang, Zettlemoyer, Ernst 2018.
 Banking77: Casanueva, Temčinas, Gerz, Henderson, Vulić 2020.
 """
 
+import copy
 import logging
 import os
 import random
@@ -253,28 +254,25 @@ def quantised() -> None:
             layer.weight.data = dequantize_4bit(*quantize_4bit(layer.weight.data, quant_type="nf4"))
         return peft.get_peft_model(base, peft.LoraConfig(r=8, target_modules="all-linear"))
 
-    def by_loftq(base: nn.Module, _: Any) -> nn.Module:
-        model = in_4_bits(base, None)
-        for name, layer in model.get_base_model().named_modules():
-            if hasattr(layer, "lora_A"):
-                error = loaded(SMOLLM)[0].get_submodule(name).weight - layer.weight
-                U, values, Vh = torch.linalg.svd(error.detach(), full_matrices=False)
-                layer.lora_B["default"].weight.data = U[:, :8] * values[:8].sqrt()
-                layer.lora_A["default"].weight.data = values[:8, None].sqrt() * Vh[:8]
-        return model
-
-    def extracted(base: nn.Module, rows: Any) -> nn.Module:
+    @cache
+    def repaired() -> nn.Module:
+        """Fitted once, since that is slow. Each arm then extracts it again, exactly."""
+        model = in_4_bits(copy.deepcopy(loaded(SMOLLM)[0]), None)
+        rows = as_rows(dirty.pairs("nl2bash", count=POOL))[:64]
         lora.extract(
-            model := in_4_bits(base, None), loaded(SMOLLM)[0], data=rows[:64], progress=False
+            model, loaded(SMOLLM)[0], data=rows, tokenizer=loaded(SMOLLM)[1], progress=False
         )
+        return model.merge_and_unload()
+
+    def from_the_repair(base: nn.Module, _: Any, freeze: bool) -> nn.Module:
+        lora.extract(model := in_4_bits(base, None), repaired(), freeze=freeze, progress=False)
         return model
 
-    def once(prepare: Callable[..., nn.Module]) -> Callable[..., nn.Module]:
-        """Neither depends much on the seed, and both are slow."""
-        made: list[nn.Module] = []
-        return lambda *given: made[0] if made else made.append(prepare(*given)) or made[0]
-
-    arms = {"`extract`": once(extracted), "NF4, default": in_4_bits, "LoftQ": once(by_loftq)}
+    arms = {
+        "`extract`, frozen": partial(from_the_repair, freeze=True),
+        "`extract`": partial(from_the_repair, freeze=False),
+        "NF4, default": in_4_bits,
+    }
     report(
         "QLoRA; PEFT's default is on the unquantised base",
         {"nl2bash": partial(initialised, "nl2bash", **arms)},

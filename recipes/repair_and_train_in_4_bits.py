@@ -1,4 +1,4 @@
-"""Quantise a chat model to 4 bits, undo the error with an adapter, and train that on with TRL.
+"""Quantise a chat model to 4 bits, undo the error with an adapter, and train another beside it.
 
 Needs pip install ".[trl,bitsandbytes]". The sample chats are model-written, for this project.
 """
@@ -42,7 +42,9 @@ def main(
     model = peft.get_peft_model(in_4_bits(name), config)
 
     # The reference is the same model before quantisation. It is read a block at a time.
-    print(lora.extract(model, name, data=chats["train"], tokenizer=tokenizer).summary())
+    # Training would wear the repair away, so it is frozen, and a fresh adapter trains.
+    report = lora.extract(model, name, data=chats["train"], tokenizer=tokenizer, freeze=True)
+    print(report.summary())
 
     settings = trl.SFTConfig(
         output_dir=str(output),

@@ -85,7 +85,7 @@ def test_flipped_labels_are_flagged_with_the_likely_one(sample, monkeypatch, tmp
     np.save(tmp_path / "rows.npy", rows.numpy())
     for each in (place(rows), tmp_path / "rows.npy"):
         found = audit(each, [f"class {n}" for n in given.tolist()])
-        assert len(set(found.flagged.tolist()) ^ set(range(60))) <= 5
+        assert len(set(found.flagged.tolist()) ^ set(range(60))) <= (3 if sample > 600 else 8)
         assert found.scores[found.flagged].diff().min() >= 0
         assert found.likely[:40] == [f"class {n}" for n in labels[found.flagged[:40]].tolist()]
         assert (given[found.neighbours[:40]] == labels[found.flagged[:40], None]).all()
@@ -261,7 +261,7 @@ def test_selection_leaves_flagged_rows_out(minilm, caplog):
         assert not flagged & set(choose(None, rows, 60, **ready, **options)), options
     assert flagged & set(choose(None, rows, 60, initial=[20], **ready)) == {20}
     with pytest.warns(UserWarning, match="1 flagged row"):
-        assert 20 in choose(None, rows, 10, labels=[n == 20 for n in range(120)], **ready)
+        assert 8 in choose(None, rows, 10, labels=[n == 8 for n in range(120)], **ready)
     assert set(choose(None, rows, 115, **ready)) == set(range(120)) - flagged
     assert f"Only {120 - len(flagged)} rows are left to choose, and not 115" in caplog.text
 

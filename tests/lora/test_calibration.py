@@ -18,6 +18,7 @@ from tests.reference import decaying
 from torchid import lora
 from torchid.lora._initialization import sources as _sources
 from torchid.lora._initialization.calibration import Sampling, prepare_calibration
+from torchid.lora._layers.hosts import Host
 
 SORTED = [{"input_ids": [3 + row // 50] * 3} for row in range(2000)]
 
@@ -99,7 +100,7 @@ def test_the_sketch_agrees_with_the_exact_gradient(setup):
     calibration = prepare_calibration(
         model, "gradient", examples, sampling, None, torch.Generator()
     )
-    (layer,) = lora._hosts.Host.of(model).layers("default")
+    (layer,) = Host.of(model).layers("default")
     (exact,) = _sources.Exact(calibration, [layer])
     (sketched,) = _sources.SketchedSource(calibration, {layer: min(layer.shape)}, torch.Generator())
     assert_same(sketched.source.Q @ sketched.source.R, exact.source.values)

@@ -117,4 +117,4 @@ def test_all_linear_means_the_layers_that_peft_allows():
         for n, m in model.named_modules()
         if isinstance(m, peft.tuners.lora.LoraLayer)
     }
-    assert names == {"in_proj", "x_proj", "dt_proj"}
+    assert names == {"in_proj", "x_proj"}

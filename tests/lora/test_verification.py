@@ -72,15 +72,17 @@ def test_verify_measures_any_adapter_as_a_naive_loop_does():
 
 
 def test_an_adapter_that_loads_otherwise_than_it_was_fitted_is_not_written(monkeypatch):
-    def lossy(model, folder):
-        lora.save(model, folder)
+    write = _folder_contents.write_adapters
+
+    def lossy(host, folder, dtype):
+        write(host, folder, dtype)
         tensors = load_file(folder / "adapter_model.safetensors")
         spoiled = {name: -values if "norm" in name else values for name, values in tensors.items()}
         save_file(copy.deepcopy(spoiled), folder / "other.safetensors")
         del tensors, spoiled
         shutil.move(folder / "other.safetensors", folder / "adapter_model.safetensors")
 
-    monkeypatch.setattr(_folder_contents, "save", lossy)
+    monkeypatch.setattr(_folder_contents, "write_adapters", lossy)
     base = models.llama()
     with pytest.raises(ValueError, match=r"Loaded again.*still differ: .*norm"):
         to_folder(base, finetuned(base, others=0.01), data=long_rows(8))

@@ -118,9 +118,12 @@ def extract(
         bool | None,
         Option(
             help="Hold the norms, biases, heads and embeddings that differ. "
-            "[default: embeddings only if they matter]"
+            "[default: those that pay for their bytes]"
         ),
     ] = None,
+    freeze: Annotated[
+        bool, Option("--freeze", help="Keep the result frozen, beside a fresh adapter to train.")
+    ] = False,
     distill_steps: Annotated[
         int, Option(min=0, help="Then train towards the reference's outputs.")
     ] = 0,
@@ -157,6 +160,7 @@ def extract(
         reference,
         output,
         carry="auto" if carry is None else carry,
+        freeze=freeze,
         distill_steps=distill_steps,
         progress=not as_json,
         rank=rank,

@@ -3,29 +3,51 @@
 import copy
 import json
 import shutil
+import statistics
 import warnings
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from .._modeling import hub
 from .._storage.files import file_checksum
+from ._layers.hosts import Host
 from ._report import Report
-from ._saving.export import save
+from ._saving.export import write_adapters
 from ._saving.state_file import ADAPTER_FILE
 
 REPORT_FILE = "report.json"
+_ROUNDING_SHARE = 0.01
 
 
-def write_adapter(staging: Path, model: Any, processor: Any, reference: str) -> None:
+def write_adapter(
+    staging: Path, model: Any, report: Report, processor: Any, reference: str
+) -> None:
     # Extraction has already said what the adapter carries.
     with warnings.catch_warnings(action="ignore"):
-        save(model, staging)
+        host = Host.of(model)
+        write_adapters(host, staging, _dtype_for_factors(host, report))
     write_labels(model.get_base_model(), staging)
     if processor is not None:
         processor.save_pretrained(staging)
     settings = hub.find_file(reference, "generation_config.json")
     if settings is not None:
         shutil.copyfile(settings, staging / settings.name)
+
+
+def _dtype_for_factors(host: Host, report: Report) -> torch.dtype | None:
+    """Float16 halves the file, where its rounding is lost in what the rank leaves anyway."""
+    errors = [layer.error for layer in report.layers if layer.error is not None]
+    if not errors:
+        return None
+    allowed = _ROUNDING_SHARE * statistics.median(errors)
+    for layer in host.layers("default"):
+        for which in "AB":
+            factor = layer.factor(which).detach().float()
+            if not (factor - factor.half()).norm() <= allowed * factor.norm():
+                return None
+    return torch.float16
 
 
 def write_labels(base: Any, staging: Path) -> None:
@@ -53,6 +75,7 @@ def extraction_summary(report: Report, staging: Path, base: str, reference: str)
         "carried": report.carried,
         "left_out": report.left_out,
         "notes": report.notes,
+        "servers": report.servers,
         "adapter_sha256": file_checksum(staging / ADAPTER_FILE),
     }
 

@@ -211,7 +211,7 @@ def extract_to_folder(
         config.revision = None
     fitted = extract(model, other, data=records, tokenizer=processor, **options)
     with folder.writing() as staging:
-        write_adapter(staging, model, processor, other)
+        write_adapter(staging, model, fitted, processor, other)
         del model  # The check loads the base again, in the same memory.
         gc.collect()
         if load_in_4bit:

@@ -65,11 +65,12 @@ class Report:
         agreement_before: The share of those predictions in which the base's first choice is the
             reference's. It is None where the outputs are no logits.
         agreement_after: The same, with the adapter.
-        carried: The bytes of each tensor that the adapter holds whole.
+        carried: The bytes of each further tensor that the adapter holds, whole or in part.
         left_out: The tensors and settings that differ from the reference's, and are not held.
         notes: What `extract` warned of.
         rows: How many rows the divergence was measured on.
         tokens: How many tokens or predictions those have.
+        servers: From `extract`, a sentence on which programs load the adapter.
 
     Example:
         >>> import peft, torch
@@ -93,6 +94,7 @@ class Report:
     notes: Sequence[str] = ()
     rows: int | None = None
     tokens: int | None = None
+    servers: str | None = None
     _held_out: Sequence[Any] = ()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -113,7 +115,10 @@ class Report:
             lines.append(f"{len(done):,} layers at {span}; the median layer captures {median:.1%}.")
         reasons = Counter(layer.skipped for layer in self.layers if layer.skipped)
         lines += [f"{count:,} skipped: {reason}." for reason, count in reasons.most_common(3)]
-        return "\n".join(lines + self._closeness())
+        lines += self._closeness()
+        if self.servers:
+            lines.append(self.servers)
+        return "\n".join(lines)
 
     def _closeness(self) -> list[str]:
         if self.divergence_after is None:

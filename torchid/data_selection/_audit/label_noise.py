@@ -22,7 +22,8 @@ _MOST_WRONG = 0.6
 _ROWS_FOR_HALF = 10
 # They are fewer where it expects to get less than this share wrong.
 _MUCH_DOUBT = 0.08
-_DEPTH = 1.05
+# Where classes overlap, the count misses about this share of the mistakes.
+_UNCOUNTED = 0.05
 _FAR = 50.0
 
 
@@ -45,8 +46,9 @@ class NoiseModel:
         judged = odds[is_judged].sort(descending=True).values
         rows_a_class = len(given) / predicted.shape[1]
         doubt = 1 - float((model.sharpness * predicted).softmax(1).amax(1).mean())
-        own_errors = min(doubt / _MUCH_DOUBT, 1) * _ROWS_FOR_HALF / (rows_a_class + _ROWS_FOR_HALF)
-        trust = _DEPTH * (1 - own_errors)
+        overlap = min(doubt / _MUCH_DOUBT, 1)
+        own_errors = overlap * _ROWS_FOR_HALF / (rows_a_class + _ROWS_FOR_HALF)
+        trust = (1 + overlap * _UNCOUNTED) * (1 - own_errors)
         counted = _confidently_wrong((plain * predicted).softmax(1), given, is_judged)
         flipped = float(judged.sigmoid().sum())
         wrong = min(max(flipped, trust * counted), len(judged) - 1)

@@ -10,13 +10,15 @@ from torch import Tensor, nn
 
 from .._layers.hosts import Host
 from .._layers.layer import Layer
+from .._saving.export import HOLDS_ITS_TABLES
 from .differences import Differences
+from .tables import add_factors, add_token_rows
 from .weights import Weights, is_within
 
 
 def carry(model: nn.Module, adapter: str, found: Differences) -> None:
     """The adapter takes ``found``'s tensors themselves, and trains them as PEFT trains its own."""
-    if not found.carried:
+    if not found.sizes and found.vocabulary is None:
         return
     host = Host.of(model)
     # PEFT keeps the caller's config, which may serve other models.
@@ -49,12 +51,25 @@ def carry(model: nn.Module, adapter: str, found: Differences) -> None:
             setattr(owner, part, held := parameters.setdefault(values, held))
         held.data = values.to(held.device)
     config.ensure_weight_tying |= _can_be_tied_again(host.base, found)
+    in_base = {module: name for name, module in Weights(host.base).called.items()}
+    tables = {
+        name: in_base[weights.called[weights.places[name][0]]]
+        for name in (*found.token_rows, *found.table_factors)
+    }
+    with torch.random.fork_rng(devices=[]):
+        for name, factors in found.table_factors.items():
+            add_factors(host, adapter, tables[name], factors, is_trained)
+    if found.token_rows:
+        rows = {tables[name]: each for name, each in found.token_rows.items()}
+        add_token_rows(host, adapter, rows, is_trained)
+    if tables:
+        setattr(config, HOLDS_ITS_TABLES, True)
 
 
 def _carry_bias(
     layer: Layer, layers: list[Layer], config: Any, values: Tensor, is_trained: bool
 ) -> None:
-    """As a bias of B, which leaves the base alone. PEFT allows that only if every layer has one."""
+    """As a bias of B, which leaves the base alone. PEFT then gives every layer's B a bias."""
     bias = layer.base.bias
     if not config.lora_bias and all(map(_takes_a_bias, layers)):
         config.lora_bias = True
@@ -73,8 +88,8 @@ def _carry_bias(
 
 
 def _takes_a_bias(layer: Layer) -> bool:
-    is_plain = not (layer.variant or hasattr(layer.module, "parameter_name"))
-    return is_plain and getattr(layer.base, "bias", None) is not None
+    is_special = layer.variant or hasattr(layer.module, "parameter_name")
+    return not (is_special or isinstance(layer.base, nn.Embedding))
 
 
 def _own_copy(

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,17 +22,32 @@ _INERT = re.compile(
 _FAR = 1.0
 
 
+class TokenRows(NamedTuple):
+    indices: list[int]
+    values: Tensor
+
+
 @dataclass
 class Differences:
     """What differs outside the adapted layers' weights."""
 
     carried: dict[str, Tensor] = field(default_factory=dict)
+    # Lighter forms of embeddings and heads, by their weights' names.
+    token_rows: dict[str, TokenRows] = field(default_factory=dict)
+    table_factors: dict[str, Factors] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
     not_worth_carrying: list[str] = field(default_factory=list)
     vocabulary: int | None = None  # The reference's, if it has another size.
     notes: list[str] = field(default_factory=list)
     # The factors of adapters on raw parameters, by their layers' names.
     parameters: dict[str, Factors | str] = field(default_factory=dict)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The bytes that each tensor adds to the adapter."""
+        sizes = {name: values.nbytes for name, values in self.carried.items()}
+        sizes |= {name: rows.values.nbytes for name, rows in self.token_rows.items()}
+        return sizes | {name: x.A.nbytes + x.B.nbytes for name, x in self.table_factors.items()}
 
 
 def layer_difference(own: Weights, other: Weights, name: str) -> SourceMatrix:

@@ -12,34 +12,41 @@ from ..._modeling.examples import Example
 from ..._modeling.training import Training
 from .._layers.modes.base import Factors
 from .closeness import summed_divergence
-from .fitting import AdapterFit
+from .walk import Walk
 
 _ROWS = 4
 
 
 def distil(
-    fit: AdapterFit,
+    own: Walk,
+    reference: Walk,
+    factors: dict[str, Factors | str],
     examples: list[Example],
     tokenizer: Any,
+    *,
     steps: int,
     rate: float,
+    generator: torch.Generator,
     progress: bool,
-) -> None:
-    fitted = {n: fit.layers[n] for n, each in fit.factors.items() if isinstance(each, Factors)}
-    for layer in fitted.values():
+) -> dict[str, Factors | str]:
+    """``own`` holds ``factors``. Returns them as they are after training."""
+    fitted = {name: each for name, each in factors.items() if isinstance(each, Factors)}
+    layers = {name: own.weights.adapters(name)[0] for name in fitted}
+    own.view.model.requires_grad_(False)
+    for layer in layers.values():
         for which in "AB":
             layer.factor(which).requires_grad_()
 
     def losses(_: Any, batch: dict[str, Tensor]) -> Tensor:
-        return summed_divergence(fit.reference, fit.own, batch)
+        return summed_divergence(reference, own, batch)
 
     chance = random.Random(
-        int(torch.randint(2**62, (), generator=fit.generator, device=fit.generator.device))
+        int(torch.randint(2**62, (), generator=generator, device=generator.device))
     )
     rows = [chance.sample(examples, min(_ROWS, len(examples))) for _ in range(steps)]
     with tqdm(total=steps, desc="Distilling", unit="step", disable=not progress) as bar:
-        Training(tokenizer, _ROWS, losses).run(fit.own.view, rows, rate, bar.update)
-    for name, layer in fitted.items():
-        layer.reset_magnitudes()
-        trained = {which: layer.factor(which).detach().flatten(1).cpu() for which in "AB"}
-        fit.factors[name] = replace(fit.factors[name], **trained)  # type: ignore[type-var]
+        Training(tokenizer, _ROWS, losses).run(own.view, rows, rate, bar.update)
+    for name, layer in layers.items():
+        A, B = (layer.factor(which).detach().flatten(1).cpu() for which in "AB")
+        fitted[name] = replace(fitted[name], A=A, B=B)
+    return factors | fitted

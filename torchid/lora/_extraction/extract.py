@@ -22,10 +22,10 @@ from .._initialization.checks import check_unwrapped, sort_layers
 from .._initialization.initialize import apply_factors
 from .._initialization.ranks import RankRule
 from .._layers.hosts import Host
-from .._layers.modes import BASIS
+from .._layers.modes import BASIS, FROZEN
 from .._report import Report
 from .._saving.checkpoints import make_resumable
-from .._saving.portable import check_base_is_original, is_portable, server_limits
+from .._saving.portable import check_base_is_original, is_portable, servers_for
 from .carrying import carry as carry_weights
 from .planning import Extraction, Extractor
 from .reference import Reference, open_reference, tokenizer_of
@@ -40,6 +40,7 @@ def extract(
     data: Any = None,
     tokenizer: Any = None,
     carry: bool | Literal["auto"] = "auto",
+    freeze: bool = False,
     distill_steps: int = 0,
     distill_rate: float = 5e-4,
     column: str | None = None,
@@ -71,9 +72,12 @@ def extract(
         tokenizer: The reference's tokenizer or processor. By default it is the one in the
             reference's folder.
         carry: Whether the adapter holds, whole, the norms, biases, heads and embeddings that
-            differ. ``"auto"`` leaves out the embeddings that add little for their size.
-            With False it is plain LoRA, which every server takes, and the fit makes up for them as
-            far as it can.
+            differ. ``"auto"`` holds what pays for its bytes, and an embedding in its lightest
+            form that does. With False it is plain LoRA, which servers take, and the fit makes up
+            for them as far as it can.
+        freeze: Whether the result stays frozen, beside a fresh adapter of the same rank that
+            trains. Do this to train on from a 4-bit repair. The two are saved as one plain adapter
+            of twice the rank.
         distill_steps: How many steps of 4 rows then train the factors towards the reference's
             outputs. That comes closer on data of the same kind, in the memory of LoRA training.
         distill_rate: The learning rate of those steps.
@@ -122,12 +126,13 @@ def extract(
     check_count("distill_steps", distill_steps, least=0)
     resolve_method(method, None)
     sampling = Sampling(tokenizer, column, completion, max_examples, batch_size, max_length)
-    check_unwrapped(model, ranks.resizes or bool(carry))
+    mode = FROZEN if freeze else BASIS
+    check_unwrapped(model, ranks.resizes or bool(carry) or freeze)
     host = Host.of(model)
     adapter = host.adapter(adapter_name)
     check_base_is_original(adapter, host.configs[adapter])
     layers = host.layers(adapter)
-    skipped = sort_layers(layers, BASIS, ranks.resizes, extracts=True)
+    skipped = sort_layers(layers, mode, ranks.resizes, extracts=True)
     usable = [layer for layer in layers if layer not in skipped]
     parameters = [layer for layer in skipped if hasattr(layer.module, "parameter_name")]
     for layer in parameters:
@@ -173,29 +178,33 @@ def extract(
             result = compute()
     _check_is_closer(result)
     outcomes = result.plan.layers | {layer.name: reason for layer, reason in skipped.items()}
-    reports = [apply_factors(layer, outcomes[layer.name], BASIS) for layer in layers]
+    reports = [
+        apply_factors(layer, outcomes[layer.name], mode if layer in usable else BASIS)
+        for layer in layers
+    ]
     for layer in usable:
         layer.reset_magnitudes()
     carry_weights(root, adapter, result.differences)
-    if ranks.resizes:
-        host.record_ranks(adapter)
-    if not is_portable(host.configs[adapter]):
+    if ranks.resizes or freeze:
+        host.record_ranks(adapter, mode.rank_multiple)
+    if freeze or not is_portable(host.configs[adapter]):
         make_resumable(host, adapter)
     found = result.differences
-    notes = remarks_on(result, host.configs[adapter], bool(carry))
+    notes = remarks_on(result, bool(carry))
     for message in notes:
         warn(message)
     closeness: list[Any] = result.closeness
     before, after = closeness or [(None, None, None)] * 2
     return Report(
-        BASIS.name,
+        mode.name,
         result.plan.source,
         reports,
         divergence_before=before[0],
         divergence_after=after[0],
         agreement_before=before[1],
         agreement_after=after[1],
-        carried={name: values.nbytes for name, values in found.carried.items()},
+        carried=found.sizes,
+        servers=servers_for(host, adapter),
         left_out=[*found.left_out, *found.not_worth_carrying],
         notes=notes,
         rows=sum(len(next(iter(batch.values()))) for batch in result.held_out) or None,
@@ -216,15 +225,15 @@ def _check_is_closer(result: Extraction) -> None:
         )
 
 
-def remarks_on(result: Extraction, config: Any, carries: bool) -> list[str]:
+def remarks_on(result: Extraction, carries: bool) -> list[str]:
     found = result.differences
     remarks = []
-    if found.carried:
-        size = sum(values.nbytes for values in found.carried.values()) / 1e6
-        largest = max(found.carried, key=lambda name: found.carried[name].numel())
+    sizes = found.sizes
+    if sizes:
         remarks.append(
-            f"The adapter carries {len(found.carried):,} whole tensor(s) of {size:,.1f} MB, the "
-            f"largest being {largest}. {server_limits(config)} With carry=False it is plain LoRA."
+            f"The adapter carries {len(sizes):,} further tensor(s) of "
+            f"{sum(sizes.values()) / 1e6:,.1f} MB, the largest being "
+            f"{max(sizes, key=sizes.__getitem__)}. With carry=False it is plain LoRA."
         )
     if found.vocabulary is not None:
         remarks.append(

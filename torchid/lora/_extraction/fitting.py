@@ -12,17 +12,20 @@ from ..._selectors import Selector
 from .._initialization.planning import naming
 from .._initialization.sources import groups_within_memory
 from .._layers.layer import Layer
-from .._layers.matrices import LowRank, SourceMatrix, balanced
+from .._layers.matrices import Dense, LowRank, SourceMatrix, balanced
 from .._layers.modes.base import Factors
 from .differences import layer_difference
 from .directions import Directions, leading_directions
 from .moments import Moments
+from .stream import Writer
 from .walk import CallInputs, Stage, Walk
 
 # Under a tolerance, the search for a rank starts here and doubles.
 _FIRST_RANK = 16
 # A direction this far below the first is rounding.
 _NEGLIGIBLE = 1e-6
+# Correcting all of the stream's error in each layer overfits the kind of data that was given.
+_STREAM_SHARE = 0.5
 
 
 @dataclass
@@ -37,6 +40,8 @@ class AdapterFit:
     rtol: float | None
     method: str | Selector
     generator: torch.Generator
+    column_scales: dict[str, Tensor]  # Of the reference's weights, for norms that are not carried.
+    writers: dict[str, Writer]  # The layers that also make up for the residual stream's error.
     factors: dict[str, Factors | str] = field(default_factory=dict)
     # Each layer's error at each rank: in its outputs with data, and else in its weight.
     curves: dict[str, Tensor] = field(default_factory=dict)
@@ -86,17 +91,36 @@ class AdapterFit:
         self.own.finished = stage.finished
         self.reference.finished = {*stage.finished, stage.ends}
         for batch in batches:
-            wanted = self.reference.until(batch, stage)[1]
-            inputs, own = self.own.until(batch, stage)
+            wanted = self._run(self.reference, batch, stage)[1]
+            inputs, own = self._run(self.own, batch, stage)
             shapes = [{name: y.shape for name, y in each.items()} for each in (own, wanted)]
             if inputs is not None and len(own) == len(stage.layers) and shapes[0] == shapes[1]:
                 outputs = {self.layers[name]: (own[name], wanted[name]) for name in own}
                 moments.add(inputs, batch.get("attention_mask"), outputs)
         return moments
 
+    def _run(
+        self, walk: Walk, batch: CallInputs, stage: Stage
+    ) -> tuple[Tensor | None, dict[str, Tensor]]:
+        """As `Walk.until`. A writer's output has a share of the stream added, to be matched too."""
+        name = stage.layers[0]
+        if len(stage.layers) > 1 or name not in self.writers:
+            return walk.until(batch, stage)
+        with self.writers[name].watching(walk) as terms:
+            inputs, outputs = walk.until(batch, stage)
+        if name in outputs:
+            outputs[name] = outputs[name].float() + _STREAM_SHARE * torch.stack(terms).float().sum(
+                0
+            )
+        return inputs, outputs
+
     def _fit(self, name: str, moments: Moments | None) -> None:
         layer = self.layers[name]
         matrix = layer_difference(self.own.weights, self.reference.weights, name)
+        if name in self.column_scales:
+            weight = self.own.weights.matrix(name)
+            wanted = matrix.rows(slice(None)) + weight
+            matrix = Dense(wanted.mul_(self.column_scales[name]).sub_(weight))
         if moments is not None:
             matrix = moments.whitened(layer, matrix)
         if not matrix.for_columns.any():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
@@ -26,12 +26,15 @@ from .carrying import carry
 from .closeness import Closeness, measure, sensitivities
 from .differences import Differences, compare
 from .distilling import distil
-from .economy import leave_out_idle_tables
+from .economy import Candidate, Economy
 from .experts import fit_parameter, place_of
 from .fitting import AdapterFit
+from .folding import column_scales
 from .probing import layers_never_called, random_batch, refused_layers
 from .reference import Reference
 from .rows import drawn_rows, in_batches, part_of, shortened
+from .stream import find_writers
+from .tables import takes_table_factors
 from .walk import CallInputs, Stage, Walk, can_skip_blocks, find_stages
 from .weights import Weights
 
@@ -44,6 +47,18 @@ class Extraction:
     differences: Differences
     closeness: list[Closeness]  # Before and after; or empty, with no rows to hold out.
     held_out: list[CallInputs]
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """What every fit of one extraction shares."""
+
+    reference: Walk
+    layers: dict[str, Layer]
+    batches: list[CallInputs]
+    stages: list[Stage]
+    prices: dict[str, float]
+    probes: list[CallInputs]  # One small batch, if the model can be run at all.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +79,8 @@ class Extractor:
         weights = Weights(self.model)
         names = {module: name for name, module in weights.called.items()}
         layers = {names[layer.module]: layer for layer in self.layers}
-        untouched, stacks = self._copy(Differences()), weights.stacks(set(layers))
+        untouched = self._copy(Differences())
+        stacks = weights.stacks(set(layers))
         host = names[Host.of(self.model).base]
         other = self.reference.weights
         places = {place_of(layer, weights) for layer in self.parameters}
@@ -76,8 +92,11 @@ class Extractor:
         batches, held_out, examples = self._batches(data, sampling)
         if self.distill_steps and not examples:
             raise ValueError("distill_steps needs data= as rows. Pass some, or leave it out.")
-        samples = self._samples(batches) if carries == "auto" and found.carried else []
-        if batches or samples:
+        made_up = None
+        if (carries == "auto" and found.carried) or (found.left_out and not batches):
+            made_up = random_batch(ModelView(untouched.model), torch.Generator().manual_seed(0))
+        random_batches: list[CallInputs] = [made_up] if made_up else []
+        if batches or random_batches:
             blocks = [block for stack in stacks for block in stack]
             self.reference.keep_outside(blocks, self._in_memory(untouched, found))
         reference = Walk(self.reference.weights, stacks, self.reference.load_block)
@@ -85,31 +104,80 @@ class Extractor:
             with self._walking(found, stacks) as before:
                 stages = self._stages(before, batches, layers, found)
                 prices = self._prices(before, batches, layers)
-            fit_at = partial(self._fit, reference, found, layers, batches, stages)
-            ranks = self._ranks(layers, prices, fit_at)
-            fit = fit_at(ranks, ranks)
+            probes = [*random_batches, *map(shortened, batches)][-1:]
+            problem = _Problem(reference, layers, batches, stages, prices, probes)
+            best = self._fitted(problem, found)
+            # Random tokens reach the embeddings that the data does not.
+            samples = [each for each in (held_out or batches, random_batches) if each]
+            if carries == "auto" and found.carried and samples:
+                best = self._economy(problem, found, untouched, samples).lightest(best)
             if self.distill_steps:
-                training = self.distill_steps, self.distill_rate, self.progress
-                distil(fit, examples, sampling.tokenizer, *training)
-            factor_bytes = sum(x.factor(which).nbytes for x in self.layers for which in "AB")
-            with fit.own.installed():
-                leave_out_idle_tables(
-                    found, fit.own, untouched, reference, samples, factor_bytes, bool(stages)
-                )
+                best = self._distilled(problem, best, examples, sampling.tokenizer)
             closeness = []
             if held_out:
-                # A model that lacks some of the reference's tokens cannot run on its text.
-                start = found if found.vocabulary is not None else Differences()
-                with self._walking(start, stacks) as before, fit.own.installed():
-                    closeness = measure(reference, [before, fit.own], held_out, bool(stages))
+                closeness = self._measure(problem, [_unfitted(found), best], held_out)
+        factors = {layers[name].name: each for name, each in best.factors.items()}
+        plan = Plan("outputs" if batches else "difference", factors | found.parameters)
+        return Extraction(plan, best.differences, closeness, held_out)
+
+    def _fitted(self, problem: _Problem, found: Differences) -> Candidate:
+        fit_at = partial(self._fit, problem, found)
+        ranks = self._ranks(problem.layers, problem.prices, fit_at)
+        fit = fit_at(ranks, ranks)
         if fit.unreached:
-            found.notes.append(
+            note = (
                 f"The data never reaches {len(fit.unreached):,} layer(s), such as "
                 f"{fit.unreached[0]}, so they are fitted from their weights alone."
             )
-        factors = {layers[name].name: each for name, each in fit.factors.items()}
-        plan = Plan("outputs" if batches else "difference", factors | found.parameters)
-        return Extraction(plan, found, closeness, held_out)
+            found = replace(found, notes=list(dict.fromkeys([*found.notes, note])))
+        return Candidate(found, fit.factors)
+
+    def _economy(
+        self, problem: _Problem, found: Differences, base: Weights, samples: list[list[CallInputs]]
+    ) -> Economy:
+        def divergences(candidates: list[Candidate]) -> Tensor:
+            measured = [self._measure(problem, candidates, each) for each in samples]
+            return torch.tensor([[each.divergence for each in row] for row in measured]).T
+
+        config = Host.of(self.model).configs[self.adapter]
+        has_biases = any(base.places[name][0] in problem.layers for name in found.carried)
+        return Economy(
+            base=base,
+            factor_bytes=sum(x.factor(which).nbytes for x in self.layers for which in "AB"),
+            rank=config.r if takes_table_factors(config) and not has_biases else None,
+            measure=divergences,
+            base_divergences=divergences([_unfitted(found)])[0],
+            fit=partial(self._fitted, problem),
+            generator=self.generator,
+        )
+
+    def _distilled(
+        self, problem: _Problem, start: Candidate, examples: list[Example], tokenizer: Any
+    ) -> Candidate:
+        with self._walking(start.differences, problem.reference.stacks, start.factors) as own:
+            trained = distil(
+                own,
+                problem.reference,
+                start.factors,
+                examples,
+                tokenizer,
+                steps=self.distill_steps,
+                rate=self.distill_rate,
+                generator=self.generator,
+                progress=self.progress,
+            )
+        return replace(start, factors=trained)
+
+    def _measure(
+        self, problem: _Problem, candidates: list[Candidate], batches: list[CallInputs]
+    ) -> list[Closeness]:
+        stacks = problem.reference.stacks
+        with ExitStack() as stack:
+            walks = [
+                stack.enter_context(self._walking(each.differences, stacks, each.factors))
+                for each in candidates
+            ]
+            return measure(problem.reference, walks, batches, bool(problem.stages))
 
     def _copy(self, found: Differences) -> Weights:
         written = {x.factor(which) for x in (*self.layers, *self.parameters) for which in "AB"}
@@ -123,8 +191,19 @@ class Extractor:
         return Weights(model)
 
     @contextmanager
-    def _walking(self, found: Differences, stacks: list[list[str]]) -> Iterator[Walk]:
-        with Walk(self._copy(found), stacks).installed() as walk:
+    def _walking(
+        self,
+        found: Differences,
+        stacks: list[list[str]],
+        factors: dict[str, Factors | str] | None = None,
+    ) -> Iterator[Walk]:
+        weights = self._copy(found)
+        for name, each in (factors or {}).items():
+            if isinstance(each, Factors):
+                (layer,) = weights.adapters(name)
+                layer.write({"A": each.A, "B": each.B})
+                layer.reset_magnitudes()
+        with Walk(weights, stacks).installed() as walk:
             yield walk
 
     def _in_memory(self, own: Weights, found: Differences) -> dict[str, Tensor]:
@@ -147,12 +226,6 @@ class Extractor:
             for is_held in (False, True)
         )
         return fitted, held_out, part_of(examples, False)
-
-    def _samples(self, batches: list[CallInputs]) -> list[list[CallInputs]]:
-        """Some of the data; and random tokens, which reach embeddings that the data does not."""
-        made_up = random_batch(ModelView(self.model), torch.Generator().manual_seed(0))
-        samples = [batches[:: len(batches) // 2 + 1], [made_up] if made_up else []]
-        return [each for each in samples if each]
 
     def _stages(
         self, walk: Walk, batches: list[CallInputs], layers: dict[str, Layer], found: Differences
@@ -197,19 +270,37 @@ class Extractor:
         return {name: shares.get(layer, layer.rank) for name, layer in layers.items()}
 
     def _fit(
-        self,
-        reference: Walk,
-        found: Differences,
-        layers: dict[str, Layer],
-        batches: list[CallInputs],
-        stages: list[Stage],
-        ranks: dict[str, int],
-        widths: dict[str, int],
+        self, problem: _Problem, found: Differences, ranks: dict[str, int], widths: dict[str, int]
     ) -> AdapterFit:
+        reference = problem.reference
+        absent = [*found.left_out, *found.not_worth_carrying]
         with self._walking(found, reference.stacks) as own:
-            copies = {n: replace(x, module=own.weights.called[n]) for n, x in layers.items()}
+            scales = {}
+            writers = {}
+            for probe in problem.probes if absent else ():
+                scales = column_scales(own, reference.weights, probe, problem.layers, absent)
+                if problem.stages:
+                    writers = find_writers(own, probe, problem.layers)
             fit = AdapterFit(
-                own, reference, copies, ranks, widths, self.ranks.rtol, self.method, self.generator
+                own=own,
+                reference=reference,
+                layers={
+                    n: replace(x, module=own.weights.called[n]) for n, x in problem.layers.items()
+                },
+                ranks=ranks,
+                widths=widths,
+                rtol=self.ranks.rtol,
+                method=self.method,
+                generator=self.generator,
+                column_scales=scales,
+                writers=writers,
             )
-            fit.run(batches, stages, self.progress)
+            fit.run(problem.batches, problem.stages, self.progress)
         return fit
+
+
+def _unfitted(found: Differences) -> Candidate:
+    """The base. One that lacks some of the reference's tokens cannot run, so it gets them."""
+    if found.vocabulary is None:
+        return Candidate(Differences(), {})
+    return Candidate(found, {})

@@ -108,9 +108,8 @@ def _checked(reference: Reference) -> Reference:
                 "Pass the result of its merge_and_unload() as the reference."
             )
     for name in weights.called:
-        has_bias = any(
-            getattr(x.place("B")[0], "bias", None) is not None for x in weights.adapters(name)
-        )
+        biases = [getattr(x.place("B")[0], "bias", None) for x in weights.adapters(name)]
+        has_bias = any(bias is not None and bias.any() for bias in biases)
         if has_bias and f"{name}.bias" not in weights.places:
             raise ValueError(
                 f"The reference's adapter has lora_bias=True, and {name} has no bias of its own, "

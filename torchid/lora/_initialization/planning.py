@@ -13,7 +13,7 @@ from ..._ops.decomposition import skeleton_indices
 from ..._ops.streamed import skeleton_and_curve
 from ..._selectors import Selector
 from .._layers.layer import Layer
-from .._layers.modes import Mode, SkeletonRequest
+from .._layers.modes import SkeletonMode, SkeletonRequest
 from .._layers.modes.base import Factors
 from .calibration import Calibration
 from .ranks import RankRule, parameter_count, share_budget
@@ -30,7 +30,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Planner:
-    mode: Mode
+    mode: SkeletonMode
     method: str | Selector
     generator: torch.Generator
     ranks: RankRule

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import tempfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -27,7 +28,10 @@ from .folders import PEFT_PREFIX
 from .portable import check_base_is_original, is_portable, portable, server_limits
 from .state_file import ADAPTER_FILE, STATE_FILE, own_copies, write_state
 
+_FACTOR = re.compile(r"\.lora_(embedding_)?[AB]\.(?!.*\.bias$)")
 _DIFFUSERS_FILE = "pytorch_lora_weights.safetensors"
+# Marks a config whose adapter has all that its embeddings need, beside the original base.
+HOLDS_ITS_TABLES = "torchid_holds_its_tables"
 
 
 @on_host()
@@ -55,7 +59,12 @@ def save(model: nn.Module, directory: PathLike) -> None:
         >>> "adapter_model.safetensors" in os.listdir("saved")
         True
     """
-    host = Host.of(model)
+    write_adapters(Host.of(model), directory)
+
+
+def write_adapters(
+    host: Host, directory: PathLike, factor_dtype: torch.dtype | None = None
+) -> None:
     for name, config in host.configs.items():
         check_base_is_original(name, config)
     state = state_of(host)
@@ -67,6 +76,8 @@ def save(model: nn.Module, directory: PathLike) -> None:
                 host, state, also=[a for a, c in host.configs.items() if not is_portable(c)]
             )
             with portable(host, state):
+                if factor_dtype is not None:
+                    state |= {k: v.to(factor_dtype) for k, v in state.items() if _FACTOR.search(k)}
                 export(host, staging, state, directory, **_embedding_options(host))
             stateful = write_states(host, staging, parts, host.configs, with_config=True)
         remove_stale_states(directory, host.configs.keys() - stateful if writes else ())
@@ -82,7 +93,8 @@ def save(model: nn.Module, directory: PathLike) -> None:
 def _embedding_options(host: Host) -> dict[str, Any]:
     """PEFT would save resized embeddings once more, beside an adapter's own copy of them."""
     wrappers = (each for each in host.base.modules() if isinstance(each, ModulesToSaveWrapper))
-    if any(isinstance(each.original_module, nn.Embedding) for each in wrappers):
+    has_copy = any(isinstance(each.original_module, nn.Embedding) for each in wrappers)
+    if has_copy or all(hasattr(config, HOLDS_ITS_TABLES) for config in host.configs.values()):
         return {"save_embedding_layers": False}
     return {}
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from .._layers.computed import gathered
@@ -41,7 +41,7 @@ def check_base_is_original(adapter: str, config: Any) -> None:
 
 def server_limits(config: Any) -> str | None:
     """What the adapter holds beside A and B, which not every server applies."""
-    used = [name for name in _BEYOND_FACTORS if getattr(config, name, None) not in _UNSET]
+    used = _beyond_factors(config)
     if config.peft_type != "LORA" or not used:
         return None
     return (
@@ -122,3 +122,26 @@ def _rewrite(host: Host, adapter: str, state: dict[str, Tensor]) -> Any:
 def _padded(values: Tensor, dim: int, count: int) -> Tensor:
     """Zero rows of A and zero columns of B change no output, and get no gradient."""
     return functional.pad(values, (0, 0) * (values.ndim - 1 - dim) + (0, count))
+
+
+def servers_for(host: Host, adapter: str) -> str:
+    """Which programs load the adapter once `save` has written it."""
+    config = host.configs[adapter]
+    used = _beyond_factors(config)
+    if used:
+        return f"Only PEFT applies all of it, since it uses {' and '.join(used)}."
+    head = getattr(host.base, "get_output_embeddings", lambda: None)()
+    is_on_tables = any(
+        layer.module is head or isinstance(layer.base, nn.Embedding)
+        for layer in host.layers(adapter)
+    )
+    if is_on_tables or config.target_parameters:
+        return (
+            "PEFT loads it. It has factors on embeddings, a head or fused experts, which vLLM, "
+            "SGLang and llama.cpp take only for some models."
+        )
+    return "It is plain LoRA, for PEFT, and for vLLM, SGLang and llama.cpp if they run its base."
+
+
+def _beyond_factors(config: Any) -> list[str]:
+    return [name for name in _BEYOND_FACTORS if getattr(config, name, None) not in _UNSET]

@@ -2,22 +2,35 @@
 
 from typing import Literal
 
-from .base import Mode, Parts, SkeletonRequest
+from .base import Mode, Parts, SkeletonMode, SkeletonRequest
 from .basis import BasisMode
 from .cur import CurMode
+from .frozen import FrozenMode
 from .residual import ResidualMode
 
 ModeName = Literal["basis", "residual", "cur"]
 BASIS = BasisMode()
-MODES: dict[str, Mode] = {mode.name: mode for mode in (BASIS, ResidualMode(), CurMode())}
+FROZEN = FrozenMode()
+_FROM_SKELETONS = {mode.name: mode for mode in (BASIS, ResidualMode(), CurMode())}
+MODES: dict[str, Mode] = {**_FROM_SKELETONS, FROZEN.name: FROZEN}
 
-__all__ = ["BASIS", "MODES", "Mode", "ModeName", "SkeletonRequest", "mode_named", "mode_with"]
+__all__ = [
+    "BASIS",
+    "FROZEN",
+    "MODES",
+    "Mode",
+    "ModeName",
+    "SkeletonMode",
+    "SkeletonRequest",
+    "mode_named",
+    "mode_with",
+]
 
 
-def mode_named(name: str) -> Mode:
-    if not isinstance(name, str) or name not in MODES:
+def mode_named(name: str) -> SkeletonMode:
+    if not isinstance(name, str) or name not in _FROM_SKELETONS:
         raise ValueError(f"mode must be 'basis', 'residual' or 'cur', got {name!r}.")
-    return MODES[name]
+    return _FROM_SKELETONS[name]
 
 
 def mode_with(parts: Parts) -> Mode:

@@ -59,7 +59,7 @@ class SkeletonRequest:
         return working_dtype(self.source.for_rows.dtype)
 
 
-class Mode(ABC):
+class Mode:
     name: ClassVar[str]
     extra_parts: ClassVar[tuple[str, ...]] = ()  # Beside A and B.
     rank_multiple: ClassVar[int] = 1  # PEFT's rank, over the rank that trains.
@@ -72,10 +72,6 @@ class Mode(ABC):
 
     def parameter_count(self, shape: Shape, rank: int) -> int:
         return rank * sum(shape)
-
-    @abstractmethod
-    def factors(self, skeleton: SkeletonRequest) -> Factors:
-        """In the working dtype."""
 
     def start(self, B: Tensor, A: Tensor, scaling: float) -> Parts:
         """A new layer's parts, from its factors."""
@@ -92,6 +88,14 @@ class Mode(ABC):
     def computed(self, parts: Parts, scaling: float) -> dict[str, Computed]:
         """Those of "A" and "B" that are no plain parameter."""
         return {}
+
+
+class SkeletonMode(Mode, ABC):
+    """One that `initialize` starts from a skeleton."""
+
+    @abstractmethod
+    def factors(self, skeleton: SkeletonRequest) -> Factors:
+        """In the working dtype."""
 
 
 def orthonormal(columns: Tensor) -> Tensor:

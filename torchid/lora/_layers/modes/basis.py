@@ -1,9 +1,9 @@
 """B A, where A spans the skeleton rows and B starts at zero."""
 
-from .base import Factors, Mode, SkeletonRequest, orthonormal
+from .base import Factors, SkeletonMode, SkeletonRequest, orthonormal
 
 
-class BasisMode(Mode):
+class BasisMode(SkeletonMode):
     name = "basis"
 
     def factors(self, skeleton: SkeletonRequest) -> Factors:

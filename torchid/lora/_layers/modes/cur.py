@@ -5,10 +5,10 @@ from torch import Tensor
 
 from ...._ops.decomposition import skeleton_indices
 from ..computed import Factor, ThroughColumns
-from .base import Computed, Factors, Mode, Parts, Shape, SkeletonRequest, orthonormal
+from .base import Computed, Factors, Parts, Shape, SkeletonMode, SkeletonRequest, orthonormal
 
 
-class CurMode(Mode):
+class CurMode(SkeletonMode):
     name = "cur"
     extra_parts = ("U",)
     reshapes_parameters = True

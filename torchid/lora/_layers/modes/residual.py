@@ -7,10 +7,10 @@ from torch import Tensor
 from ...._ops.decomposition import interpolative
 from ..computed import StackedColumns, StackedRows
 from ..matrices import balanced
-from .base import REMOVED_A, REMOVED_B, Computed, Factors, Mode, Parts, SkeletonRequest
+from .base import REMOVED_A, REMOVED_B, Computed, Factors, Parts, SkeletonMode, SkeletonRequest
 
 
-class ResidualMode(Mode):
+class ResidualMode(SkeletonMode):
     name = "residual"
     extra_parts = (REMOVED_A, REMOVED_B)
     rank_multiple = 2
