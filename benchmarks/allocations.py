@@ -22,7 +22,7 @@ class Allocations(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.live: set[int] = set()
-        self.held = self.peak = self.largest = 0
+        self.held = self.peak = self.largest = self.written = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **kwargs or {})
@@ -32,6 +32,7 @@ class Allocations(TorchDispatchMode):
         for storage in _storages(result):
             if (key := id(storage)) not in given and key not in self.live:
                 self.live.add(key)
+                self.written += storage.nbytes()
                 weakref.finalize(storage, self._free, key, size := storage.nbytes())
                 self.held, self.largest = self.held + size, max(self.largest, size)
         self.peak = max(self.peak, self.held)

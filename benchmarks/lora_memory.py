@@ -3,6 +3,8 @@
 python -m benchmarks.lora_memory [TABLE...]
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import product
 from typing import Any
@@ -17,6 +19,7 @@ from torchid._modeling.view import ModelView
 from torchid.lora._initialization.calibration import Calibration
 from torchid.lora._initialization.sources import _Sums
 from torchid.lora._layers.hosts import Host
+from torchid.lora._layers.modes import MODES
 
 from .allocations import peak_of
 from .pools import SMOLLM
@@ -53,8 +56,11 @@ def measured() -> None:
     print_table("SmolLM2-135M in float32, without the weights", header, table)
 
 
-def _count(name: str, blocks: int, length: int, checkpointing: bool) -> torch.Tensor:
-    """The weights, a training step, and calibration's second pass, which is the larger."""
+@contextmanager
+def fake_llama(
+    name: str, blocks: int, checkpointing: bool, columns: int | None = None
+) -> Iterator[Any]:
+    """In bfloat16, on tensors that hold nothing. It has LoRA, or else so many columns."""
     _, width, inner, heads, key_heads = LARGE[name]
     shape = {"hidden_size": width, "intermediate_size": inner, "num_hidden_layers": blocks}
     config = transformers.LlamaConfig(
@@ -63,6 +69,14 @@ def _count(name: str, blocks: int, length: int, checkpointing: bool) -> torch.Te
     with torch.device("meta"):
         base = transformers.AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16)
         model = adapted(base, checkpointing)
+    for layer in Host.of(model).layers("default") if columns else ():
+        for which in "AB":
+            owner = layer.place(which)[0]
+            owner.weight = torch.nn.Parameter(torch.zeros(owner.weight.shape))
+        outputs, inputs = layer.shape
+        layer.write(
+            MODES["columns"].start(torch.zeros(outputs, columns), torch.eye(columns, inputs), 1)
+        )
     with FakeTensorMode():
         # On the CPU, whose attention is fused as a GPU's is.
         for own in (each for m in model.modules() for each in (m._parameters, m._buffers)):
@@ -70,6 +84,12 @@ def _count(name: str, blocks: int, length: int, checkpointing: bool) -> torch.Te
                 own[key] = torch.empty(
                     value.shape, dtype=value.dtype, requires_grad=value.requires_grad
                 )
+        yield model
+
+
+def _count(name: str, blocks: int, length: int, checkpointing: bool) -> torch.Tensor:
+    """The weights, a training step, and calibration's second pass, which is the larger."""
+    with fake_llama(name, blocks, checkpointing) as model:
         batch = {"input_ids": torch.ones(1, length).long()}
         layers = Host.of(model).layers("default")
 

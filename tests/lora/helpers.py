@@ -7,7 +7,7 @@ from tests import models
 from tests.models import output_and_loss
 from torchid._modeling.view import evaluating
 
-MODES = ["basis", "residual", "cur"]
+MODES = ["basis", "columns", "residual", "cur"]
 
 
 def fixed_base():

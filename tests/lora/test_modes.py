@@ -12,6 +12,9 @@ from tests.lora.helpers import MODES, adapt, assert_different, assert_same, logi
 from tests.models import assert_unchanged, examples_for, output_and_loss, snapshot
 from tests.reference import decaying, least_squares_error, seeded
 from torchid import lora
+from torchid._modeling.examples import Example
+from torchid._modeling.losses import scored_count
+from torchid._modeling.view import ModelView
 from torchid.lora._initialization import sources as _sources
 
 SETUPS = {
@@ -77,6 +80,18 @@ def test_life_cycle(setup, mode, source, tmp_path):
     life_cycle(base, adapt(base, **config), examples, tmp_path, mode=mode, source=source, **options)
 
 
+@pytest.mark.parametrize("setup", ["llama", "gpt2", "bert", "rslora and patterns"])
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "cpqr"}, {"source": "gradient", "budget": "same"}]
+)
+def test_life_cycle_of_columns(setup, options, tmp_path):
+    build, config = SETUPS[setup]
+    base = build()
+    examples = examples_for(base)
+    options = options | {"mode": "columns", "data": examples if "source" in options else None}
+    life_cycle(base, adapt(base, **config), examples, tmp_path, **options)
+
+
 @pytest.mark.parametrize("mode", MODES)
 def test_bfloat16(mode, tmp_path):
     base = models.llama().bfloat16()
@@ -119,7 +134,8 @@ def test_quantised_bases(bits, mode, tmp_path):
     before = logits(model, examples)
     first = lora.initialize(model, mode=mode).layers[0]
     weight = base.get_submodule(first.name).weight
-    assert first.error == pytest.approx(least_squares_error(weight, first.indices), abs=0.01)
+    skeleton = (weight.T, first.columns) if mode == "columns" else (weight, first.indices)
+    assert first.error == pytest.approx(least_squares_error(*skeleton), abs=0.01)
     assert_same(logits(model, examples), before)
     train(model.train(), examples)
     assert_different(logits(model, examples), before)
@@ -202,7 +218,8 @@ def test_the_gradient_source_is_the_gradient_on_centred_inputs(setup, is_exact, 
 
     for module in seen:
         module.register_forward_hook(record)
-    sum(output_and_loss(base, example)[1] for example in examples).backward()
+    counts = [scored_count(ModelView(base), Example(example)) for example in examples]
+    sum(n * output_and_loss(base, e)[1] for n, e in zip(counts, examples, strict=True)).backward()
     for layer, pairs in zip(report.layers, seen.values(), strict=True):
         x, delta = map(torch.cat, zip(*pairs, strict=True))
         gradient = delta.T @ (x - x[delta.any(1)].mean(0))
@@ -248,7 +265,7 @@ def test_ranks_follow_the_error_curves(options):
     assert [stock[0].r["default"], stock[1][0].r["default"]] == [steep.rank, flat.rank]
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", ["basis", "residual", "cur"])
 def test_a_skipped_layer_is_reported_and_still_saved(mode, tmp_path):
     base = models.ConvNet()
     base.unused = nn.Linear(8, 8)

@@ -50,7 +50,7 @@ def lora(
     rank: Rank,
     output: Output,
     data: CalibrationData = None,
-    mode: Annotated[str, Option(help="basis, residual or cur.")] = "basis",
+    mode: Annotated[str, Option(help="basis, columns, residual or cur.")] = "basis",
     source: Annotated[
         str | None,
         Option(help="weight, activation or gradient. [default: the best that --data allows]"),
@@ -60,7 +60,9 @@ def lora(
     alpha: Alpha = None,
     target_modules: TargetModules = "all-linear",
     max_examples: MaxExamples = 128,
-    method: SelectorName = "rbrp",
+    method: Annotated[
+        str | None, Option(help="The selector. [default: rbrp, or for columns the largest norms]")
+    ] = None,
     plot: Plot = None,
     table: AsTable = False,
     column: Column = None,
@@ -194,7 +196,7 @@ def _show(report: Any, output: Path, plot: OutputFile | None, table: bool, as_js
         plot.write_picture(report.plot, size_for_bars(len(report.layers)))
     folder = output.expanduser()
     text = f"{report if table else report.summary()}\nWrote {output}."
-    if (folder / "torchid_state.safetensors").exists():
+    if report.mode != "basis" or (folder / "torchid_state.safetensors").exists():
         text += " To train it, open it with torchid.lora.load."
     summary = json.loads((folder / "report.json").read_bytes())
     console.show(text, summary | {"output": str(output)}, as_json)

@@ -6,8 +6,8 @@ from ._from_names import extract_to_folder, initialize_to_folder
 from ._initialization.factors import factors
 from ._initialization.initialize import initialize
 from ._report import LayerReport, Report
-from ._saving.checkpoints import load
 from ._saving.export import save
+from ._saving.loading import load
 
 __all__ = [
     "LayerReport",

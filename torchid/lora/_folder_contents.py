@@ -89,6 +89,7 @@ def summary_of(report: Report, model: str) -> dict[str, Any]:
             "captured": layer.captured,
             "skipped": layer.skipped,
             "indices": None if layer.indices is None else layer.indices.tolist(),
+            "columns": None if layer.columns is None else layer.columns.tolist(),
         }
         for layer in report.layers
     ]
@@ -98,6 +99,7 @@ def summary_of(report: Report, model: str) -> dict[str, Any]:
         "model": hub.public_name(model),
         "mode": report.mode,
         "source": report.source,
+        "seed": report.seed,
         "layers": layers,
     }
 

@@ -31,14 +31,16 @@ from ._folder_contents import (
 from ._fresh_adapter import add_lora
 from ._initialization.initialize import check_source, initialize
 from ._layers.modes import mode_named
+from ._layers.modes.base import DEFAULT_METHOD
 from ._report import Report
 from ._saving.export import save
-from ._saving.state_file import ADAPTER_FILE, STATE_FILE
+from ._saving.state_file import ADAPTER_FILE, COMPACT_FILE, STATE_FILE
 
 # A folder that holds one of these from another job is refused before the models load.
 _IN_THE_WAY = (
     ADAPTER_FILE,
     STATE_FILE,
+    COMPACT_FILE,
     REPORT_FILE,
     "adapter_config.json",
     "adapter_model.bin",
@@ -101,7 +103,7 @@ def initialize_to_folder(
     name = os.path.expanduser(model)
     mode_named(options.get("mode", "basis"))
     check_source(options.get("source"), data)
-    resolve_method(options.get("method", "rbrp"))
+    resolve_method(options.get("method") or DEFAULT_METHOD)
     folder = Outputs([], models=[name]).folder("output", output, "lora", _IN_THE_WAY)
     corpus = _corpus_of(data, column, completion)
     records = corpus and corpus.records

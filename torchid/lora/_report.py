@@ -20,10 +20,10 @@ class LayerReport:
     Attributes:
         name: The layer's name in the base model.
         rank: The rank that trains.
-        error: The source matrix's relative Frobenius error on its skeleton rows. After
+        error: The source matrix's relative Frobenius error on its skeleton. After
             `extract`, it is the share of the layer's difference that the adapter misses.
         indices: (rank,), the skeleton rows, which are output units.
-        columns: (rank,), in ``cur`` mode the skeleton columns.
+        columns: (rank,), in the modes ``columns`` and ``cur``, the skeleton columns.
         skipped: Why the layer kept PEFT's initialisation, or None.
 
     Example:
@@ -71,6 +71,7 @@ class Report:
         rows: How many rows the divergence was measured on.
         tokens: How many tokens or predictions those have.
         servers: From `extract`, a sentence on which programs load the adapter.
+        seed: From `initialize`, the seed that its generator started from.
 
     Example:
         >>> import peft, torch
@@ -95,6 +96,7 @@ class Report:
     rows: int | None = None
     tokens: int | None = None
     servers: str | None = None
+    seed: int | None = None
     _held_out: Sequence[Any] = ()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -105,7 +107,7 @@ class Report:
         """How many layers were filled, at which ranks, and how well."""
         done = [layer for layer in self.layers if not layer.skipped]
         ranks = sorted({layer.rank for layer in done})
-        lines = [f"mode={self.mode}, source={self.source}"]
+        lines = [self._heading()]
         if done:
             if len(ranks) == 1:
                 span = f"rank {ranks[0]}"
@@ -119,6 +121,12 @@ class Report:
         if self.servers:
             lines.append(self.servers)
         return "\n".join(lines)
+
+    def _heading(self) -> str:
+        heading = f"mode={self.mode}, source={self.source}"
+        if self.seed is not None:
+            heading += f", seed={self.seed}"
+        return heading
 
     def _closeness(self) -> list[str]:
         if self.divergence_after is None:
@@ -170,7 +178,7 @@ class Report:
             return self.summary()
         width = max([len("layer"), *(len(layer.name) for layer in self.layers)])
         header = f"{'layer':<{width}}  rank  error   captured"
-        lines = [f"mode={self.mode}, source={self.source}", header]
+        lines = [self._heading(), header]
         for layer in self.layers:
             outcome = f"skipped: {layer.skipped}"
             if not layer.skipped:

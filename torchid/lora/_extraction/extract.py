@@ -21,6 +21,7 @@ from .._initialization.calibration import Sampling
 from .._initialization.checks import check_unwrapped, sort_layers
 from .._initialization.initialize import apply_factors
 from .._initialization.ranks import RankRule
+from .._layers.changing import changing
 from .._layers.hosts import Host
 from .._layers.modes import BASIS, FROZEN
 from .._report import Report
@@ -171,24 +172,25 @@ def extract(
             )
             return extractor.plan(data, own, carry)
 
-    with without_autocast(torch.device("cpu")), torch.compiler.set_stance("force_eager"):
-        if synchronize:
-            result = from_first_rank(compute)
-        else:
-            result = compute()
-    _check_is_closer(result)
-    outcomes = result.plan.layers | {layer.name: reason for layer, reason in skipped.items()}
-    reports = [
-        apply_factors(layer, outcomes[layer.name], mode if layer in usable else BASIS)
-        for layer in layers
-    ]
-    for layer in usable:
-        layer.reset_magnitudes()
-    carry_weights(root, adapter, result.differences)
-    if ranks.resizes or freeze:
-        host.record_ranks(adapter, mode.rank_multiple)
-    if freeze or not is_portable(host.configs[adapter]):
-        make_resumable(host, adapter)
+    with changing(model):
+        with without_autocast(torch.device("cpu")), torch.compiler.set_stance("force_eager"):
+            if synchronize:
+                result = from_first_rank(compute)
+            else:
+                result = compute()
+        _check_is_closer(result)
+        outcomes = result.plan.layers | {layer.name: reason for layer, reason in skipped.items()}
+        reports = [
+            apply_factors(layer, outcomes[layer.name], mode if layer in usable else BASIS)
+            for layer in layers
+        ]
+        for layer in usable:
+            layer.reset_magnitudes()
+        carry_weights(root, adapter, result.differences)
+        if ranks.resizes or freeze:
+            host.record_ranks(adapter, mode.rank_multiple)
+        if freeze or not is_portable(host.configs[adapter]):
+            make_resumable(host, adapter)
     found = result.differences
     notes = remarks_on(result, bool(carry))
     for message in notes:

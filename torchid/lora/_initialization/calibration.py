@@ -147,14 +147,13 @@ class Calibration:
 
     def _total_loss(self, batch: list[Example] | Mapping[str, Any]) -> Tensor:
         inputs = self._on_device(batch)
+        if self.loss is None:
+            # Every label counts alike, as in training, and not every row.
+            return compute_losses(self.view, inputs, None, summed=True).sum()
         if isinstance(batch, list):
             return compute_losses(self.view, inputs, self.loss).mean() * len(batch)
-        if self.loss is not None:
-            return self.view.call(self.loss, self.view.model, inputs).mean() * rows_if_whole(
-                self.view, batch
-            )
-        # A row with nothing to score has no mean.
-        return compute_losses(self.view, inputs, None).nansum()
+        rows = rows_if_whole(self.view, batch)
+        return self.view.call(self.loss, self.view.model, inputs).mean() * rows
 
     @torch.no_grad()
     def _forward(self, inputs: dict[str, Any]) -> None:

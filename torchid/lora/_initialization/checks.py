@@ -20,7 +20,7 @@ def _storage(tensor: Tensor) -> tuple[Any, int]:
 def check_unwrapped(model: nn.Module, reshapes: bool) -> None:
     if reshapes and isinstance(model, nn.parallel.DistributedDataParallel):
         raise ValueError(
-            "This call reshapes or adds parameters, as budget, rtol and mode='cur' do, and "
+            "This call reshapes or adds parameters, as budget, rtol and most modes do, and "
             "DistributedDataParallel already holds them. Initialise before wrapping the model."
         )
 
@@ -37,7 +37,8 @@ def sort_layers(
     skipped = {}
     for layer in layers:
         reason = _reason_to_skip(layer, owners, mode, resizes)
-        if not (reason or extracts) and layer.rank > min(layer.shape):
+        can_shrink = mode.caps_rank and not _is_in_attention(layer)
+        if not (reason or extracts or can_shrink) and layer.rank > min(layer.shape):
             reason = f"rank {layer.rank} exceeds its size, {layer.shape[0]} × {layer.shape[1]}"
         if reason:
             skipped[layer] = reason
@@ -66,18 +67,26 @@ def _reason_to_skip(layer: Layer, owners: Counter, mode: Mode, resizes: bool) ->
         return "its adapter is on a raw parameter, as for fused experts, and not on a layer"
     if not (isinstance(base, (nn.Linear, *_CONVOLUTIONS)) or stores_transposed(base)):
         return f"{type(base).__name__} is not a linear, convolution or embedding layer"
+    if mode.needs_linear_layer and isinstance(base, (nn.Embedding, *_CONVOLUTIONS)):
+        return f"mode={mode.name!r} is for linear layers, so it stays plain LoRA"
+    if mode.needs_linear_layer and layer.variant:
+        return f"{layer.variant} reads every column, so it stays as it is"
     if getattr(base, "groups", 1) != 1:
         return "a grouped convolution is not one matrix"
     if layer.variant and not layer.variant.startswith("Dora"):
         return f"{layer.variant} sets its own factors"
     if owners[_storage(layer.factor("A"))] > 1:
         return "its adapter is tied to another layer's"
-    if layer.name.endswith("base_layer.out_proj") and (resizes or mode.rank_multiple > 1):
+    if _is_in_attention(layer) and (resizes or mode.rank_multiple > 1):
         return "PEFT gives it the rank of its MultiheadAttention, so its own cannot change"
     kinds = {type(layer.place(which)[0]) for which in "AB"} - {*COMPUTED, *COMPUTED.values()}
     if mode.has_frozen_parts and kinds:
         return f"mode={mode.name!r} cannot freeze part of a {kinds.pop().__name__}"
     return None
+
+
+def _is_in_attention(layer: Layer) -> bool:
+    return layer.name.endswith("base_layer.out_proj")
 
 
 def _is_in_use(layer: Layer, divides_by_scaling: bool) -> str | None:

@@ -19,7 +19,7 @@ def factors(
     rank: int,
     *,
     mode: ModeName = "basis",
-    method: str | Selector = "rbrp",
+    method: str | Selector | None = None,
     generator: torch.Generator | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Compute LoRA factors from a weight's skeleton, without PEFT.
@@ -30,8 +30,8 @@ def factors(
         mode: In ``"basis"``, A is an orthonormal basis of the skeleton rows, and B is zero. In
             ``"residual"``, ``B @ A`` is the weight's ID with balanced factors, for you to
             subtract. In ``"cur"``, they are skeleton columns and rows, for the update ``B @ U @
-            A``.
-        method: The selector, as for `torchid.interpolative`.
+            A``. In ``"columns"``, A selects columns, and B is zero.
+        method: The selector, as for `initialize`.
         generator: The source of randomness. By default it is torch's global state.
 
     Returns:

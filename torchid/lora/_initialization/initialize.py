@@ -11,10 +11,11 @@ from ..._modeling.losses import Loss
 from ..._numerics.precision import without_autocast
 from ..._ops.inputs import check_generator
 from ..._selectors import Selector, resolve_method
+from .._layers.changing import changing
 from .._layers.hosts import Host
 from .._layers.layer import Layer
 from .._layers.modes import Mode, ModeName, mode_named
-from .._layers.modes.base import Factors
+from .._layers.modes.base import DEFAULT_METHOD, Factors, Skeleton
 from .._report import LayerReport, Report
 from .._saving.checkpoints import make_resumable
 from .._saving.portable import is_portable
@@ -32,7 +33,7 @@ def initialize(
     *,
     mode: ModeName = "basis",
     source: Source | None = None,
-    method: str | Selector = "rbrp",
+    method: str | Selector | None = None,
     generator: torch.Generator | None = None,
     data: Any = None,
     tokenizer: Any = None,
@@ -55,13 +56,15 @@ def initialize(
 
     Args:
         model: Any module with a LoRA adapter in it, however PEFT put it there.
-        mode: In ``"basis"``, A spans the skeleton rows and B is zero. In ``"residual"``, the
+        mode: In ``"columns"``, only r columns of each weight train, which saves time and memory.
+            In ``"basis"``, A spans the skeleton rows and B is zero. In ``"residual"``, the
             adapter starts as the weight's ID, less a frozen copy of it. In ``"cur"``, the update
             is C U R, and only the r × r matrix U trains. No mode changes a base weight.
         source: The matrix whose skeleton is taken. By default it is ``"weight"`` without data.
             With data it is ``"gradient"``, or ``"activation"`` if there is no loss.
-        method: The selector, as for `torchid.interpolative`.
-        generator: The source of randomness. By default the seed is fixed.
+        method: The selector, as for `torchid.interpolative`. By default it is ``"rbrp"``, and
+            ``"columns"`` takes the columns with the largest norms.
+        generator: The source of randomness. By default its seed is 0, whatever torch's is.
         data: Calibration examples in any form that selection reads, a loader, or batches.
         tokenizer: The model's tokenizer or processor, for data that is not yet tokenised.
         column: The column that holds the example. By default it is found by its name.
@@ -99,7 +102,7 @@ def initialize(
     form = mode_named(mode)
     ranks = RankRule(budget, rtol, max_rank)
     check_generator(generator)
-    resolve_method(method, rtol)
+    resolve_method(method or DEFAULT_METHOD, rtol)
     check_source(source, data)
     sampling = Sampling(tokenizer, column, completion, max_examples, batch_size, max_length)
     check_unwrapped(model, ranks.resizes or form.reshapes_parameters)
@@ -118,23 +121,26 @@ def initialize(
             calibration = prepare_calibration(model, source, data, sampling, loss, generator)
         return planner.plan(usable, calibration)
 
-    with without_autocast(torch.device("cpu")):
-        if synchronize:
-            plan = from_first_rank(compute)
+    with changing(model):
+        with without_autocast(torch.device("cpu")):
+            if synchronize:
+                plan = from_first_rank(compute)
+            else:
+                plan = compute()
+        ranks_before = [layer.rank for layer in layers]
+        outcomes = plan.layers | {layer.name: reason for layer, reason in skipped.items()}
+        reports = [apply_factors(layer, outcomes[layer.name], form) for layer in layers]
+        left = [report for report in reports if report.skipped]
+        if left and len(left) == len(reports):
+            warn(f"No layer was initialised. {left[0].name}: {left[0].skipped}.")
         else:
-            plan = compute()
-    outcomes = plan.layers | {layer.name: reason for layer, reason in skipped.items()}
-    reports = [apply_factors(layer, outcomes[layer.name], form) for layer in layers]
-    left = [report for report in reports if report.skipped]
-    if left and len(left) == len(reports):
-        warn(f"No layer was initialised. {left[0].name}: {left[0].skipped}.")
-    else:
-        if ranks.resizes or form.rank_multiple > 1:
-            host.record_ranks(adapter, form.rank_multiple)
-        is_plain = is_portable(host.configs[adapter]) and not form.has_frozen_parts
-        if ranks.resizes or data is not None or not is_plain:
-            make_resumable(host, adapter)
-    return Report(mode, plan.source, reports)
+            is_resized = ranks.resizes or ranks_before != [layer.rank for layer in layers]
+            if is_resized or form.rank_multiple > 1:
+                host.record_ranks(adapter, form.rank_multiple)
+            is_plain = is_portable(host.configs[adapter]) and not form.has_frozen_parts
+            if is_resized or data is not None or not is_plain:
+                make_resumable(host, adapter)
+    return Report(mode, plan.source, reports, seed=generator.initial_seed())
 
 
 def check_source(source: Any, data: Any) -> None:
@@ -152,5 +158,6 @@ def apply_factors(layer: Layer, factors: Factors | str, mode: Mode) -> LayerRepo
     if isinstance(factors, str):
         return LayerReport(layer.name, layer.rank, skipped=factors)
     layer.write(mode.start(factors.B, factors.A, layer.scaling))
-    layer.mark(mode)
+    indices = (None if each is None else each.tolist() for each in (factors.rows, factors.columns))
+    layer.mark(mode, Skeleton(*indices))
     return LayerReport(layer.name, layer.rank, factors.error, factors.rows, factors.columns)

@@ -14,7 +14,7 @@ from ..._ops.streamed import skeleton_and_curve
 from ..._selectors import Selector
 from .._layers.layer import Layer
 from .._layers.modes import SkeletonMode, SkeletonRequest
-from .._layers.modes.base import Factors
+from .._layers.modes.base import DEFAULT_METHOD, Factors
 from .calibration import Calibration
 from .ranks import RankRule, parameter_count, share_budget
 from .sources import Exact, Matrices, SketchedSource, WeightSource
@@ -31,7 +31,7 @@ class Plan:
 @dataclass(frozen=True)
 class Planner:
     mode: SkeletonMode
-    method: str | Selector
+    method: str | Selector | None
     generator: torch.Generator
     ranks: RankRule
 
@@ -64,7 +64,7 @@ class Planner:
                 else:
                     weight = None
                 if rows is None:
-                    rank = layer.rank
+                    rank = most[layer]
                 else:
                     rank = len(rows)
                 result = self.mode.factors(
@@ -87,7 +87,7 @@ class Planner:
                 continue
             with naming(layer.name):
                 pivots[layer], curve = skeleton_and_curve(
-                    source.for_rows, most[layer], self.method, self.generator
+                    source.for_rows, most[layer], self.method or DEFAULT_METHOD, self.generator
                 )
             curves[layer] = math.sqrt(share) * curve.cpu()
         ranks = share_budget(curves, budget, self.mode)
@@ -95,7 +95,11 @@ class Planner:
 
     def _skeleton(self, source: Tensor, rank: int) -> Tensor:
         return skeleton_indices(
-            source, rank, rtol=self.ranks.rtol, method=self.method, generator=self.generator
+            source,
+            rank,
+            rtol=self.ranks.rtol,
+            method=self.method or DEFAULT_METHOD,
+            generator=self.generator,
         )
 
 

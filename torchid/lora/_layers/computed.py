@@ -5,6 +5,7 @@ hold unchanged. Torch's ``parametrize`` would do the same, but cannot be pickled
 copy shares its class with the original.
 """
 
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from ..._torch_internals import children_of
 
@@ -51,6 +53,34 @@ class Factor(nn.Module):
     def split(self, weight: Tensor) -> dict[str, Tensor]:
         """The parts that `join` turns into ``weight``."""
         return {"frozen": weight}
+
+    def set_frozen(self, frozen: Tensor) -> None:
+        self.frozen = frozen
+
+
+class Selection(Factor):
+    """An A whose rows are unit vectors. ``columns`` is None if another A has been loaded."""
+
+    columns: Tensor | None
+
+    def __init__(self, trained: nn.Parameter | None, frozen: Tensor) -> None:
+        super().__init__(trained, frozen)
+        self.register_buffer("columns", None, persistent=False)
+
+    def set_frozen(self, frozen: Tensor) -> None:
+        self.frozen = frozen
+        columns = frozen.argmax(1)
+        is_selection = torch.equal(frozen, selecting(columns, frozen.shape[1]).to(frozen))
+        self.columns = columns if is_selection else None
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        super()._load_from_state_dict(*args)
+        self.set_frozen(self.frozen)
+
+
+def selecting(columns: Tensor, width: int) -> Tensor:
+    """(len(columns), width)."""
+    return functional.one_hot(columns, width).float()
 
 
 class ThroughColumns(Factor):
@@ -104,6 +134,7 @@ class _Owner(nn.Module):
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         state = super().state_dict(*args, **kwargs)
         for factor, inner, plain in self._factors(kwargs.get("prefix", "")):
+            _refuse_hotswap(plain)
             trained = state.get(inner + "trained")
             # Sharded checkpoints find each tensor by its real name.
             if "_fsdp_wrapped_module" in inner or is_sharded(factor.trained):  # type: ignore[arg-type]
@@ -123,6 +154,20 @@ class _Owner(nn.Module):
                 for name, values in factor.split(state.pop(plain)).items():
                     state[inner + name] = laid_out_as(values, getattr(factor, name))
         super()._load_from_state_dict(state, prefix, *args)
+
+
+def _refuse_hotswap(key: str) -> None:
+    """PEFT would write into a computed weight, and so change nothing.
+
+    It has no hook for this. It does read the state dict before it writes anything.
+    """
+    for frame, _ in traceback.walk_stack(None):
+        is_hotswap = frame.f_globals.get("__name__") == "peft.utils.hotswap"
+        if is_hotswap and frame.f_locals.get("adapter_name") in key.split(".")[-2:]:
+            raise ValueError(
+                "This adapter has frozen parts, which hotswapping cannot replace. To serve it, "
+                "load it with PeftModel.from_pretrained; or add the other with lora.load."
+            )
 
 
 class _Weight(_Owner):

@@ -11,11 +11,14 @@ from torch import Tensor, nn
 
 from ..._modeling.view import stores_transposed
 from ..._torch_internals import children_of
-from .computed import Factor, StackedRows, gathered, install, laid_out_as
+from .computed import Factor, Selection, StackedRows, gathered, install, laid_out_as
 from .modes import BASIS, MODES, Mode, mode_with
-from .modes.base import BIAS, Parts, Shape
+from .modes.base import BIAS, Parts, Shape, Skeleton
+from .narrow import NarrowForward
+from .subclasses import extend
 
 _MODES = "torchid_modes"
+_SKELETONS = "torchid_skeletons"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +55,20 @@ class Layer:
     def has_frozen_parts(self) -> bool:
         return (self.mode or BASIS).has_frozen_parts
 
-    def mark(self, mode: Mode | None) -> None:
-        if _MODES not in self.module.other_param_names:
-            # So that PEFT deletes the mark with the adapter.
-            self.module.other_param_names += (_MODES,)
-        vars(self.module).setdefault(_MODES, {})[self.adapter] = mode and mode.name
+    @property
+    def skeleton(self) -> Skeleton:
+        known = Skeleton(*vars(self.module).get(_SKELETONS, {}).get(self.adapter, ()))
+        factor = self._computed("A")
+        if isinstance(factor, Selection) and factor.columns is not None:
+            return Skeleton(None, factor.columns.tolist())  # A state dict may have brought others.
+        return known
+
+    def mark(self, mode: Mode | None, skeleton: Skeleton) -> None:
+        for name, value in ((_MODES, mode and mode.name), (_SKELETONS, tuple(skeleton))):
+            if name not in self.module.other_param_names:
+                # So that PEFT deletes the mark with the adapter.
+                self.module.other_param_names += (name,)
+            vars(self.module).setdefault(name, {})[self.adapter] = value
 
     @property
     def variant(self) -> str:
@@ -106,9 +118,12 @@ class Layer:
         return ("A", "B", *(self.mode or BASIS).extra_parts)
 
     def read(self, state: dict[str, Tensor], with_bias: bool) -> Parts:
-        """From the host's state dict, which is left in plain LoRA's form."""
+        """From the host's state dict, which is left with the plain factors for a file."""
         A, B = (self._tensors(which, state) for which in "AB")
         parts = (self.mode or BASIS).read(B, A, self.scaling)
+        if self.has_frozen_parts:
+            plain = (gathered(state[self.key(which)]) for which in "BA")
+            state[self.key("B")], state[self.key("A")] = (self.mode or BASIS).exported(*plain)
         if with_bias and (bias := self.key("B").removesuffix("weight") + "bias") in state:
             parts[BIAS] = gathered(state[bias])
         return parts
@@ -134,7 +149,7 @@ class Layer:
             self._record_rank(rank * mode.rank_multiple)
 
     def at_start(self) -> Parts:
-        """A ``cur`` or ``residual`` layer's parts before any training."""
+        """The parts before any training, of a layer that has frozen ones."""
         A, B = (self._stored(which).flatten(1) for which in "AB")
         return (self.mode or BASIS).restart(B, A, self.scaling)
 
@@ -176,7 +191,9 @@ class Layer:
         if factor is None:
             factor = kind(None if trained is None else like, frozen)
             install(*self.place(which), factor)
-        factor.frozen = frozen
+        factor.set_frozen(frozen)
+        if isinstance(factor, Selection):
+            extend(self.module, NarrowForward)
         if trained is not None and factor.trained is not None:
             _overwrite(factor.trained, trained)
 

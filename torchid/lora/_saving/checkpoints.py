@@ -6,36 +6,34 @@ computes depends on that.
 """
 
 import inspect
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import torch
-from peft import PeftModel, get_peft_model, set_peft_model_state_dict
-from peft.utils import load_peft_weights
+from peft import PeftModel
 from torch import nn
 
-from ..._devices import on_host
 from ..._messages import warn
 from ..._storage.files import PathLike, is_unfinished
-from .._layers.computed import expecting_shards, is_sharded
-from .._layers.hosts import COMPILED, Host, without
+from .._layers.changing import changing
+from .._layers.computed import is_sharded
+from .._layers.hosts import Host
 from .._layers.layer import Layer
-from .._layers.modes import BASIS, mode_with
 from .._layers.modes.base import BIAS, Parts
+from .._layers.subclasses import Mixin, extend, subclass
 from .export import (
     export,
     initialised_layers,
     read_parts,
-    remove_stale_states,
     staging_for,
+    stale_files,
     state_of,
     write_states,
 )
-from .folders import check_layers_match, open_adapter
 from .migration import accept_old_state, accept_other_ranks
 from .portable import is_portable
-from .state_file import STATE_FILE, WAY_OUT, State, mode_of, read_state
+from .restoring import SavedAdapter, load_all_but_factors, local_folder
+from .state_file import ADAPTER_FILE, COMPACT_FILE, STATE_FILE, WAY_OUT, State, mode_of
 
 _WARNED = "torchid_warned"
 _NOT_PORTABLE = (
@@ -44,9 +42,7 @@ _NOT_PORTABLE = (
 )
 
 
-class _Resumable(PeftModel):
-    _stock_class: type
-
+class _Resumable(Mixin, PeftModel):
     def save_pretrained(self, *args: Any, **kwargs: Any) -> None:
         options = inspect.signature(super().save_pretrained).bind(*args, **kwargs).arguments
         options |= options.pop("kwargs", {})
@@ -62,8 +58,10 @@ class _Resumable(PeftModel):
         with staging_for(directory, writes := options.get("is_main_process", True)) as staging:
             parts = read_parts(host, state)
             export(host, staging, state, directory, **options)
-            stateful = write_states(host, staging, parts, adapters, with_config=False)
-        remove_stale_states(directory, set(adapters) - stateful if writes else ())
+            write_states(host, staging, parts, adapters, with_config=False)
+            stale = stale_files(staging, directory, adapters if writes else ())
+        for path in stale:
+            path.unlink(missing_ok=True)
         if not all(is_portable(host.configs[a]) for a in adapters) and _WARNED not in vars(self):
             setattr(self, _WARNED, True)
             warn(_NOT_PORTABLE)
@@ -76,25 +74,30 @@ class _Resumable(PeftModel):
         *args: Any,
         **kw: Any,
     ) -> Any:
+        no_keys = nn.Module().load_state_dict({})  # Torch's own outcome.
         if is_unfinished(Path(model_id)):
-            # The Trainer takes every folder in a checkpoint for an adapter.
-            return nn.Module().load_state_dict({})  # Torch's own outcome for no keys.
+            return no_keys  # The Trainer takes every folder in a checkpoint for an adapter.
         host = Host(self)
-        path = Path(model_id, STATE_FILE)
         layers = initialised_layers(host, adapter_name)
-        if layers:
-            state = read_state(path)
-        else:
-            state = None
-        if not layers or (not mode_of(layers).has_frozen_parts and state is None):
+        is_new = adapter_name not in host.configs
+        folder = None
+        if (layers or is_new) and not kw.get("revision"):
+            folder = local_folder(model_id, kw.get("subfolder") or "")
+        if folder is None or not any((folder / x).exists() for x in (ADAPTER_FILE, COMPACT_FILE)):
             return super().load_adapter(model_id, adapter_name, is_trainable, *args, **kw)
-        parts = _matching_parts(state, path, layers)
-        outcome = _load_all_but_factors(self, model_id, layers)
-        ranks = [layer.rank for layer in layers]
-        for layer in layers:
-            layer.write(parts[layer.name])
-        if ranks != [layer.rank for layer in layers]:
-            host.record_ranks(adapter_name)
+        saved = SavedAdapter.open(folder)
+        if is_new and (saved.compact or (is_trainable and (saved.state or saved.record))):
+            with changing(self):
+                saved.add_to(self, adapter_name)
+                make_resumable(host, adapter_name)
+            self.set_requires_grad(adapter_name, is_trainable)
+            outcome = no_keys
+        elif layers and (saved.state or saved.compact or mode_of(layers).hides_parts):
+            outcome = _resume(host, layers, saved)
+        else:
+            outcome = super().load_adapter(model_id, adapter_name, is_trainable, *args, **kw)
+        for layer in (each for each in layers if each.mode):
+            layer.mark(layer.mode, saved.skeleton_of(layer))
         if not is_trainable:
             self.eval()
         return outcome
@@ -108,19 +111,12 @@ class _Resumable(PeftModel):
             new = Layer(layer.name, layer.prefix, layer.module, adapter_name)
             if layer.has_frozen_parts:
                 new.write(layer.at_start())
-            new.mark(layer.mode)
-
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return _blank, (self._stock_class,), self.__getstate__()
-
-
-@cache
-def _resumable(kind: type) -> type:
-    return type(kind.__name__, (_Resumable, kind), {"_stock_class": kind})
+            new.mark(layer.mode, layer.skeleton)
 
 
 def _blank(kind: type) -> Any:
-    return object.__new__(_resumable(kind))
+    """Pickles of earlier releases name this."""
+    return object.__new__(subclass(_Resumable, kind))
 
 
 def make_resumable(host: Host, adapter: str) -> None:
@@ -130,72 +126,21 @@ def make_resumable(host: Host, adapter: str) -> None:
     accept_other_ranks(host)
     if not (host.is_peft_model or is_portable(host.configs[adapter])):
         warn(f"{_NOT_PORTABLE} This model's own save methods do not write that form.")
-    if host.is_peft_model and not isinstance(host.module, _Resumable):
-        host.module.__class__ = _resumable(type(host.module))  # type: ignore[arg-type]
+    if host.is_peft_model:
+        extend(host.module, _Resumable)
 
 
 @torch.no_grad()
-@on_host()
-def load(model: nn.Module, directory: PathLike) -> Any:
-    """Open an adapter for more training, in the mode and with the ranks that it was saved with.
-
-    Args:
-        model: The base model, with no adapter yet.
-        directory: A folder from `save`, ``save_pretrained``, a ``Trainer`` or ``torchid lora``.
-
-    Returns:
-        A trainable ``PeftModel`` on ``model``.
-
-    Raises:
-        ValueError: If the folder is damaged, of a later format, or for another model.
-
-    Example:
-        >>> import copy, peft, torch
-        >>> from torchid import lora
-        >>> base = torch.nn.Sequential(torch.nn.Linear(16, 16))
-        >>> config = peft.LoraConfig(r=4, target_modules=["0"])
-        >>> model = peft.get_peft_model(copy.deepcopy(base), config)
-        >>> _ = lora.initialize(model, mode="cur")
-        >>> lora.save(model, "saved")
-        >>> lora.load(base, "saved").get_nb_trainable_parameters()[0]
-        16
-    """
-    config = open_adapter(directory)
-    state = read_state(Path(directory, STATE_FILE)) or State(BASIS, {}, {})
-    parts = state.parts
-    check_layers_match(model, directory, config)
-    if state.settings:
-        host = Host(_with_true_ranks(model, directory, config, state))
-    else:
-        host = Host(PeftModel.from_pretrained(model, str(directory), is_trainable=True))
-    layers = [layer for layer in host.layers("default") if layer.name in parts]
+def _resume(host: Host, layers: list[Layer], saved: SavedAdapter) -> Any:
+    if saved.compact is not None:
+        raise ValueError(f"{saved.folder} is compact. Open it with lora.load, or under a new name.")
+    parts = _matching_parts(saved.state, saved.folder / STATE_FILE, layers)
+    outcome = load_all_but_factors(host.module, saved.folder, layers)
+    ranks = [layer.rank for layer in layers]
     for layer in layers:
         layer.write(parts[layer.name])
-        if mode_with(parts[layer.name]) is state.mode:
-            layer.mark(state.mode)
-    if layers:
-        host.record_ranks("default")
-        make_resumable(host, "default")
-    return host.module
-
-
-def _with_true_ranks(model: nn.Module, directory: PathLike, config: Any, state: State) -> Any:
-    """Everything but the factors, which are padded in the adapter's own file, is loaded."""
-    vars(config).update(state.settings, inference_mode=False)
-    adapted = get_peft_model(model, config)
-    _load_all_but_factors(adapted, directory, Host(adapted).layers("default"))
-    return adapted.train(model.training)
-
-
-def _load_all_but_factors(model: Any, directory: PathLike, layers: list[Layer]) -> Any:
-    adapter = layers[0].adapter
-    keys = (without(layer.key(which), COMPILED) for layer in layers for which in "AB")
-    replaced = {"".join(key.rsplit(f".{adapter}", 1)) for key in keys}
-    saved = load_peft_weights(str(directory), device="cpu")
-    others = {key: value for key, value in saved.items() if key not in replaced}
-    with expecting_shards():
-        outcome = set_peft_model_state_dict(model, others, adapter_name=adapter)
-    outcome.missing_keys.clear()
+    if ranks != [layer.rank for layer in layers]:
+        host.record_ranks(layers[0].adapter)
     return outcome
 
 

@@ -24,9 +24,11 @@ from .._layers.computed import expecting_shards
 from .._layers.hosts import COMPILED, Host, without
 from .._layers.layer import Layer
 from .._layers.modes.base import Parts
+from .compact import check_can_be_compact, write_compact
 from .folders import PEFT_PREFIX
 from .portable import check_base_is_original, is_portable, portable, server_limits
-from .state_file import ADAPTER_FILE, STATE_FILE, own_copies, write_state
+from .record import as_metadata
+from .state_file import ADAPTER_FILE, COMPACT_FILE, STATE_FILE, mode_of, own_copies, write_state
 
 _FACTOR = re.compile(r"\.lora_(embedding_)?[AB]\.(?!.*\.bias$)")
 _DIFFUSERS_FILE = "pytorch_lora_weights.safetensors"
@@ -35,7 +37,7 @@ HOLDS_ITS_TABLES = "torchid_holds_its_tables"
 
 
 @on_host()
-def save(model: nn.Module, directory: PathLike) -> None:
+def save(model: nn.Module, directory: PathLike, *, compact: bool = False) -> None:
     """Write every adapter in a form that stock PEFT and inference servers all read alike.
 
     All layers get one rank and one scale: smaller factors are padded with zeros, and any other
@@ -45,6 +47,8 @@ def save(model: nn.Module, directory: PathLike) -> None:
     Args:
         model: A model with LoRA adapters. It is not changed. Under FSDP2 every rank calls this.
         directory: The folder to write. An interrupted call leaves the earlier adapter whole.
+        compact: Whether to write only the indices and the trained numbers, wherever the factors
+            came from the base's weights. Only `load` opens that, and only on the same base.
 
     Raises:
         TypeError: If the model has no adapter.
@@ -59,14 +63,16 @@ def save(model: nn.Module, directory: PathLike) -> None:
         >>> "adapter_model.safetensors" in os.listdir("saved")
         True
     """
-    write_adapters(Host.of(model), directory)
+    write_adapters(Host.of(model), directory, compact=compact)
 
 
 def write_adapters(
-    host: Host, directory: PathLike, factor_dtype: torch.dtype | None = None
+    host: Host, directory: PathLike, factor_dtype: torch.dtype | None = None, compact: bool = False
 ) -> None:
     for name, config in host.configs.items():
         check_base_is_original(name, config)
+        if compact:
+            check_can_be_compact(host.layers(name))
     state = state_of(host)
     sharded = any(hasattr(values, "device_mesh") for values in state.values())
     writes = not sharded or distributed.get_rank() == 0
@@ -75,19 +81,36 @@ def write_adapters(
             parts = read_parts(
                 host, state, also=[a for a, c in host.configs.items() if not is_portable(c)]
             )
-            with portable(host, state):
-                if factor_dtype is not None:
-                    state |= {k: v.to(factor_dtype) for k, v in state.items() if _FACTOR.search(k)}
+            if compact:
                 export(host, staging, state, directory, **_embedding_options(host))
-            stateful = write_states(host, staging, parts, host.configs, with_config=True)
-        remove_stale_states(directory, host.configs.keys() - stateful if writes else ())
+                _make_compact(host, staging, parts)
+            else:
+                with portable(host, state):
+                    if factor_dtype is not None:
+                        factors = filter(_FACTOR.search, state)
+                        state |= {key: state[key].to(factor_dtype) for key in factors}
+                    export(host, staging, state, directory, **_embedding_options(host))
+                write_states(host, staging, parts, host.configs, with_config=True)
+            stale = stale_files(staging, directory, host.configs if writes else ())
+        for path in stale:
+            path.unlink(missing_ok=True)
     finally:
         if sharded:
             distributed.barrier()
     for config in host.configs.values():
         limits = server_limits(config)
-        if limits:
+        if limits and not compact:
             warn(limits)
+
+
+def _make_compact(host: Host, staging: Path, parts: dict[Layer, Parts]) -> None:
+    for adapter in host.configs:
+        folder = adapter_folder(staging, adapter)
+        plain = own_copies(load_file(folder / ADAPTER_FILE))
+        own = {layer: each for layer, each in parts.items() if layer.adapter == adapter}
+        write_compact(folder / COMPACT_FILE, own, plain)
+        for name in (ADAPTER_FILE, _DIFFUSERS_FILE):
+            (folder / name).unlink(missing_ok=True)
 
 
 def _embedding_options(host: Host) -> dict[str, Any]:
@@ -101,25 +124,28 @@ def _embedding_options(host: Host) -> dict[str, Any]:
 
 def write_states(
     host: Host, staging: Path, parts: dict[Layer, Parts], adapters: Iterable[str], with_config: bool
-) -> set[str]:
-    """For the adapters that their plain files do not describe in full, which are returned."""
-    written = set()
+) -> None:
+    """For the adapters that their plain files do not describe in full."""
     for adapter in adapters:
         own = {x: p for x, p in parts.items() if x.adapter == adapter}
         config = host.configs[adapter]
-        has_frozen_parts = any(layer.has_frozen_parts for layer in own)
-        if own and (has_frozen_parts or not is_portable(config)):
+        if own and (mode_of(own).hides_parts or not is_portable(config)):
             is_rewritten = with_config and not is_portable(config)
             path = adapter_folder(staging, adapter) / STATE_FILE
             write_state(path, own, config if is_rewritten else None)
-            written.add(adapter)
-    return written
 
 
-def remove_stale_states(directory: PathLike, adapters: Iterable[str]) -> None:
-    """One from an earlier save to the same folder would no longer match."""
+def stale_files(staging: Path, directory: PathLike, adapters: Iterable[str]) -> list[Path]:
+    """Those that an earlier save to the same folder may have left, and that would not match."""
+    stale = []
     for adapter in adapters:
-        (adapter_folder(directory, adapter) / STATE_FILE).unlink(missing_ok=True)
+        written = adapter_folder(staging, adapter)
+        names = [STATE_FILE, COMPACT_FILE]
+        if (written / COMPACT_FILE).exists():
+            names += [ADAPTER_FILE, _DIFFUSERS_FILE]
+        folder = adapter_folder(directory, adapter)
+        stale += [folder / name for name in names if not (written / name).exists()]
+    return stale
 
 
 def adapter_folder(directory: PathLike, adapter: str) -> Path:
@@ -184,9 +210,11 @@ def export(
     for adapter, config in host.configs.items():
         if not (path := adapter_folder(staging, adapter) / ADAPTER_FILE).is_file():
             continue
-        if any(COMPILED in key for key in state):
+        record = as_metadata(host.layers(adapter))
+        if record or any(COMPILED in key for key in state):
             # Copies, because Windows cannot replace a file that is mapped.
-            _write(own_copies({without(k, COMPILED): v for k, v in load_file(path).items()}), path)
+            tensors = own_copies({without(k, COMPILED): v for k, v in load_file(path).items()})
+            _write(tensors, path, **record)
         if is_diffusers_model(host.base):
             _write_for_diffusers(host.base, config, path)
 

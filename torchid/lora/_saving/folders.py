@@ -14,25 +14,38 @@ from torch import nn
 from ..._messages import note
 from ..._modeling.hub import BASE_FOLDER, find_file
 from ..._storage.files import PathLike, restore_directory
-from .._layers.hosts import without
-from .state_file import ADAPTER_FILE
+from .._layers.hosts import COMPILED, without
+from .._layers.layer import Layer
+from .state_file import ADAPTER_FILE, COMPACT_FILE
 
 PEFT_PREFIX = "base_model.model."
-_CONFIG_FILE = "adapter_config.json"
-_FACTOR = re.compile(r"(.+)\.lora_(?:embedding_)?A(?:\.weight)?")
+CONFIG_FILE = "adapter_config.json"
+_FACTOR = re.compile(r"(.+)\.lora_(?:embedding_)?A(?:\.weight)?|(.+)/\w+")
 
 
-def open_adapter(directory: PathLike) -> Any:
+def file_key(layer: Layer, which: str) -> str:
+    """Where PEFT's file has this factor."""
+    key = "".join(without(layer.key(which), COMPILED).rsplit(f".{layer.adapter}", 1))
+    return PEFT_PREFIX + key.removeprefix(PEFT_PREFIX)
+
+
+def may_be_on_hub(directory: PathLike) -> bool:
+    is_hub_name = isinstance(directory, str) and re.fullmatch(r"\w[\w.-]*/[\w.-]+", directory)
+    return bool(is_hub_name) and not Path(directory).parent.exists()
+
+
+def open_adapter(directory: PathLike, may_be_compact: bool = False) -> Any:
     """The config of a whole adapter, in a folder or on the hub."""
     name = str(directory)
     folder = Path(directory)
-    is_hub_name = isinstance(directory, str) and re.fullmatch(r"\w[\w.-]*/[\w.-]+", name)
-    may_be_on_hub = is_hub_name and not folder.parent.exists()
-    if not (folder.is_dir() or (may_be_on_hub and find_file(name, _CONFIG_FILE))):
+    if not (folder.is_dir() or (may_be_on_hub(directory) and find_file(name, CONFIG_FILE))):
         raise ValueError(f"There is no folder {name}. Name one that an adapter was saved to.")
     if restore_directory(folder):
         note(f"A save to {name} was cut short, so its earlier files were put back.")
-    for file in (_CONFIG_FILE, ADAPTER_FILE):
+    weights = weights_file(name)
+    if weights == COMPACT_FILE and not may_be_compact:
+        raise ValueError(f"{name} is compact. Open it with lora.load, and save it without that.")
+    for file in (CONFIG_FILE, weights):
         if find_file(name, file) is None:
             raise ValueError(
                 f"{name} has no {file}, and pickles are never loaded. "
@@ -51,16 +64,26 @@ def open_adapter(directory: PathLike) -> Any:
         ) from error
 
 
+def weights_file(name: str) -> str:
+    if find_file(name, COMPACT_FILE) is None:
+        return ADAPTER_FILE
+    if find_file(name, ADAPTER_FILE) is not None:
+        raise ValueError(f"{name} has both {COMPACT_FILE} and {ADAPTER_FILE}. Remove the older.")
+    return COMPACT_FILE
+
+
 def saved_names(directory: PathLike) -> list[str]:
     """Of the adapter's tensors, as in the base model."""
-    with safe_open(find_file(str(directory), ADAPTER_FILE) or "", "pt") as file:
+    name = str(directory)
+    with safe_open(find_file(name, weights_file(name)) or "", "pt") as file:
         return [without(key.removeprefix(PEFT_PREFIX), "base_layer") for key in file.keys()]  # noqa: SIM118
 
 
 def check_layers_match(model: nn.Module, directory: PathLike, config: Any) -> None:
     """PEFT skips a saved layer that the model lacks, and leaves a further one at random."""
     check_quantisation(model, directory)
-    saved = {match[1] for match in map(_FACTOR.fullmatch, saved_names(directory)) if match}
+    matches = map(_FACTOR.fullmatch, saved_names(directory))
+    saved = {match[1] or match[2] for match in matches if match}
     modules = dict(model.named_modules())
     # By block, because PEFT renames the layers inside some older checkpoints' blocks.
     found = {_block(name) for name in saved}

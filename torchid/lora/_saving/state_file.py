@@ -19,6 +19,7 @@ from .._layers.modes.base import Parts
 
 STATE_FILE = "torchid_state.safetensors"
 ADAPTER_FILE = "adapter_model.safetensors"
+COMPACT_FILE = "torchid_compact.safetensors"
 WAY_OUT = "As a plain adapter, it loads onto a fresh base with PeftModel.from_pretrained."
 # In version 1 the parts go with the adapter's config. Version 2 has settings that replace it.
 _VERSIONS = ("1", "2")

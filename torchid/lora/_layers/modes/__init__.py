@@ -4,14 +4,15 @@ from typing import Literal
 
 from .base import Mode, Parts, SkeletonMode, SkeletonRequest
 from .basis import BasisMode
+from .columns import ColumnsMode
 from .cur import CurMode
 from .frozen import FrozenMode
 from .residual import ResidualMode
 
-ModeName = Literal["basis", "residual", "cur"]
+ModeName = Literal["basis", "columns", "residual", "cur"]
 BASIS = BasisMode()
 FROZEN = FrozenMode()
-_FROM_SKELETONS = {mode.name: mode for mode in (BASIS, ResidualMode(), CurMode())}
+_FROM_SKELETONS = {mode.name: mode for mode in (BASIS, ColumnsMode(), ResidualMode(), CurMode())}
 MODES: dict[str, Mode] = {**_FROM_SKELETONS, FROZEN.name: FROZEN}
 
 __all__ = [
@@ -29,7 +30,7 @@ __all__ = [
 
 def mode_named(name: str) -> SkeletonMode:
     if not isinstance(name, str) or name not in _FROM_SKELETONS:
-        raise ValueError(f"mode must be 'basis', 'residual' or 'cur', got {name!r}.")
+        raise ValueError(f"mode must be 'basis', 'columns', 'residual' or 'cur', got {name!r}.")
     return _FROM_SKELETONS[name]
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,10 +20,19 @@ Parts = dict[str, Tensor]
 REMOVED_B = "torchid_removed_B"
 REMOVED_A = "torchid_removed_A"
 BIAS = "bias"  # Of B, which shares its scale.
+DEFAULT_METHOD = "rbrp"
+Fetch = Callable[[], Tensor]  # A weight may have to be unpacked, so it is read only if needed.
 Shape = tuple[int, int]  # Outputs and inputs.
 
 # A computed factor: its kind, the part that trains, and the frozen part.
 Computed = tuple[type[Factor], Tensor | None, Tensor]
+
+
+class Skeleton(NamedTuple):
+    """The rows and columns that a layer started from."""
+
+    rows: list[int] | None = None
+    columns: list[int] | None = None
 
 
 @dataclass(frozen=True)
@@ -40,18 +49,22 @@ class SkeletonRequest:
     """A request for ``source``'s skeleton, which ``given`` may hold already."""
 
     source: SourceMatrix
-    weight: Callable[[], Tensor] | None  # Fetches the layer's weight, unless that is the source.
+    weight: Fetch | None  # The layer's weight, unless that is the source.
     rank: int
-    method: str | Selector
+    method: str | Selector | None  # None is the mode's own choice.
     generator: torch.Generator | None
     given: Tensor | None = None
+
+    @property
+    def selector(self) -> str | Selector:
+        return self.method or DEFAULT_METHOD
 
     def find(self) -> tuple[Tensor, float]:
         """The rows, and the source's relative error on them."""
         matrix = self.source.for_rows
         if self.given is not None:
             return self.given, float(error_curve(matrix, self.given)[-1])
-        rows, curve = skeleton_and_curve(matrix, self.rank, self.method, self.generator)
+        rows, curve = skeleton_and_curve(matrix, self.rank, self.selector, self.generator)
         return rows, float(curve[-1])
 
     @property
@@ -65,6 +78,9 @@ class Mode:
     rank_multiple: ClassVar[int] = 1  # PEFT's rank, over the rank that trains.
     reshapes_parameters: ClassVar[bool] = False
     needs_positive_scaling: ClassVar[bool] = False
+    caps_rank: ClassVar[bool] = False  # Otherwise a layer that is smaller than the rank is skipped.
+    needs_linear_layer: ClassVar[bool] = False
+    hides_parts: ClassVar[bool] = False  # To resume exactly, it needs the state file.
 
     @property
     def has_frozen_parts(self) -> bool:
@@ -88,6 +104,23 @@ class Mode:
     def computed(self, parts: Parts, scaling: float) -> dict[str, Computed]:
         """Those of "A" and "B" that are no plain parameter."""
         return {}
+
+    def exported(self, B: Tensor, A: Tensor) -> tuple[Tensor, Tensor]:
+        """The plain factors as a file has them, from those in the state dict."""
+        return B, A
+
+    def imported(
+        self, B: Tensor, A: Tensor, skeleton: Skeleton, weight: Fetch, scaling: float
+    ) -> Parts:
+        """From a file's plain factors, as matrices."""
+        return {"A": A, "B": B}
+
+    def compact(self, parts: Parts, skeleton: Skeleton, weight: Tensor, scaling: float) -> Parts:
+        """Without what `expanded` can rebuild from the weight."""
+        return parts
+
+    def expanded(self, stored: Parts, skeleton: Skeleton, weight: Tensor, scaling: float) -> Parts:
+        return stored
 
 
 class SkeletonMode(Mode, ABC):

@@ -5,20 +5,32 @@ from torch import Tensor
 
 from ...._ops.decomposition import skeleton_indices
 from ..computed import Factor, ThroughColumns
-from .base import Computed, Factors, Parts, Shape, SkeletonMode, SkeletonRequest, orthonormal
+from .base import (
+    Computed,
+    Factors,
+    Fetch,
+    Parts,
+    Shape,
+    Skeleton,
+    SkeletonMode,
+    SkeletonRequest,
+    orthonormal,
+)
 
 
 class CurMode(SkeletonMode):
     name = "cur"
     extra_parts = ("U",)
     reshapes_parameters = True
+    caps_rank = True
+    hides_parts = True
 
     def parameter_count(self, shape: Shape, rank: int) -> int:
         return rank**2
 
     def factors(self, skeleton: SkeletonRequest) -> Factors:
         source = skeleton.source
-        method = skeleton.method
+        method = skeleton.selector
         calibrated = skeleton.weight is not None
         rows, error = skeleton.find()
         R = source.rows(rows).to(skeleton.dtype)
@@ -46,3 +58,36 @@ class CurMode(SkeletonMode):
 
     def computed(self, parts: Parts, scaling: float) -> dict[str, Computed]:
         return {"A": (Factor, None, parts["A"]), "B": (ThroughColumns, parts["U"], parts["B"])}
+
+    def imported(
+        self, B: Tensor, A: Tensor, skeleton: Skeleton, weight: Fetch, scaling: float
+    ) -> Parts:
+        """The file has C U. C is the weight's own, or else any basis of that product."""
+        own = self._from_weight(skeleton, weight())
+        if _has(A, own["A"]):
+            C = own["B"].cpu().double()
+        elif torch.linalg.matrix_rank(B.float()) == len(A):
+            C = orthonormal(B.cpu().double())
+        else:
+            raise ValueError("its columns came from data, and only its state file has them.")
+        return {
+            "A": A,
+            "B": C,
+            "U": torch.linalg.lstsq(C, B.cpu().double(), driver="gelsd").solution,
+        }
+
+    def compact(self, parts: Parts, skeleton: Skeleton, weight: Tensor, scaling: float) -> Parts:
+        own = self._from_weight(skeleton, weight)
+        if all(_has(parts[which], own[which]) for which in "AB"):
+            return {"U": parts["U"]}
+        return parts
+
+    def expanded(self, stored: Parts, skeleton: Skeleton, weight: Tensor, scaling: float) -> Parts:
+        return self._from_weight(skeleton, weight) | stored
+
+    def _from_weight(self, skeleton: Skeleton, weight: Tensor) -> Parts:
+        return {"A": weight[skeleton.rows or []], "B": weight[:, skeleton.columns or []]}
+
+
+def _has(factor: Tensor, values: Tensor) -> bool:
+    return torch.equal(factor.flatten(1), values.to(factor))

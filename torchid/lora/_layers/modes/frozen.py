@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..computed import StackedColumns, StackedRows
-from .base import Computed, Mode, Parts
+from .base import Computed, Fetch, Mode, Parts, Skeleton
 
 _FROZEN_A = "frozen_A"
 _FROZEN_B = "frozen_B"
@@ -16,6 +16,7 @@ class FrozenMode(Mode):
     name = "frozen"
     extra_parts = (_FROZEN_A, _FROZEN_B)
     rank_multiple = 2
+    hides_parts = True
 
     def start(self, B: Tensor, A: Tensor, scaling: float) -> Parts:
         """The fresh factors start as PEFT starts them, from torch's global generator."""
@@ -34,3 +35,10 @@ class FrozenMode(Mode):
             "A": (StackedRows, A, parts[_FROZEN_A].reshape(A.shape)),
             "B": (StackedColumns, B, parts[_FROZEN_B].reshape(B.shape)),
         }
+
+    def imported(
+        self, B: Tensor, A: Tensor, skeleton: Skeleton, weight: Fetch, scaling: float
+    ) -> Parts:
+        own_B, frozen_B = B.tensor_split(2, 1)
+        own_A, frozen_A = A.tensor_split(2)
+        return {"A": own_A, "B": own_B, _FROZEN_A: frozen_A, _FROZEN_B: frozen_B}
