@@ -27,13 +27,24 @@ def mapped() -> None:
 def traffic() -> None:
     def simulated(call: Any, X: torch.Tensor, rank: int, **options: Any) -> Simulation:
         with Simulation() as simulation:
-            call(X.to(DEVICE), rank, **options)
+            placed = X.to(DEVICE)
+            simulation.synchronisations = 0
+            call(placed, rank, **options)
         return simulation
 
     X, calls = torch.randn(600, 500), (torchid.pivoted_qr, torchid.interpolative)
     rows = [[k, *(simulated(f, X, k).synchronisations for f in calls)] for k in (25, 100, 200, 400)]
     print_table(
         "Reads and copies, both ways, on 600 × 500", ["rank", "pivoted_qr", "interpolative"], rows
+    )
+    X, calls = (
+        torch.randn(64, 197, 96),
+        (torchid.skeleton_indices, torchid.interpolative, torchid.draw_skeleton),
+    )
+    print_table(
+        "The same on 64 × 197 × 96, at rank 32",
+        [call.__name__ for call in calls],
+        [[simulated(call, X, 32).synchronisations for call in calls]],
     )
     X = torch.randn(64, 512, 144)
     copied = (simulated(calls[1], X, k, method="gain").bytes_to_host / 1e6 for k in (16, 64))

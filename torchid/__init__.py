@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ._moved import MovedModules
 
 __version__ = "0.3.0.dev0"
-_SUBMODULES = ("data_selection", "evaluation", "lora", "scipy_compat")
+_SUBMODULES = ("data_selection", "evaluation", "lora", "nn", "scipy_compat")
 
 sys.meta_path.append(MovedModules())
 

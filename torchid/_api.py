@@ -8,8 +8,9 @@ from ._ops.decomposition import (
     skeleton_indices,
 )
 from ._ops.derived import cur, pivoted_qr
+from ._ops.drawing import draw_skeleton
 from ._ops.fitting import OSID
-from ._results import CURDecomposition, InterpolativeDecomposition, PivotedQR
+from ._results import CURDecomposition, Draw, InterpolativeDecomposition, PivotedQR
 from ._selectors.accelerated import ARP
 from ._selectors.blockwise import BGP, BRP, CPQR, RBGP, RBRP, SRP
 from ._selectors.dpp import DPP
@@ -29,6 +30,7 @@ __all__ = [
     "RBRP",
     "SRP",
     "CURDecomposition",
+    "Draw",
     "Gain",
     "InterpolativeDecomposition",
     "Leverage",
@@ -39,6 +41,7 @@ __all__ = [
     "StoredMatrix",
     "Uniform",
     "cur",
+    "draw_skeleton",
     "error_curve",
     "interpolation_matrix",
     "interpolative",

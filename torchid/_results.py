@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ._numerics.derivatives import product
-from ._numerics.precision import working_dtype
-from ._numerics.tracing import on_cpu
+from ._numerics.narrowing import narrowed
+from ._numerics.precision import without_autocast, working_dtype
+from ._numerics.tangents import tangent
+from ._numerics.tracing import needs_derivative, on_cpu
 from ._torch_internals import register_result
 
 
@@ -17,6 +20,22 @@ def exact_product(*factors: Tensor) -> Tensor:
     first = factors[0]
     result = product(*[_flat(factor).to(working_dtype(first.dtype)) for factor in factors])
     return result.to(first.dtype).reshape(first.shape[:-2] + result.shape[-2:]).contiguous()
+
+
+def _svd_with_zeros(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Equal singular values make every derivative NaN, so zeros are first moved a little apart."""
+    U, values, Vh = torch.linalg.svd(matrices.detach(), full_matrices=False)
+    if not needs_derivative(matrices):
+        return U, values, Vh
+    eps = torch.finfo(values.dtype).eps
+    size = values.shape[-1]
+    is_zero = values <= eps * values[..., :1]
+    least = torch.where(is_zero, values[..., :1], values).amin(-1, keepdim=True)
+    steps = torch.arange(size, 0, -1, device=values.device) / size
+    shifts = is_zero * steps * eps**0.5 * torch.where(least > 0, least, 1)
+    apart = matrices + exact_product(U * shifts[..., None, :], Vh)
+    U, values, Vh = torch.linalg.svd(apart, full_matrices=False)
+    return U, (values - shifts).clamp_min(0), Vh
 
 
 def _flat(matrices: Tensor) -> Tensor:
@@ -35,6 +54,7 @@ class InterpolativeDecomposition:
         errors: (..., k), the least-squares error after each pivot, without gradient.
             None when the weights were fitted on a sketch: use ``torchid.error_curve``.
         dim: -2 if rows were selected, and -1 if columns were.
+        mask: (..., k), False at the spare places of a member with too few real rows.
 
     Example:
         >>> import torch, torchid
@@ -49,6 +69,7 @@ class InterpolativeDecomposition:
     error: Tensor
     errors: Tensor | None
     dim: int
+    mask: Tensor = None  # type: ignore[assignment]  # The default is for earlier releases' pickles.
 
     @property
     def rank(self) -> int:
@@ -63,15 +84,20 @@ class InterpolativeDecomposition:
         """The reduced SVD ``U, S, Vh`` of ``reconstruct()``, computed from the two factors."""
         like = self.skeleton
         left, right = (on_cpu(factor).to(working_dtype(like.dtype)) for factor in self._factors)
-        # The interpolation matrix holds the identity, so its QR is always differentiable.
         if self.dim == -1:
             left, right = right.mH, left.mH
-        basis, triangle = torch.linalg.qr(left)
-        inner, values, Vh = torch.linalg.svd(exact_product(triangle, right), full_matrices=False)
-        U = exact_product(basis, inner)
+        # The interpolation matrix holds the identity, but for spare places. With coordinates of
+        # their own for those, its QR is differentiable.
+        count = left.shape[-2]
+        is_spare = (left == 0).all(-2)
+        basis, triangle = torch.linalg.qr(
+            torch.cat([left, torch.diag_embed(is_spare).to(left)], -2)
+        )
+        inner, values, Vh = _svd_with_zeros(exact_product(triangle, right))
+        U = exact_product(basis[..., :count, :], inner)
         if self.dim == -1:
             U, Vh = Vh.mH.resolve_conj(), U.mH.resolve_conj()
-        values = values.to(like.dtype.to_real()).to(like.device)
+        values = narrowed(values[None], like.real.dtype)[0].to(like.device)
         return U.to(like.dtype).to(like.device), values, Vh.to(like.dtype).to(like.device)
 
     @property
@@ -94,6 +120,7 @@ class CURDecomposition:
         R: (..., k, d), the rows ``X[rows]``.
         rows: (..., k) int64, in pivot order.
         columns: (..., k) int64, in pivot order.
+        mask: (..., k), False at the spare places of ``rows``.
 
     Example:
         >>> import torch, torchid
@@ -106,6 +133,7 @@ class CURDecomposition:
     R: Tensor
     rows: Tensor
     columns: Tensor
+    mask: Tensor = None  # type: ignore[assignment]
 
     @property
     def rank(self) -> int:
@@ -136,6 +164,56 @@ class PivotedQR(NamedTuple):
     permutation: Tensor
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Draw:
+    """Rows that `draw_skeleton` drew.
+
+    Attributes:
+        indices: (..., k) int64, in the order drawn. A spare place repeats the first.
+        mask: (..., k), False at spare places.
+        log_prob: (...), of this ordered draw. It is differentiable in the scores and in X.
+        logits: (..., steps, n), each step's log-odds over the temperature.
+
+    Example:
+        >>> import torch, torchid
+        >>> X = torch.randn(2, 10, 4)
+        >>> torchid.draw_skeleton(X, 3).gather(X).shape
+        torch.Size([2, 3, 4])
+    """
+
+    indices: Tensor
+    mask: Tensor
+    log_prob: Tensor
+    logits: Tensor
+
+    def gather(self, values: Tensor) -> Tensor:
+        """The drawn rows of ``values`` (..., n, e), as (..., k, e), with zeros at spare places.
+
+        The rows are exact, and so is the gradient of ``values``. The scores get a straight-through
+        gradient: that of each step's softmax over the rows.
+        """
+        *shape, steps, count = self.logits.shape
+        if values.ndim < 2 or values.shape[-2] != count:
+            raise ValueError(
+                f"values must have shape (..., {count}, e), got {tuple(values.shape)}. "
+                "For one number a row, pass values[..., None]."
+            )
+        values = values.expand(*shape, *values.shape[-2:])
+        rows = values.gather(-2, self.indices[..., None].expand(*shape, -1, values.shape[-1]))
+        if values.is_floating_point() and needs_derivative(self.logits):
+            # Zero times padding's NaN would be NaN.
+            finite = values.detach().nan_to_num(0, 0, 0).to(self.logits.dtype)
+            with without_autocast(values.device):
+                change = tangent(self.logits.softmax(-1)) @ finite
+            spare = (0, 0, 0, self.indices.shape[-1] - steps)
+            rows = rows + functional.pad(change, spare).to(rows.dtype)
+        return rows.masked_fill(~self.mask[..., None], 0)
+
+    def __repr__(self) -> str:
+        return f"Draw(indices={self.indices}, log_prob={self.log_prob})"
+
+
+register_result(Draw)
 register_result(InterpolativeDecomposition, ("dim",))
 register_result(CURDecomposition)
 register_result(PivotedQR)

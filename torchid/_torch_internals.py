@@ -151,6 +151,14 @@ def cpu_has_bfloat16_products() -> bool:
     return bool(torch.ops.mkldnn._is_mkldnn_bf16_supported())
 
 
+def assert_without_reading(condition: Tensor, message: str) -> bool:
+    """As ``multinomial`` checks its input. A CPU or MPS reads it, and the caller must raise."""
+    if condition.device.type in ("cpu", "mps"):
+        return bool(condition)
+    _torch._assert_async(condition, message)
+    return True
+
+
 def ragged_dimension(nested: Any) -> int:
     return int(nested._ragged_idx)
 

@@ -51,12 +51,31 @@ def test_scaling_recomputing_and_device_randomness(method, dtype, scale, rtol):
         assert torchid.interpolative(X.to(DEVICE), rtol=rtol, method=method).error.cpu() <= rtol
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
-def test_a_large_batch_on_a_strict_device(dtype):
-    X = torch.randn(32, 30, 24, dtype=dtype)
-    with Simulation():
-        indices = torchid.interpolative(X.to(DEVICE), 10).indices.cpu()
-    assert torch.equal(indices, torchid.skeleton_indices(X, 10, method="cpqr"))
+@pytest.mark.parametrize("method", ["rbrp", "rbgp", "srp", "cpqr"])
+def test_a_batch_of_small_matrices_never_waits(method):
+    X = torch.stack([decaying(30, 24, rate, torch.float32) for rate in (0.9, 0.5, 0.3)])
+    mask = torch.arange(30) < torch.tensor([[30], [4], [30]])
+    with Simulation() as simulation:
+        placed, real = X.to(DEVICE).requires_grad_(), mask.to(DEVICE)
+        simulation.synchronisations = 0
+        result = torchid.interpolative(placed, 10, method=method, mask=real)
+        draw = torchid.draw_skeleton(placed, 10, scores=placed.sum(-1), mask=real)
+        (result.error.sum() + draw.log_prob.sum() + draw.gather(placed).sum()).backward()
+        assert simulation.synchronisations == 0
+        indices, errors, gradient = (x.cpu() for x in (result.indices, result.errors, placed.grad))
+        reconstructed, error = result.reconstruct().cpu(), result.error.cpu()
+    expected = torchid.error_curve(X.double(), indices, mask=mask).float()
+    torch.testing.assert_close(errors, expected, rtol=0.05, atol=1e-6)
+    X = X * mask[..., None]
+    true = (reconstructed - X).norm(dim=(1, 2)) / X.norm(dim=(1, 2))
+    torch.testing.assert_close([error, true], [expected[:, -1]] * 2, rtol=0.1, atol=1e-6)
+    assert gradient.isfinite().all()
+    assert simulation.lacking_on_mps() == []
+
+
+def test_nan_is_named_on_a_device():
+    with Simulation(), pytest.raises(RuntimeError, match="X contains NaN"):
+        torchid.skeleton_indices(torch.full((2, 5, 3), torch.nan).to(DEVICE), 2)
 
 
 def test_a_tall_matrix_on_a_strict_device():
@@ -67,7 +86,7 @@ def test_a_tall_matrix_on_a_strict_device():
 
 
 def synchronisations(method, rank):
-    X = torch.randn(300, 250)
+    X = torch.randn(3500, 250)
     with Simulation() as simulation:
         torchid.interpolative(X.to(DEVICE), rank, method=method)
     return simulation.synchronisations
@@ -82,7 +101,7 @@ def test_synchronisations_follow_the_blocks_not_the_rank(method):
 
 
 def test_the_count_exposes_a_sequential_method():
-    assert synchronisations("srp", 45) > 5 * synchronisations("srp", 5)
+    assert synchronisations("srp", 90) > 5 * synchronisations("srp", 11)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +128,7 @@ def test_a_kernel_that_mps_lacks_is_listed(monkeypatch):
 
 def test_pivoted_qr_synchronises_by_blocks():
     counts, X = [], torch.randn(600, 500)
-    for rank in (12, 100, 200):
+    for rank in (30, 100, 200):
         with Simulation() as simulation:
             permutation = torchid.pivoted_qr(X.to(DEVICE), rank).permutation.cpu()
         counts.append(simulation.synchronisations)

@@ -112,7 +112,7 @@ def test_the_benchmarks_accelerated_peer(clustered):
 @pytest.mark.parametrize("scale", [1e-18, 1, 1e18])
 def test_a_large_batch_of_small_matrices_is_as_accurate_as_lapack(dtype, scale, place):
     X = torch.randn(40, 50, 30, dtype=dtype) * 0.9 ** torch.arange(30) * scale
-    result = torchid.interpolative(place(X), 12)
+    result = torchid.interpolative(place(X), 12, method="cpqr")
     pivots = [scipy.linalg.qr(wide(M).T.numpy(), pivoting=True, mode="r")[1][:12] for M in X]
     expected = torch.tensor(list(map(least_squares_error, X, pivots))).double()
     torch.testing.assert_close(true_error(X, result), expected, rtol=1e-3, atol=0)
@@ -156,10 +156,14 @@ def test_the_dpp_is_stable_at_a_rank_in_the_hundreds():
     assert least_squares_error(X, torchid.skeleton_indices(X, 300, method="dpp")) < 20 * optimal
 
 
-def test_rbrp_is_the_papers_algorithm():
-    X, block = gmm(400, 60, 40).numpy(), 10
+@pytest.mark.parametrize("by_steps", [False, True])
+def test_rbrp_is_the_papers_algorithm(by_steps):
+    X, block, rank = gmm(400, 90, 40).numpy(), 10, 50 if by_steps else 70
     generator, chosen = seeded(int(torch.randint(2**62, (), generator=seeded()))), []
-    while len(chosen) < 50:
+    first = int(torch.randint(2**62, (), generator=generator)) if by_steps else None
+    while len(chosen) < rank:
+        if by_steps:
+            generator, first = seeded(first), first + 1
         R = residual(X, chosen)
         clocks = -torch.log1p(-torch.rand(400, generator=generator)).numpy()
         drawn = np.argsort(-(R**2).sum(1) / clocks)[:block]
@@ -167,8 +171,8 @@ def test_rbrp_is_the_papers_algorithm():
         left = np.array([(triangle[i:, i:] ** 2).sum() for i in range(block)])
         chosen += drawn[order[left >= left[0] / block]].tolist()
     assert (
-        torchid.skeleton_indices(X, 50, method=torchid.RBRP(block), generator=seeded()).tolist()
-        == chosen[:50]
+        torchid.skeleton_indices(X, rank, method=torchid.RBRP(block), generator=seeded()).tolist()
+        == chosen[:rank]
     )
 
 
@@ -184,9 +188,9 @@ def test_shortlists_save_passes_and_change_no_pivot(method, monkeypatch):
 
 
 def test_the_filter_keeps_all_of_an_orthogonal_block(monkeypatch):
-    X, passes, chunks = torch.linalg.qr(torch.randn(64, 64)).Q, [], TensorRows.chunks
+    X, passes, chunks = torch.linalg.qr(torch.randn(66, 66)).Q, [], TensorRows.chunks
     monkeypatch.setattr(TensorRows, "chunks", lambda *args: passes.append(1) or chunks(*args))
-    torchid.skeleton_indices(X, 64, method=torchid.RBRP(32))
+    torchid.skeleton_indices(X, 66, method=torchid.RBRP(33))
     assert len(passes) == 2
 
 

@@ -72,14 +72,16 @@ def _from_columns(frame: Any, name: str) -> Any:
     return np.stack(list(columns.values()), axis=1)
 
 
-def _stacked(rows: Any, name: str) -> np.ndarray:
+def _stacked(rows: Any, name: str) -> Any:
     try:
+        if isinstance(rows, list) and rows and all(isinstance(row, Tensor) for row in rows):
+            return torch.stack(rows)
         array = np.array(
             [np.asarray(row) for row in (np.asarray(rows) if library_of(rows) else rows)]
         )
-    except ValueError:
+    except (ValueError, RuntimeError):
         raise ValueError(
-            f"The rows of {name} differ in length. Give each the same width."
+            f"The rows of {name} differ in length or device. Give each the same."
         ) from None
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold numbers. Embed text with feature_embeddings first.")

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .memory import from_host
-from .panel import Panel, pivot_and_filter, whitening
+from .panel import Panel, pivot_and_filter, whitening, whitening_near_identity
 from .precision import squared_norms
 from .products import inner_products, multiply
 from .rows import Rows
@@ -12,6 +12,7 @@ from .rows import Rows
 # A residual this many roundings of its row's length is noise, not a direction.
 _SPENT_ROUNDINGS = 8
 _GIVEN_BLOCK = 128
+_ITERATIONS = 3
 
 
 class Basis:
@@ -43,10 +44,14 @@ class Basis:
     def panel(self, indices: Tensor) -> Panel:
         limits = torch.finfo(self.rows.dtype)
         block = self.rows.take(indices)
-        original = self.rows.shared(squared_norms(block))
-        for _ in range(2):
+        norms = squared_norms(block)[:, None].to(block.dtype)
+        if not block.is_cpu:
+            block = self.residuals(block)  # A second projection costs less there than a wait.
+        for _ in range(2 if block.is_cpu else 1):
             block = self.residuals(block)
-            gram = self.rows.shared(inner_products(block, block))
+            both = self.rows.shared(torch.cat([norms, inner_products(block, block)], dim=1))
+            original = both[:, 0].real
+            gram = both[:, 1:].contiguous()
             remaining = gram.diagonal(dim1=1, dim2=2).real
             # One projection leaves rounding errors along the basis, which
             # matter once little else is left.
@@ -65,9 +70,13 @@ class Basis:
         vectors = multiply(from_host(transform, panel.residuals), panel.residuals[:, :count])
         # Twice: the first pass amplifies rounding errors, the second removes them.
         vectors = self.residuals(vectors)
-        transform = whitening(self.rows.shared(inner_products(vectors, vectors)))
-        count = transform.shape[-1]
-        vectors = multiply(from_host(transform, vectors), vectors[:, :count])
+        gram = inner_products(vectors, vectors)
+        if vectors.is_cpu:
+            transform = whitening(self.rows.shared(gram))
+            count = transform.shape[-1]
+            vectors = multiply(from_host(transform, vectors), vectors[:, :count])
+        else:
+            vectors = multiply(whitening_near_identity(gram, _ITERATIONS), vectors)
         self._append(panel.indices[:, :count], vectors, transform.diagonal(dim1=1, dim2=2) != 0)
         return count
 

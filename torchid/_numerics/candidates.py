@@ -47,6 +47,8 @@ def _from_shortlist(
     state: Factorization, count: int, clocks: Tensor | None
 ) -> PivotCandidates | None:
     rows = state.rows
+    if rows.device.type != "cpu":
+        return None  # A pass costs less there than the wait for the verdict.
     size = min(max(12 * count, 128), (rows.count - state.basis.size) // 16)
     if size < max(4 * count, 64) or state.pending >= _MAX_PENDING:
         return None

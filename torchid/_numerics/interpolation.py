@@ -111,10 +111,15 @@ def _invert(state: Factorization, lower: Tensor) -> tuple[list[Tensor], Tensor]:
 
 def measure_error(rows: Rows, weights: Tensor, indices: Tensor, dtype: torch.dtype) -> Tensor:
     """‖X − W X_S‖ / ‖X‖ with W rounded to ``dtype``, in one pass; (B,), on the host."""
+    residuals = squared_residuals(rows, weights, indices, dtype)
+    sums = to_host(rows.total(torch.stack([residuals.sum(-1), rows.norms.sum(-1)])))
+    return (sums[0] / sums[1].clamp_min(1e-300)).sqrt()
+
+
+def squared_residuals(rows: Rows, weights: Tensor, indices: Tensor, dtype: torch.dtype) -> Tensor:
     residuals = torch.empty_like(rows.norms)
     skeleton = rows.take(indices)
     for span, chunk in rows.chunks(indices.shape[1]):
         approximation = multiply(weights[:, span].to(dtype).to(rows.dtype), skeleton)
         residuals[:, span] = squared_norms(approximation.sub_(chunk))
-    sums = to_host(rows.total(torch.stack([residuals.sum(-1), rows.norms.sum(-1)])))
-    return (sums[0] / sums[1].clamp_min(1e-300)).sqrt()
+    return residuals

@@ -8,11 +8,12 @@ from scipy.linalg import get_lapack_funcs
 from torch import Tensor
 
 from .rows import gather_rows
+from .tangents import adjoint
 
 # A Gram matrix squares the condition number: float32 resolves this much cancellation.
 _MAX_AMPLIFICATION = 256.0
 # Orthogonal rows of equal norm sit exactly on the filter's boundary.
-_FILTER_SLACK = 1e-3
+FILTER_SLACK = 1e-3
 _LARGE_BATCH = 64
 
 
@@ -53,7 +54,7 @@ def pivot_and_filter(gram: Tensor, tolerance: float, most: int) -> Tensor:
     else:
         pivot = _pivot_each
     if tolerance:
-        level = tolerance * (1 - _FILTER_SLACK)
+        level = tolerance * (1 - FILTER_SLACK)
     else:
         level = -1.0
     return torch.from_numpy(pivot(gram.numpy(), level, min(most, size)))
@@ -120,5 +121,17 @@ def whitening(gram: Tensor) -> Tensor:
 
 
 def invert_lower(lower: Tensor) -> Tensor:
+    """The left inverse, whose product with ``lower`` is the identity up to rounding."""
     identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
-    return torch.linalg.solve_triangular(lower, identity, upper=False)
+    return torch.linalg.solve_triangular(lower, identity, upper=False, left=False)
+
+
+def whitening_near_identity(gram: Tensor, iterations: int) -> Tensor:
+    """As `whitening`, by products alone. Each iteration squares what is left of the error."""
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    halves = identity.new_ones(identity.shape).tril() - identity / 2
+    transform = identity.expand(gram.shape)
+    for _ in range(iterations):
+        error = transform @ gram @ adjoint(transform).resolve_conj() - identity
+        transform = transform - (error * halves) @ transform
+    return transform

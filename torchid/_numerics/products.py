@@ -23,6 +23,8 @@ _ONE_THREAD = 1 << 18
 _LARGE_BATCH = 64
 _LARGE_RESULT = 1 << 23
 _STRETCH = 2048
+# Some of BLAS's kernels add terms one by one, and past this many, like terms all round one way.
+_LONGEST_SUM = 1 << 15
 # The rows in a chunk that a packed basis is laid out for, and the rows that repay packing it.
 _MANY_ROWS = 256
 _WORTH_PACKING = 16384
@@ -35,6 +37,9 @@ def inner_products(rows: Tensor, basis: Tensor) -> Tensor:
     """``rows @ basis.mH`` for (B, m, d) and (B, b, d). The result's strides are arbitrary."""
     batch, count, width = rows.shape
     work = count * width * basis.shape[1]
+    if width > _LONGEST_SUM and rows.is_cpu and rows.dtype.to_real() == torch.float32:
+        parts = zip(rows.split(_LONGEST_SUM, 2), basis.split(_LONGEST_SUM, 2), strict=True)
+        return reduce(torch.add, (inner_products(*pair) for pair in parts))
     if batch == 0 or not (_TUNED_PROCESSOR and rows.is_cpu):
         return plain_inner_products(rows, basis)
     if work >= _SMALL_PRODUCT:
@@ -136,3 +141,10 @@ def _by_real_convolution(rows: Tensor, basis: Tensor) -> Tensor:
     pairs = torch.view_as_real(torch.stack([basis, 1j * basis], dim=1)).reshape(2 * len(basis), -1)
     parts = _by_convolution(torch.view_as_real(rows).flatten(1), pairs)
     return torch.view_as_complex(parts.contiguous().view(len(rows), -1, 2))
+
+
+def add_rows_at(sums: Tensor, places: Tensor, rows: Tensor) -> Tensor:
+    """In place, and in the same order every time. Each call is so on one kind of device alone."""
+    if sums.is_cuda:
+        return sums.index_put_((places,), rows, accumulate=True)
+    return sums.index_add_(0, places, rows)

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._torch_internals import assert_without_reading
 from .memory import allocate, to_host
 from .precision import largest_entries, squared_norms, unit_scale, working_dtype
 
@@ -82,6 +83,20 @@ class Rows(ABC):
             return norms
         self.scale = unit_scale(self._largest_entries())
         return self._measure_norms()
+
+    def scale_without_reading(self) -> None:
+        """Before the first use of ``norms``. A NaN then fails on the device itself."""
+        if "norms" in vars(self):
+            return
+        largest = largest_entries(self.read(slice(None)).to(self.dtype).resolve_conj())
+        if not assert_without_reading(
+            largest.isfinite().all(), f"{self.name} contains NaN or infinity."
+        ):
+            self._largest_entries()
+        limit = 1000 if largest.dtype == torch.float64 else 120
+        exponent = torch.where(largest > 0, largest, 1.0).log2().floor().clamp(-limit, limit)
+        self.scale = torch.exp2(-exponent)
+        vars(self)["norms"] = self._measure_norms()
 
     def new_per_row(self) -> Tensor:
         return torch.empty(self.batch, self.held, dtype=self.dtype.to_real(), device=self.device)

@@ -1,6 +1,7 @@
 """The caller's matrices as one flat batch (B, n, d), whose rows are to be selected."""
 
 import os
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -92,13 +93,21 @@ class Batch:
             return "columns"
         return "rows"
 
+    def for_tolerance(self, rtol: Any) -> "Batch":
+        """In float32, if results in half precision could not hold it."""
+        is_half = self.dtype != working_dtype(self.dtype)
+        if not (is_half and isinstance(rtol, Real) and rtol < torch.finfo(self.dtype).eps):
+            return self
+        X = self.X.to(working_dtype(self.dtype))
+        return Batch(X, self.mask, self.across, self.shape, self.transposed, self._rows)
+
     def flipped(self) -> "Batch":
         return Batch(self.X.mT, self.across, self.mask, self.shape, not self.transposed)
 
     def at_scale(self, scale: Tensor) -> Tensor:
         """X in the working dtype, times ``scale``."""
         X = self.X.to(working_dtype(self.X.dtype)).resolve_conj().resolve_neg()
-        is_plain = not is_traced(X) and bool((scale == 1).all())
+        is_plain = X.is_cpu and not is_traced(X) and bool((scale == 1).all())
         if is_plain:
             return X
         return X * scale[:, None, None]
@@ -108,6 +117,12 @@ class Batch:
         if self.mask is not None:
             indices = torch.where(self.mask.gather(1, indices), indices, indices[:, :1])
         return self.unbatch(indices)
+
+    def real_places(self, indices: Tensor) -> Tensor:
+        """For the caller: False where the real rows have run out."""
+        if self.mask is None:
+            return self.unbatch(torch.ones_like(indices, dtype=torch.bool))
+        return self.unbatch(self.mask.gather(1, indices))
 
     def unbatch(self, values: Tensor) -> Tensor:
         return values.reshape((*self.shape, *values.shape[1:]))

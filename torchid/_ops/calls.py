@@ -61,6 +61,9 @@ def fit(batch: Batch, indices: Indices, for_error: bool) -> Fitted:
     tracked = needs_derivative(batch.X)
     given = batch.indices(indices)
     values = kernels.fit(batch.X, batch.mask, batch.transposed, given, for_error, tracked)
+    if for_error:
+        # The distance to the span, and not the error of weights that were rounded.
+        values = (*values[:2], values[3][:, -1].clone(), *values[3:])
     return _fitted(batch, values, tracked, for_error)
 
 

@@ -43,7 +43,8 @@ def interpolative(
         rank: How many rows to take. Alone, it is met exactly, even past X's numerical rank.
         rtol: A bound on ‖X − reconstruct()‖ / ‖X‖. The shortest prefix of pivots that meets it
             is returned; in a batch, the longest that any member needs. With ``rank``, whichever
-            is reached first holds. It warns if the dtype cannot reach the bound.
+            is reached first holds. Results are in float32 if half precision cannot hold the
+            bound, and a warning says if no rank reaches it.
         method: A selector's name, or its options, such as ``RBRP(block_size=64)``.
         dim: -2 selects rows. With -1, rows and columns change places in all arguments.
         generator: The source of randomness. By default it is torch's global state.
@@ -57,7 +58,8 @@ def interpolative(
             gets its own rows of the interpolation matrix, without gradients.
         mask: (..., n), True where a row is real. Other rows may hold NaN: they are not chosen,
             and have no weight, error or gradient. If a matrix has fewer real rows than ``rank``,
-            its spare places repeat its first index, with a zero row and zero weights.
+            its spare places repeat its first index, with a zero row and zero weights, and are
+            False in the result's ``mask``.
 
     Returns:
         An `InterpolativeDecomposition`, with ``indices`` (..., k), ``skeleton`` (..., k, d),
@@ -84,7 +86,7 @@ def interpolative(
 def _in_memory(
     X: Matrix, dim: int, mask: ArrayLike | None, choice: tuple, interpolation: str | OSID | None
 ) -> InterpolativeDecomposition:
-    batch = Batch.of(X, dim, mask, choice[0])
+    batch = Batch.of(X, dim, mask, choice[0]).for_tolerance(choice[1])
     fit = calls.decompose(
         batch, choice[0], choice[1], choice[2], choice[3], choice[4], interpolation
     )
@@ -95,6 +97,7 @@ def _in_memory(
         batch.relative(fit.error),
         None if fit.curve is None else batch.relative(fit.curve),
         -1 if batch.transposed else -2,
+        batch.real_places(fit.indices),
     )
 
 

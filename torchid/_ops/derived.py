@@ -8,8 +8,15 @@ from torch import Tensor
 
 from .._numerics.derivatives import product
 from .._numerics.memory import to_host
+from .._numerics.narrowing import narrowed
 from .._numerics.operators import operator
-from .._numerics.precision import full_precision, result_dtype, squared_norms, without_autocast
+from .._numerics.precision import (
+    full_precision,
+    result_dtype,
+    squared_norms,
+    without_autocast,
+    working_dtype,
+)
 from .._numerics.products import multiply
 from .._numerics.tangents import adjoint
 from .._numerics.tracing import eager, on_cpu
@@ -72,7 +79,7 @@ def cur(
 def _cur(
     X: ArrayLike, rank: Any, rtol: Any, method: Any, generator: Any, initial: Any, mask: Any
 ) -> CURDecomposition:
-    batch = Batch.of(X, -2, mask, rank)
+    batch = Batch.of(X, -2, mask, rank).for_tolerance(rtol)
     _check_rank(batch, rank, rtol)
     flipped = batch.flipped()
     # The CUR's squared error is at most the sum of the two one-sided ones.
@@ -112,10 +119,11 @@ def _cur(
         warn_if_unmet(error.detach(), rows.shape[1], PivotRequest(rank, rtol), dtype)
     return CURDecomposition(
         flipped.orient(take(flipped.X, columns)),
-        batch.orient(U),
+        batch.orient(narrowed(U, batch.dtype)),
         batch.orient(take(batch.X, rows)),
         batch.positions(rows),
         flipped.positions(columns),
+        batch.real_places(rows),
     )
 
 
@@ -160,12 +168,14 @@ def pivoted_qr(
 
 
 def _qr(X: ArrayLike, rank: Any, rtol: Any, method: Any, generator: Any, mask: Any) -> PivotedQR:
-    batch = Batch.of(X, -2, mask, rank)
+    batch = Batch.of(X, -2, mask, rank).for_tolerance(rtol)
     members, count, width = batch.X.shape
     if rank is None and rtol is None:
         rank = torch.sym_min(count, width)
     _check_rank(batch, rank, rtol)
     scale = safe_scale(batch.X)
+    if rtol is not None and batch.dtype != working_dtype(batch.dtype):
+        rtol = math.sqrt(rtol**2 - (torch.finfo(batch.dtype).eps / 2) ** 2)  # Q and R are rounded.
     pivots = calls.pivots(batch.flipped(), rank, rtol, method, generator, None)
     if rtol is not None:
         pivots = pivots[:, :count]
@@ -184,7 +194,9 @@ def _qr(X: ArrayLike, rank: Any, rtol: Any, method: Any, generator: Any, mask: A
         Q = Q * batch.mask[:, :, None]
     R = product(adjoint(Q), permuted).triu() / scale[:, None, None]
     R = torch.where(is_new[:, :, None], R, R.detach())
-    return PivotedQR(batch.orient(Q), batch.orient(R), batch.unbatch(permutation))
+    return PivotedQR(
+        batch.orient(Q), batch.orient(narrowed(R, batch.dtype)), batch.unbatch(permutation)
+    )
 
 
 @operator(

@@ -9,13 +9,16 @@ from torch import Tensor
 
 from .._messages import warn
 from .._numerics.factorization import factor_rows
-from .._numerics.interpolation import Interpolation, interpolate, measure_error
+from .._numerics.interpolation import Interpolation, interpolate, measure_error, squared_residuals
 from .._numerics.memory import to_host
-from .._numerics.precision import largest_entries
+from .._numerics.panel import invert_lower
+from .._numerics.precision import largest_entries, squared_norms
 from .._numerics.products import multiply
 from .._numerics.randomness import SketchKind, check_sketch_kind
+from .._numerics.residuals import ExplicitResiduals
 from .._numerics.rows import Rows, TensorRows
 from .._numerics.sketch import RandomProjection, sketch_rows
+from .._numerics.stepwise import Steps, pivots_triangle
 from .._selectors import PivotRequest, Selection, Selector
 from .._selectors.blockwise import CPQR
 from .batch import Batch
@@ -76,7 +79,7 @@ def resolve_construction(interpolation: str | OSID | None, selector: Selector) -
 def select(rows: Rows, selector: Selector, request: PivotRequest) -> Selection:
     """Padding is zero, so a selector takes it only once nothing is left. Real rows replace it."""
     selection = selector.select(rows, request)
-    if rows.mask is None:
+    if rows.mask is None or selection.steps is not None:
         return selection
     indices = real_rows_first(selection.indices, rows.mask)
     if bool((indices == selection.indices).all()):
@@ -129,7 +132,13 @@ def select_and_fit(
     """Select and fit; if rounding or sketching spoils ``rtol``, take more pivots."""
     rtol = request.rtol
     request = replace(request, keep_factor=construction == "factor")
-    best = _fit(batch, select(batch.rows, selector, request), request, construction, rtol)
+    selection = select(batch.rows, selector, request)
+    steps = selection.steps
+    # Only pivots that were chosen for their residuals make a triangle that is safe to solve with.
+    is_safe = selector.avoids_copies and request.initial is None and construction == "factor"
+    if is_safe and steps is not None and steps.explicit is not None:
+        return _fit_from_steps(batch, steps, steps.explicit)
+    best = _fit(batch, selection, request, construction, rtol)
     for _ in range(_REFINEMENTS):
         limit = request.rank or batch.rows.count
         if rtol is None or best.indices.shape[1] == limit or float(best.error.max()) <= rtol:
@@ -198,6 +207,27 @@ def _fit(
     if sketch is not None:
         return _fit_sketch(batch, selection.indices, sketch)
     return fit_least_squares(batch, selection, rtol)
+
+
+def _fit_from_steps(batch: Batch, steps: Steps, explicit: ExplicitResiduals) -> Fit:
+    """All on the device. The error is measured, since nothing is known of the weights' size."""
+    rows = batch.rows
+    lower = pivots_triangle(steps)[0]
+    weights = torch.linalg.solve_triangular(lower, steps.factor.mT, upper=False, left=False)
+    weights = weights.contiguous()
+    rank = lower.shape[-1]
+    rows.put(weights, steps.indices, torch.eye(rank, dtype=rows.dtype, device=rows.device))
+    total = rows.norms.sum(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
+    left = squared_norms(explicit.rows).sum(1, keepdim=True)
+    terms = torch.cat([squared_norms(steps.factor[:, 1:]), left], dim=1)
+    curve = (terms.flip(1).cumsum(1).flip(1) / total).sqrt()
+    error = (
+        squared_residuals(rows, weights, steps.indices, batch.dtype).sum(1) / total[:, 0]
+    ).sqrt()
+    solution = Interpolation(
+        weights, explicit.vectors, [invert_lower(lower)], torch.zeros(len(lower))
+    )
+    return Fit(steps.indices, weights, error, curve, solution)
 
 
 def fit_least_squares(batch: Batch, selection: Selection, rtol: float | None = None) -> Fit:

@@ -50,6 +50,16 @@ def over_batch(values: Tensor, name: str, batch_shape: tuple[int, ...], last: st
             f"{name} has shape {tuple(values.shape)}, which does not fit the batch shape "
             f"{batch_shape}. Pass shape ({last},) or (*batch, {last})."
         )
+    own_shape = tuple(values.shape[:-1])
+    fits_from_the_left = all(own in (size, 1) for own, size in zip(own_shape, batch_shape))  # noqa: B905
+    is_short = len(own_shape) < len(batch_shape)
+    if is_short and fits_from_the_left and any(own != 1 for own in own_shape):
+        ones = (1,) * (len(batch_shape) - len(own_shape))
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}, which could mean the first or the last "
+            f"dimensions of the batch shape {batch_shape}. Pass shape "
+            f"{(*own_shape, *ones, values.shape[-1])} or {(*ones, *values.shape)}."
+        )
     return values.expand(*batch_shape, -1).reshape(math.prod(batch_shape), values.shape[-1])
 
 

@@ -62,8 +62,8 @@ def _request(
 
 
 def _draws(X: Tensor, *arguments: Any) -> bool:
-    rank, _, method, *rest = arguments[5:]
-    return from_text(method).draws(tuple(X.shape), rank) or any(" " in text for text in rest[:1])
+    method, *rest = arguments[7:]
+    return from_text(method).random or any(" " in text for text in rest[:1])
 
 
 def _no_pivots(X: Tensor, *arguments: Any) -> Tensor:

@@ -34,6 +34,7 @@ def interpolative(
 ) -> InterpolativeDecomposition:
     check_same(group, interpolation=interpolation)
     batch, request, selector = _build_problem(X, dim, group, *choice)
+    batch = batch.for_tolerance(request.rtol)
     construction = resolve_construction(interpolation, selector)
     if isinstance(construction, OSID) and not isinstance(batch.rows, TensorRows):
         raise ValueError("interpolation='osid' cannot stream. Use 'factor' or 'lstsq'.")
@@ -47,6 +48,7 @@ def interpolative(
         batch.relative(fit.error),
         None if fit.curve is None else batch.relative(fit.curve),
         -2,
+        batch.real_places(fit.indices),
     )
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._numerics.precision import squared_norms
-from .._numerics.products import inner_products
+from .._numerics.products import add_rows_at, inner_products
 from .._numerics.randomness import draw
 from .._numerics.rows import largest_keys
 
@@ -57,7 +57,7 @@ def k_means(shuffled: Tensor, count: int) -> Tensor:
     for _ in range(_LLOYD_STEPS):
         homes = nearest(shuffled, centres)[1][:, 0]
         sizes = torch.bincount(homes, minlength=len(centres))[:, None]
-        sums = torch.zeros_like(centres).index_add_(0, homes, shuffled)
+        sums = add_rows_at(torch.zeros_like(centres), homes, shuffled)
         centres = torch.where(sizes > 0, sums / sizes.clamp_min(1), centres)
     return centres
 

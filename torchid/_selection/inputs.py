@@ -44,7 +44,11 @@ def as_pool(embeddings: Any, name: str, group: Group = None) -> tuple[Batch, int
     """The rows, and their width as given: a very wide sparse matrix is sketched."""
     matrix = fail_on_all_ranks(group, lambda: as_matrix(embeddings, name))
     if not sparse.issparse(matrix):
+        if isinstance(matrix, Tensor) and _exceeds_float32(matrix.dtype):
+            matrix = matrix.cpu()  # Not every device has float64.
         batch = open_batch(matrix, name=name, group=group)
+        if _exceeds_float32(batch.rows.stored_dtype):
+            batch.rows.dtype = torch.float64
         if batch.shape or batch.dtype.is_complex:
             raise ValueError(
                 f"{name} must be a real matrix (n, d). Pool or flatten further dimensions, and "
@@ -66,6 +70,11 @@ def as_pool(embeddings: Any, name: str, group: Group = None) -> tuple[Batch, int
     if not count * width:
         raise ValueError(f"{name} is empty: its shape is {matrix.shape}. Pass at least one row.")
     return Batch.of_rows(rows), width
+
+
+def _exceeds_float32(dtype: torch.dtype) -> bool:
+    """Integers such as timestamps differ only in digits that float32 lacks."""
+    return not (dtype.is_floating_point or dtype.is_complex) and dtype.itemsize >= 4
 
 
 def as_target(target: Any, width: int, sketch_width: int) -> Tensor | None:

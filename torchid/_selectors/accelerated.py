@@ -14,6 +14,9 @@ from .._numerics.candidates import PivotCandidates
 from .._numerics.factorization import Factorization
 from .._numerics.memory import to_host
 from .._numerics.randomness import clocks_from, draw
+from .._numerics.rows import Rows
+from .._numerics.rules import at_random
+from .._numerics.stepwise import RuleFor
 from .base import PivotRequest
 from .blockwise import Blockwise
 
@@ -37,6 +40,10 @@ class ARP(Blockwise):
     """
 
     random: ClassVar[bool] = True
+    depends_on_blocks: ClassVar[bool] = False
+
+    def rule(self, rows: Rows, rank: int, request: PivotRequest) -> RuleFor:
+        return at_random(rows, rank, request.generator)
 
     def keep(
         self, state: Factorization, candidates: PivotCandidates, room: int, request: PivotRequest

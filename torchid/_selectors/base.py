@@ -11,6 +11,7 @@ from torch import Tensor
 from .._numerics.factorization import Factorization
 from .._numerics.rows import Rows, TensorRows, gather_rows
 from .._numerics.sketch import RandomProjection
+from .._numerics.stepwise import Steps
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Selection:
     indices: Tensor  # (B, k)
     factorization: Factorization | None = None
     sketch: RandomProjection | None = None
+    steps: Steps | None = None
 
 
 class Selector(ABC):
@@ -46,10 +48,7 @@ class Selector(ABC):
     streams: ClassVar[bool] = False
     default_interpolation: ClassVar[str] = "lstsq"
     random: ClassVar[bool] = True
-
-    def draws(self, shape: tuple[int, ...], rank: int) -> bool:
-        """Whether chance plays a part, for a batch of this shape."""
-        return self.random
+    avoids_copies: ClassVar[bool] = False
 
     def sketch_width(self, rank: int) -> int:
         """Of the sketch that a selection comes with, if any."""

@@ -4,32 +4,46 @@ Dong, Chen, Martinsson, Pearce, "Robust Blockwise Random Pivoting", arXiv:2309.1
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
+from .._numerics.blocks import Blocks
 from .._numerics.candidates import PivotCandidates, largest_residuals
 from .._numerics.factorization import Factorization
 from .._numerics.greedy import greedy_run
 from .._numerics.panel import pivot_and_filter
 from .._numerics.randomness import exponential_clocks
 from .._numerics.rows import Rows, TensorRows
-from .base import PivotRequest, Selection, check_count
-from .exhaustive import FEW_ROWS, Exhaustive
+from .._numerics.rules import at_random, greedily
+from .._numerics.stepwise import RuleFor
+from .base import PivotRequest, check_count
 from .pivoting import Pivoting
 
+_FEW_ROWS = 256
 _TALL = 2048
 _LONGEST_RUN = 128
 
 
 class NormPivoting(Pivoting):
-    def candidate_count(self, state: Factorization, request: PivotRequest) -> int:
+    depends_on_blocks: ClassVar[bool] = False
+    avoids_copies: ClassVar[bool] = True
+
+    def candidate_count(self, count: int, size: int, request: PivotRequest) -> int:
+        """For a matrix of ``count`` rows that has ``size`` pivots."""
         return 1
+
+    def rule(self, rows: Rows, rank: int, request: PivotRequest) -> RuleFor:
+        if self.random:
+            return at_random(rows, rank, request.generator)
+        return greedily
 
     def filter_level(self, block_size: int) -> float:
         return 0.0
 
     def propose(self, state: Factorization, request: PivotRequest) -> PivotCandidates:
         # A whole block is drawn even when few pivots are missing: some will be filtered out.
-        count = min(self.candidate_count(state, request), state.rows.count - state.basis.size)
+        size = state.basis.size
+        count = min(self.candidate_count(state.rows.count, size, request), state.rows.count - size)
         if self.random:
             clocks = exponential_clocks(state.rows, request.generator)
         else:
@@ -49,23 +63,28 @@ class NormPivoting(Pivoting):
 @dataclass(frozen=True)
 class Blockwise(NormPivoting):
     block_size: int | None = None
+    depends_on_blocks: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.block_size is not None:
             check_count("block_size", self.block_size)
 
-    def candidate_count(self, state: Factorization, request: PivotRequest) -> int:
+    def rule(self, rows: Rows, rank: int, request: PivotRequest) -> RuleFor:
+        block_size = partial(self.candidate_count, rows.count, request=request)
+        return Blocks(rows, rank, block_size, self.filter_level, self.random, request.generator)
+
+    def candidate_count(self, count: int, size: int, request: PivotRequest) -> int:
         if self.block_size is not None:
             return self.block_size
         if request.rank is None or request.rtol is not None:
-            wanted = max(32, state.basis.size)
+            wanted = max(32, size)
         else:
             wanted = request.rank + request.rank // 4 + 4
-            if state.rows.count <= FEW_ROWS:
+            if count <= _FEW_ROWS:
                 # A pass costs no more than a panel here, so spare candidates save nothing.
-                wanted = min(wanted, 2 * (request.rank - state.basis.size) + 2)
+                wanted = min(wanted, 2 * (request.rank - size) + 2)
         # Wide blocks pay for their panel only on a matrix with many rows.
-        return min(wanted, 128, max(32, state.rows.count // 16))
+        return min(wanted, 128, max(32, count // 16))
 
 
 @dataclass(frozen=True)
@@ -80,19 +99,6 @@ class _Robust(Blockwise):
                 "Leave it out for 1 / block_size."
             )
 
-    def select(self, rows: Rows, request: PivotRequest) -> Selection:
-        shape = rows.batch, rows.count, rows.width
-        if request.rtol is None and request.rank and self._is_exhaustive(shape, request.rank):
-            return Exhaustive().select(rows, request)
-        return super().select(rows, request)
-
-    def draws(self, shape: tuple[int, ...], rank: int) -> bool:
-        return self.random and not self._is_exhaustive(shape, rank)
-
-    def _is_exhaustive(self, shape: tuple[int, ...], rank: int) -> bool:
-        has_defaults = self.block_size is None and self.filter_tolerance is None
-        return has_defaults and Exhaustive.suits(shape, rank)
-
     def filter_level(self, block_size: int) -> float:
         if self.filter_tolerance is None:
             return 1 / block_size
@@ -104,8 +110,7 @@ class RBRP(_Robust):
     """Robust blockwise random pivoting, the default: as accurate as SRP, and as fast as a product.
 
     It draws a block of rows by squared residual norm, orders them by pivoted QR, and drops those
-    that add little. With both defaults, in a large batch of small matrices, a block holds every
-    row, and nothing is left to chance.
+    that add little.
 
     Args:
         block_size: How many candidates each step draws. By default it follows the rank and the
@@ -156,6 +161,7 @@ class BRP(Blockwise):
     """
 
     random: ClassVar[bool] = True
+    avoids_copies: ClassVar[bool] = False
 
 
 @dataclass(frozen=True)
@@ -173,6 +179,7 @@ class BGP(Blockwise):
     """
 
     random: ClassVar[bool] = False
+    avoids_copies: ClassVar[bool] = False
 
 
 @dataclass(frozen=True)

@@ -154,14 +154,15 @@ class ShardedRows(Rows):
 
     def top(self, keys: Tensor, count: int) -> tuple[Tensor, Tensor]:
         values, places = keys[0].topk(min(count, self.held))
-        pairs = torch.stack([values.double(), (places + self.offset).double()])
-        pairs = self._for_sending(functional.pad(pairs, (0, count - len(values)), value=-torch.inf))
+        # Widened after moving: MPS has no float64.
+        pairs = torch.stack([self._for_sending(x).double() for x in (values, places + self.offset)])
+        pairs = functional.pad(pairs, (0, count - len(values)), value=-torch.inf)
         everyone = [torch.empty_like(pairs) for _ in self.starts[1:]]
         distributed.all_gather(everyone, pairs, self.group)
-        pairs = torch.cat(everyone, dim=1).to(self.device)
+        pairs = torch.cat(everyone, dim=1)
         pairs = pairs[:, pairs[1] >= 0]
         best = pairs[:, None, pairs[0].argsort(descending=True, stable=True)[:count]]
-        return best[0].to(keys.dtype), best[1].long()
+        return best[0].to(keys.dtype).to(self.device), best[1].long().to(self.device)
 
     def pick(self, per_row: Tensor, indices: Tensor) -> Tensor:
         mine, places = self._own(indices)

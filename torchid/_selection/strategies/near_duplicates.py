@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._numerics.panel import pivot_and_filter
 from ..._numerics.precision import squared_norms
+from ..._numerics.products import add_rows_at
 from ..geometry import nearest, split_into_cells, squared_distances
 from ..pool import Pool
 
@@ -135,7 +136,7 @@ def _best_of_each(
     groups = int(owners.max()) + 1
     if groups == count:
         return torch.arange(count), torch.arange(count)
-    sums = points.new_zeros(groups, points.shape[1]).index_add_(0, owners.to(points.device), points)
+    sums = add_rows_at(points.new_zeros(groups, points.shape[1]), owners.to(points.device), points)
     sums /= torch.bincount(owners).to(sums)[:, None]
     parts = zip(points.split(_REGION), owners.split(_REGION), strict=True)
     order = (

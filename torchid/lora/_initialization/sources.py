@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._numerics.precision import full_precision
+from ..._numerics.products import add_rows_at
 from ..._torch_internals import convolve
 from .._layers.layer import Layer
 from .._layers.matrices import Dense, LowRank, SourceMatrix
@@ -169,7 +170,7 @@ class _Sums:
         self.totals += flat.sum(0)
         with full_precision(products.device):
             if isinstance(base, nn.Embedding) and self.right is None:
-                products.index_add_(1, inputs.flatten(), flat.T)
+                add_rows_at(products.T, inputs.flatten(), flat)
             elif isinstance(base, nn.Embedding):
                 products.addmm_(flat.T, self.right[inputs.flatten()])  # type: ignore[index]
             elif channels == 1:
