@@ -28,7 +28,7 @@ from .pools import SMOLLM
 from .results import saved
 from .timing import print_table, race, run_tables, spread
 
-SEEDS, STEPS = 3, 96
+SEEDS, STEPS, BATCH = 3, 96, 2
 # Sixteen columns are as many trained numbers as LoRA of rank 8, to within a tenth.
 RANK, COLUMNS = 8, 16
 LORA, FROZEN_A = "LoRA", "LoRA, A frozen"
@@ -42,7 +42,7 @@ RULES: dict[str, dict[str, Any]] = {
 OURS, RANDOM = list(RULES)[:2]
 
 
-def chats(source: str, model: str, batch_size: int) -> tasks.Task:
+def chats(source: str, model: str) -> tasks.Task:
     tokenizer = transformers.AutoTokenizer.from_pretrained(model)
 
     def encode(row: dict[str, str]) -> tasks.Example:
@@ -56,15 +56,15 @@ def chats(source: str, model: str, batch_size: int) -> tasks.Task:
     load = partial(transformers.AutoModelForCausalLM.from_pretrained, model, dtype=torch.float32)
     options = {"target_modules": "all-linear"}
     return tasks.Task(
-        load, tasks.completion_loss, options, batch_size, train, held_out[:32], held_out[32:]
+        load, tasks.completion_loss, options, BATCH, train, held_out[:32], held_out[32:]
     )
 
 
 TASKS: dict[str, Callable[[], tasks.Task]] = {
-    "NL2Bash": cache(partial(chats, "nl2bash", SMOLLM, 4)),
-    "E2E": cache(partial(chats, "e2e", SMOLLM, 2)),  # Its rows are twice as long.
+    "NL2Bash": cache(partial(chats, "nl2bash", SMOLLM)),
+    "E2E": cache(partial(chats, "e2e", SMOLLM)),
     "Banking77": cache(tasks.banking77),
-    "distilgpt2": cache(partial(chats, "nl2bash", tasks.DISTILGPT2, 2)),
+    "distilgpt2": cache(partial(chats, "nl2bash", tasks.DISTILGPT2)),
 }
 
 
@@ -139,7 +139,7 @@ def rules() -> None:
 
 def rates() -> None:
     best = partial(best_rate, "distilgpt2", start=4e-3)
-    rows = ([rank, best(OURS, rank=rank), best(LORA, rank=rank)] for rank in (4, 16, 64, 256))
+    rows = ([rank, best(OURS, rank=rank), best(LORA, rank=rank)] for rank in (4, 32, 256))
     print_table("The best rate on distilgpt2, at an alpha of 8", ["r", "columns", "LoRA"], rows)
 
 

@@ -15,13 +15,20 @@ import peft
 import torch
 import transformers
 
-from recipes.finetune_chats_with_trl import SAMPLE, adapter_to_gguf, ask_llama_cpp, base_to_gguf
+from recipes.finetune_chats_with_trl import (
+    END,
+    SAMPLE,
+    adapter_to_gguf,
+    ask_llama_cpp,
+    base_to_gguf,
+)
 from torchid import lora
 
 from .pools import SMOLLM
 from .timing import print_table, run_command
 
 PROMPT, MOST = "Where is the parcel that I ordered", 0.02
+QUESTIONS = ["What is the capital of France?", "And of Italy?", "Thank you!"]
 TEXTS = ["Where is my parcel? It left today.", "Can I return it? Within a month, unworn."]
 
 
@@ -41,7 +48,7 @@ def main(folder: Path) -> float:
         tokenizer(PROMPT, return_tensors="pt"),
     )
     before, table = base(**prompt).logits[0, -1].detach(), []
-    for mode, budget in product(("basis", "residual", "cur"), (None, "same")):
+    for mode, budget in product(("basis", "columns", "residual", "cur"), (None, "same")):
         settings = peft.LoraConfig(r=8, lora_alpha=16, target_modules="all-linear")
         model = peft.get_peft_model(copy.deepcopy(base), settings)
         lora.initialize(model, mode=mode, budget=budget, data=TEXTS, tokenizer=tokenizer)
@@ -63,17 +70,20 @@ def main(folder: Path) -> float:
     return max(row[2] for row in table) / 100
 
 
-def extracted(folder: Path) -> None:
-    """The chat finetune as a plain adapter, answering on its base model."""
-    base, question = SMOLLM.removesuffix("-Instruct"), "What is the capital of France?"
-    options = ["--rank", 16, "--data", SAMPLE, "--no-carry", "--dtype", "float32"]
+def extracted(folder: Path) -> bool:
+    """Whether the chat finetune, as a plain adapter on its base model, ends each of its turns."""
+    base = SMOLLM.removesuffix("-Instruct")
+    options = ["--rank", 8, "--data", SAMPLE, "--no-carry", "--dtype", "float32"]
     run_command("-m", "torchid", "extract", base, SMOLLM, *options, "--output", folder)
-    print(f"\n{question}\n{ask_llama_cpp(base, folder, question)}")
+    answers = ask_llama_cpp(base, folder, *QUESTIONS)
+    print_table("An extracted adapter", ["user", "model"], zip(QUESTIONS, answers, strict=True))
+    return all(answer.endswith(END) for answer in answers)
 
 
 if __name__ == "__main__":
     transformers.logging.disable_progress_bar()
     with tempfile.TemporaryDirectory() as name:
-        extracted(Path(name, "extracted"))
+        if not extracted(Path(name, "extracted")):
+            raise SystemExit("The extracted adapter does not end its turns.")
         if not main(Path(name)) < MOST:
             raise SystemExit(f"llama.cpp differs from PEFT by more than {MOST:.0%}.")

@@ -1,4 +1,4 @@
-"""Select chats, initialise LoRA on them, train with TRL, save, and run the adapter in llama.cpp.
+"""Select chats, train skeleton columns on them with TRL, save, and run the adapter in llama.cpp.
 
 Needs pip install ".[trl]". With --llama-cpp it also needs pip install gguf, and llama.cpp's
 programs on the PATH. The sample chats are model-written, for this project.
@@ -21,6 +21,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from torchid import data_selection, lora
 
 SAMPLE = Path(__file__).with_name("chats.jsonl")
+END = "[end of text]"  # What llama.cpp prints where the model ends its turn.
 # llama.cpp's own scripts convert any model. Its packages lack them, so this converts SmolLM2.
 GGUF_NAMES = {
     "model.embed_tokens": "token_embd",
@@ -47,9 +48,11 @@ def main(
     chosen = chats["train"].select(subset)
     print(f"Selected {len(chosen)} of {len(chats['train'])} chats.")
 
-    config = peft.LoraConfig(r=8, target_modules="all-linear", task_type="CAUSAL_LM")
+    config = peft.LoraConfig(
+        r=16, lora_alpha=16, target_modules="all-linear", task_type="CAUSAL_LM"
+    )
     model = peft.get_peft_model(base, config)
-    lora.initialize(model, data=chosen, tokenizer=tokenizer)
+    lora.initialize(model, mode="columns")
 
     settings = trl.SFTConfig(
         output_dir=str(output),
@@ -153,16 +156,21 @@ def adapter_to_gguf(folder: Path, config: Any) -> Path:
     return path
 
 
-def ask_llama_cpp(name: str, folder: Path, question: str) -> str:
-    """With the adapter's own tokenizer, if it has one."""
+def ask_llama_cpp(name: str, folder: Path, *questions: str) -> list[str]:
+    """One answer after another, in one chat. It uses the adapter's tokenizer, if that has one."""
     tokenizer = AutoTokenizer.from_pretrained(folder if any(folder.glob("tokenizer*")) else name)
     adapter = adapter_to_gguf(folder, base_to_gguf(name, folder / "base.gguf", tokenizer))
-    prompt = tokenizer.apply_chat_template(
-        [{"role": "user", "content": question}], tokenize=False, add_generation_prompt=True
-    )
-    command = ["llama-completion", "-m", folder / "base.gguf", "--lora", adapter, "-p", prompt]
-    command += ["-n", "48", "--temp", "0", "-no-cnv", "--no-display-prompt"]
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+    turns, answers = [], []
+    for question in questions:
+        turns.append({"role": "user", "content": question})
+        prompt = tokenizer.apply_chat_template(turns, tokenize=False, add_generation_prompt=True)
+        command = ["llama-completion", "-m", folder / "base.gguf", "--lora", adapter, "-p", prompt]
+        command += ["-n", "96", "--temp", "0", "-no-cnv", "--no-display-prompt", "-t", "1"]
+        answers.append(
+            subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+        )
+        turns.append({"role": "assistant", "content": answers[-1].removesuffix(END).strip()})
+    return answers
 
 
 if __name__ == "__main__":
@@ -178,4 +186,4 @@ if __name__ == "__main__":
     question = options.pop("llama_cpp")
     main(**options)
     if question:
-        print("llama.cpp answers:", ask_llama_cpp(options["name"], options["output"], question))
+        print("llama.cpp answers:", *ask_llama_cpp(options["name"], options["output"], question))

@@ -100,6 +100,31 @@ def test_layers_make_up_for_an_embedding_that_is_not_carried(monkeypatch):
     assert found[0] < 0.95 * found[1]
 
 
+@pytest.mark.parametrize("carry", [False, "auto"])
+@pytest.mark.parametrize("has_data", [False, True])
+def test_a_chat_model_with_its_own_end_token_still_ends(carry, has_data):
+    base = llama(eos_token_id=0)
+    base.lm_head.weight.data *= 2
+    reference, rows = finetuned(base, rank=32), long_rows(48)
+    reference.config.eos_token_id = reference.generation_config.eos_token_id = 95
+    reference.lm_head.weight.data += 1e-3 * torch.randn_like(base.lm_head.weight)
+    # It ends after token 7, and its row moves by less than a new token's would.
+    states = reference.model(torch.tensor([[4, 5, 7], [9, 3, 7], [12, 15, 7]])).last_hidden_state
+    reference.lm_head.weight.data[95] += 0.2 * states[:, -1].mean(0).detach()
+    rows = [{"input_ids": torch.cat([row["input_ids"], torch.tensor([7, 95])])} for row in rows]
+    report = to_folder(base, reference, data=rows if has_data else None, carry=carry, rank=8)
+    if not (has_data or carry):
+        assert any("may never stop" in note for note in report.notes)
+        return
+    ends = transformers.GenerationConfig.from_pretrained("adapter").eos_token_id
+    tokens = torch.tensor([[6, 8, 7], [11, 4, 7]])
+    found, wanted, before = (
+        model(tokens).logits[:, -1].softmax(1)[:, ids].sum().item()
+        for model, ids in ((reload(base, "adapter"), ends), (reference, 95), (base, [0, 95]))
+    )
+    assert found - before > 0.4 * (wanted - before) > 0.02
+
+
 def test_biases_leave_the_base_alone_though_some_layers_have_none():
     base = llama(attention_bias=True)
     reference, rows = finetuned(base, others=0.01), examples_for(base)

@@ -107,12 +107,13 @@ def _rounds(X: Tensor, norms: Tensor, blocks: Blocks) -> tuple[Tensor, Tensor]:
     for number in range(rank):
         keys = weights if blocks.clocks is None else weights / blocks.clocks(number)[members]
         size = sizes[taken]
-        candidates = keys.topk(int(size.max())).indices
+        is_even = bool(size.min() == size.max())
+        candidates = keys.topk(int(size.max()), sorted=not is_even).indices
         places = torch.arange(candidates.shape[1], device="cpu")
         panel = gather_rows(X, candidates)
         if number:
             panel = panel - plain_inner_products(panel, basis) @ basis
-        if size.min() < len(places):
+        if not is_even:
             panel = panel * (places < size)[:, :, None]
         room = torch.minimum(rank - taken, size)
         order, lower, lengths, is_kept = _filtered(panel, levels[taken], room, least[members])

@@ -2,7 +2,6 @@
 
 import copy
 import json
-import shutil
 import statistics
 import warnings
 from pathlib import Path
@@ -12,6 +11,8 @@ import torch
 
 from .._modeling import hub
 from .._storage.files import file_checksum
+from ._extraction.head import end_tokens, head_of
+from ._extraction.weights import Weights
 from ._layers.hosts import Host
 from ._report import Report
 from ._saving.export import write_adapters
@@ -33,7 +34,14 @@ def write_adapter(
         processor.save_pretrained(staging)
     settings = hub.find_file(reference, "generation_config.json")
     if settings is not None:
-        shutil.copyfile(settings, staging / settings.name)
+        # The adapter may end its turns with either model's token.
+        values = json.loads(settings.read_bytes())
+        ends = values.get("eos_token_id")
+        ends = [ends] if isinstance(ends, int) else ends or []
+        own = [token for token in end_tokens(Weights(model)) if token not in ends]
+        if own and head_of(Weights(model)) in report.left_out:
+            values["eos_token_id"] = ends + own
+        (staging / settings.name).write_text(json.dumps(values, indent=2), "utf-8")
 
 
 def _dtype_for_factors(host: Host, report: Report) -> torch.dtype | None:

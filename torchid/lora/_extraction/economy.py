@@ -12,6 +12,7 @@ from .._layers.matrices import Dense, balanced
 from .._layers.modes.base import Factors
 from .differences import Differences, TokenRows
 from .directions import leading_directions
+from .head import head_of
 from .weights import Weights, is_within
 
 # A table is questioned from this share of the factors' bytes.
@@ -44,6 +45,9 @@ class Economy:
     base_divergences: Tensor
     fit: Callable[[Differences], Candidate]
     generator: torch.Generator
+    # A mean divergence hardly shows that a chat never ends, so these tokens are seen to apart.
+    new_ends: list[int]
+    data_has_ends: bool
 
     def lightest(self, best: Candidate) -> Candidate:
         """From the candidate that carries everything."""
@@ -60,7 +64,7 @@ class Economy:
         )
         plain = replace(best, differences=nothing)
         costs = self._costs([plain, best])
-        if _first_that_pays(costs) == 0:
+        if _first_that_pays(costs) == 0 and not self.new_ends:
             return plain
         if (costs[0] > _HOPELESS * costs[1]).any():
             return best
@@ -78,7 +82,9 @@ class Economy:
 
     def _needs_carrying(self, found: Differences) -> bool:
         modules = [self.base.places[name][0] for name in found.sizes]
-        return found.vocabulary is not None or any(map(self.base.saved_whole, modules))
+        would_never_end = bool(self.new_ends) and not self.data_has_ends
+        is_needed = found.vocabulary is not None or would_never_end
+        return is_needed or any(map(self.base.saved_whole, modules))
 
     def _large_tables(self, found: Differences) -> list[list[str]]:
         """Embeddings and heads, the largest first, each with the names that it is tied to."""
@@ -116,6 +122,8 @@ class Economy:
         added = list(range(len(own), len(wanted)))
         new = (moved > _NEW**2 * squared_norms(own)).nonzero()[:, 0].tolist() + added
         changed = moved.nonzero()[:, 0].tolist() + added
+        if head_of(self.base) in names:
+            new = sorted({*new, *self.new_ends} & {*changed})
         if not new:
             yield replace(without, not_worth_carrying=dropped)
         if not self._can_wrap(names, others):

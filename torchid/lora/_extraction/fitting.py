@@ -42,6 +42,7 @@ class AdapterFit:
     generator: torch.Generator
     column_scales: dict[str, Tensor]  # Of the reference's weights, for norms that are not carried.
     writers: dict[str, Writer]  # The layers that also make up for the residual stream's error.
+    correction: Tensor | None  # For a head that is not carried, as `stream_correction` gives it.
     factors: dict[str, Factors | str] = field(default_factory=dict)
     # Each layer's error at each rank: in its outputs with data, and else in its weight.
     curves: dict[str, Tensor] = field(default_factory=dict)
@@ -108,11 +109,15 @@ class AdapterFit:
             return walk.until(batch, stage)
         with self.writers[name].watching(walk) as terms:
             inputs, outputs = walk.until(batch, stage)
-        if name in outputs:
-            outputs[name] = outputs[name].float() + _STREAM_SHARE * torch.stack(terms).float().sum(
-                0
-            )
-        return inputs, outputs
+        if name not in outputs:
+            return inputs, outputs
+        before = torch.stack(terms).float().sum(0)
+        if self.correction is None or name != next(reversed(self.writers)):
+            return inputs, {name: outputs[name] + _STREAM_SHARE * before}
+        stream = outputs[name] + before
+        if walk is self.reference:
+            stream += stream @ self.correction
+        return inputs, {name: stream}
 
     def _fit(self, name: str, moments: Moments | None) -> None:
         layer = self.layers[name]

@@ -30,6 +30,7 @@ from .economy import Candidate, Economy
 from .experts import fit_parameter, place_of
 from .fitting import AdapterFit
 from .folding import column_scales
+from .head import head_of, new_end_tokens, stream_correction
 from .probing import layers_never_called, random_batch, refused_layers
 from .reference import Reference
 from .rows import drawn_rows, in_batches, part_of, shortened
@@ -39,6 +40,11 @@ from .walk import CallInputs, Stage, Walk, can_skip_blocks, find_stages
 from .weights import Weights
 
 _PROBES = 4
+_ENDS_OTHERWISE = "The adapter ends its turns with the base's end token, and not the reference's."
+_NEVER_ENDS = (
+    "The reference has its own end token, whose weights are not in the adapter, so it may never "
+    "stop. Give whole chats as data, or let it carry them."
+)
 
 
 @dataclass(frozen=True)
@@ -116,6 +122,11 @@ class Extractor:
             closeness = []
             if held_out:
                 closeness = self._measure(problem, [_unfitted(found), best], held_out)
+        found = best.differences
+        absent = [*found.left_out, *found.not_worth_carrying]
+        new_ends = _unreachable_ends(untouched, other, absent)
+        if new_ends and not found.token_rows:
+            found.notes.append(_ENDS_OTHERWISE if _has_any(batches, new_ends) else _NEVER_ENDS)
         factors = {layers[name].name: each for name, each in best.factors.items()}
         plan = Plan("outputs" if batches else "difference", factors | found.parameters)
         return Extraction(plan, best.differences, closeness, held_out)
@@ -140,6 +151,7 @@ class Extractor:
             return torch.tensor([[each.divergence for each in row] for row in measured]).T
 
         config = Host.of(self.model).configs[self.adapter]
+        new_ends = _unreachable_ends(base, self.reference.weights, list(found.carried))
         has_biases = any(base.places[name][0] in problem.layers for name in found.carried)
         return Economy(
             base=base,
@@ -148,6 +160,8 @@ class Extractor:
             measure=divergences,
             base_divergences=divergences([_unfitted(found)])[0],
             fit=partial(self._fitted, problem),
+            new_ends=new_ends,
+            data_has_ends=_has_any(problem.batches, new_ends),
             generator=self.generator,
         )
 
@@ -281,6 +295,10 @@ class Extractor:
                 scales = column_scales(own, reference.weights, probe, problem.layers, absent)
                 if problem.stages:
                     writers = find_writers(own, probe, problem.layers)
+            correction = None
+            if writers and own.view.is_causal and head_of(own.weights) in absent:
+                last = next(reversed(writers.values())).block
+                correction = stream_correction(own.weights, reference, last, problem.batches)
             fit = AdapterFit(
                 own=own,
                 reference=reference,
@@ -294,6 +312,7 @@ class Extractor:
                 generator=self.generator,
                 column_scales=scales,
                 writers=writers,
+                correction=correction,
             )
             fit.run(problem.batches, problem.stages, self.progress)
         return fit
@@ -304,3 +323,15 @@ def _unfitted(found: Differences) -> Candidate:
     if found.vocabulary is None:
         return Candidate(Differences(), {})
     return Candidate(found, {})
+
+
+def _unreachable_ends(own: Weights, reference: Weights, differing: list[str]) -> list[int]:
+    """The reference's own end tokens, if its head differs."""
+    if head_of(own) not in differing or not ModelView(own.model).is_causal:
+        return []
+    return new_end_tokens(own, reference)
+
+
+def _has_any(batches: list[CallInputs], tokens: list[int]) -> bool:
+    rows = (batch["labels"] for batch in batches if "labels" in batch)
+    return any(bool((each == token).any()) for each in rows for token in tokens)

@@ -34,7 +34,7 @@ class Writer:
         called = walk.weights.called
 
         def at_start(_: Any, args: Any, kwargs: Any) -> None:
-            terms[:] = [_first_tensor((args, kwargs)).clone()]
+            terms[:] = [first_tensor((args, kwargs)).clone()]
 
         def after_writer(_: Any, __: Tensor, output: Tensor) -> None:
             terms.append(output.clone())
@@ -54,7 +54,7 @@ def find_writers(walk: Walk, batch: CallInputs, layers: Collection[str]) -> dict
 
     def at_start(_: Any, args: Any, kwargs: Any) -> None:
         nonlocal start
-        start = _first_tensor((args, kwargs)).clone()
+        start = first_tensor((args, kwargs)).clone()
         outputs.clear()
 
     def receive(name: str, _: Tensor, output: Tensor) -> None:
@@ -62,7 +62,7 @@ def find_writers(walk: Walk, batch: CallInputs, layers: Collection[str]) -> dict
             outputs[name] = output.clone()
 
     def at_end(block: str, _: Any, __: Any, output: Any) -> None:
-        found = _summands(start, outputs, _first_tensor(output))
+        found = _summands(start, outputs, first_tensor(output))
         for place, name in enumerate(found):
             writers[name] = Writer(block, found[:place])
 
@@ -88,6 +88,6 @@ def _summands(start: Tensor, outputs: dict[str, Tensor], end: Tensor) -> list[st
     return [name for name, is_one in zip(outputs, is_added.tolist(), strict=True) if is_one]
 
 
-def _first_tensor(nested: Any) -> Tensor:
+def first_tensor(nested: Any) -> Tensor:
     tensors = (x for x in nested_leaves(nested) if isinstance(x, Tensor) and x.is_floating_point())
     return next(tensors, torch.empty(0))

@@ -25,7 +25,7 @@ CallInputs = Mapping[str, Any]
 Receiver = Callable[[str, Tensor, Tensor], None]  # A layer's name, its input and its output.
 
 
-class _SeenError(Exception):
+class SeenError(Exception):
     """Ends a run early."""
 
 
@@ -89,9 +89,9 @@ class Walk:
                 stop()
 
         def stop(*_: Any) -> None:
-            raise _SeenError
+            raise SeenError
 
-        with suppress(_SeenError), last.register_forward_hook(stop) if last else nullcontext():
+        with suppress(SeenError), last.register_forward_hook(stop) if last else nullcontext():
             self.run(batch, stage.layers, receive)
         return shared, outputs
 
