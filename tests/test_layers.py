@@ -11,8 +11,9 @@ ROOT = Path(torchid.__file__).parent
 # From the bottom up. A module may import its own layer and those before it.
 LAYERS = [
     "_moved", "_torch_internals", "_messages", "_optional", "_devices", "_plots", "_numerics",
-    "_storage", "_selectors", "_results", "_ops", "_api", "scipy_compat", "_data", "_modeling",
-    "_selection", "_embeddings", "data_selection", "lora", "evaluation", "cli", "__main__",
+    "_storage", "_selectors", "_results", "_ops", "_api", "nn", "scipy_compat", "_data",
+    "_modeling", "_selection", "_embeddings", "data_selection", "lora", "evaluation", "cli",
+    "__main__",
 ]  # fmt: skip
 LORA_LAYERS = [
     "_layers",

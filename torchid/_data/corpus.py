@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -24,13 +24,15 @@ from .records.conversion import as_columns
 from .records.exchanges import exchanges_of, rejected_among
 from .records.forms import Array, Needs
 from .records.reading import Records
-from .records.shapes import Names, known_layouts, listed, name_test
+from .records.shapes import MEDIA, Names, known_layouts, listed, name_test
 from .records.turns import is_chat
 from .splits import Splits, is_held_out
 from .tables.containers import EditedTable, RowSpool, as_table, spooled
 from .tables.folders import MediaFiles
 from .tables.opening import DataFile
 from .tables.table import ReadOptions, Row, Table
+
+_LONGEST_NAME = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -306,6 +308,18 @@ class Corpus:
         for position, row in self.table.rows_at(positions):
             places[position] = spool.add(as_columns(row.value))
         return lambda position: spool[places[position]]
+
+    def names_of(self, positions: Sequence[int]) -> list[str]:
+        """As the user knows these rows: by an id, an image's file, or their place in the data."""
+        if self.table is None:
+            return [f"row {position}" for position in positions]
+        column = Names(self.table.extent[1]).find("id", *MEDIA["image"], *MEDIA["audio"])
+        names = {}
+        for position, row in self.table.rows_at(set(positions)):
+            value = as_columns(row.value).get(column)
+            is_named = isinstance(value, str | int) and 0 < len(str(value)) < _LONGEST_NAME
+            names[position] = str(value if is_named else row.place.without_folders())
+        return [names[position] for position in positions]
 
     def has_column(self, name: str) -> bool:
         return self.table is not None and Names(self.table.extent[1]).path(name) is not None

@@ -20,6 +20,7 @@ from .tables.containers import RowSpool
 from .tables.table import stamp
 
 Format = Literal["prompt-completion", "messages"]
+IS_NEW = "is_new"
 _FLAT = (".csv", ".tsv")
 _JSON = (".jsonl", ".json")
 _SAMPLE = 200
@@ -66,8 +67,11 @@ class FormatWriter:
         if not usable:
             raise ValueError("No row with an answer is left to write.")
         spool = RowSpool()
-        for row in table.stream(usable):
+        new = new_rows_of(positions)
+        for position, row in zip(usable, table.stream(usable), strict=True):
             converted = self._converted(self.corpus.records.read(row))
+            if new is not None:
+                converted[IS_NEW] = position in new
             if self.splits is not None:
                 converted["split"] = jsontext.as_cell(self.splits.name_of(row))
             spool.add(converted)
@@ -164,6 +168,14 @@ class FormatWriter:
         if chat.options:
             row["chat_template_kwargs"] = dict(chat.options)
         return row
+
+
+def new_rows_of(subset: Sequence[int]) -> set[int] | None:
+    """None unless it is a `Subset` that follows earlier rounds."""
+    is_new = getattr(subset, "is_new", None)
+    if is_new is None:
+        return None
+    return {row for row, is_own in zip(subset, is_new.tolist(), strict=True) if is_own}
 
 
 def _check_no_part_is_lost(corpus: Corpus) -> None:

@@ -4,6 +4,8 @@ import datetime
 import os
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from functools import partial
+from pathlib import Path
 from typing import Any
 from uuid import UUID
 
@@ -14,13 +16,15 @@ from .._storage.spill import write_npy
 from .corpus import Corpus
 from .outputs import MATRIX_SUFFIXES, OutputFile
 from .records.conversion import as_columns, is_labelled_input
+from .records.shapes import MEDIA, Names
+from .records.values import media_source
 from .splits import Splits, is_held_out, splits_of_files
 from .tables.compression import format_suffix
 from .tables.containers import Container, EditedTable
 from .tables.opening import ARROW_SUFFIXES
 from .tables.table import Row, Table
 from .tables.writing import Writer
-from .training_formats import FormatWriter
+from .training_formats import IS_NEW, FormatWriter, new_rows_of
 
 _FORMAT = {"format": "torchid-subset", "version": "1"}
 _TIMES = (datetime.date, datetime.time, datetime.timedelta)
@@ -30,7 +34,7 @@ _VALUES = (type(None), str, bytes, int, float, Decimal, UUID, os.PathLike, *_TIM
 class TableWriter:
     def __init__(self, corpus: Corpus, file: OutputFile, escape_formulas: bool) -> None:
         suffix = format_suffix(file.path)
-        table = _with_split_column(corpus.rows, file)
+        table = _with_files_from(file.path.parent, _with_split_column(corpus.rows, file))
         if table.format == "Python":
             table = _with_plain_values(table, keeps_arrays=suffix in ARROW_SUFFIXES)
         if suffix == ".txt":
@@ -38,11 +42,19 @@ class TableWriter:
         else:
             text_column = None
         self.file = file
-        self.writer = Writer(file.path, table, text_column, escape_formulas)
+        self.writer_of = partial(
+            Writer, file.path, text_column=text_column, escape_formulas=escape_formulas
+        )
+        self.writer = self.writer_of(table)
 
     def write(self, positions: Sequence[int]) -> None:
+        writer = self.writer
+        new = new_rows_of(positions)
+        if new is not None:
+            writer = self.writer_of(EditedTable(writer.table, lambda row, _: {IS_NEW: row in new}))
+            writer.stamp = self.writer.stamp
         with self.file.writing() as temporary:
-            self.writer.write(temporary, [int(position) for position in positions])
+            writer.write(temporary, [int(position) for position in positions])
 
 
 class MatrixWriter:
@@ -94,6 +106,37 @@ def _with_split_column(table: Table, file: OutputFile) -> Table:
             ".jsonl or .csv, or name one split's files."
         )
     return EditedTable(table, lambda _, row: {"split": splits.name_of(row)})
+
+
+def _with_files_from(folder: Path, table: Table) -> Table:
+    """Paths to images and sounds start at the file that lists them, which is how they are read."""
+    names = Names(table.extent[1])
+    columns = [names.find(*each) for each in MEDIA.values() if names.find(*each) is not None]
+    first = next(iter(table)).value
+    if table.format == "Python" or not any(isinstance(first.get(name), str) for name in columns):
+        return table
+
+    def moved(_: int, row: Row) -> dict[Any, str]:
+        cells = {}
+        for name in columns:
+            value = row.value.get(name)
+            is_fixed = not isinstance(value, str) or (
+                os.path.isabs(value) and row.place.unit != "file"
+            )
+            source = None if is_fixed else media_source(value, row.place)
+            if isinstance(source, Path) and os.path.isfile(source):
+                cells[name] = _relative(source, folder)
+        return cells
+
+    return EditedTable(table, moved)
+
+
+def _relative(path: Path, folder: Path) -> str:
+    whole = path.parent.resolve() / path.name
+    try:
+        return Path(os.path.relpath(whole, folder.resolve())).as_posix()
+    except ValueError:
+        return str(whole)  # On Windows, another drive.
 
 
 def _text_column(corpus: Corpus, table: Table) -> str:

@@ -12,11 +12,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._storage.files import file_checksum
 from .._storage.manifest import MANIFEST, Manifest
+from .store.store import WARM_UP_FILE
 
 Provenance = dict[str, Any]
 _ATTRIBUTE = "_torchid_origin"
-_COMPARED = ("kind", "seed", "parameters", "trainable")
+_COMPARED = ("kind", "seed", "parameters", "trainable", "adapter", "head")
+WARM_GRADIENTS = "warm gradients"
 _VALUES = 16
 # Loose enough for the same weights in bfloat16.
 _TOLERANCE = 0.02
@@ -43,7 +46,10 @@ def provenance_of(embeddings: Any) -> Provenance:
         folder = Path(embeddings).expanduser()
         if (folder / MANIFEST).is_file():
             manifest = Manifest.read(folder)
-            return manifest.settings | {"sketch": manifest.model.get("sketch")}
+            found = manifest.settings | {"sketch": manifest.model.get("sketch")}
+            if (folder / WARM_UP_FILE).is_file():
+                found["adapter"] = file_checksum(folder / WARM_UP_FILE)
+            return found
     if isinstance(embeddings, Tensor):
         return dict(vars(embeddings).get(_ATTRIBUTE, {}))
     return {}
@@ -66,6 +72,11 @@ def check_comparable(pool: Provenance, target: Provenance) -> None:
                 "target and embeddings are gradients of other parameters, or of an adapter under "
                 "another name. Embed the target with the same model, and with like=embeddings."
             )
+        if name in ("adapter", "head") or WARM_GRADIENTS in (pool.get("kind"), target.get("kind")):
+            raise ValueError(
+                "These gradients were taken under two adapters, or projected in two ways, and "
+                "cannot be compared. Embed the new rows with gradient_embeddings(like=STORE)."
+            )
         raise ValueError(
             f"target was embedded with {name}={target.get(name)!r}, but embeddings with "
             f"{pool.get(name)!r}. Embed both with the same model and settings."
@@ -80,3 +91,10 @@ def check_comparable(pool: Provenance, target: Provenance) -> None:
                 f"{message}. Embed both with one model. If the two share a space, as a retriever's "
                 "towers do, pass target.clone()."
             )
+
+
+def head_setting(is_wide: bool, earlier: Provenance) -> Provenance:
+    """A store that was begun with a head's classes folded together goes on so."""
+    if is_wide and (not earlier or "head" in earlier):
+        return {"head": "wide"}
+    return {}

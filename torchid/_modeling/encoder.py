@@ -104,7 +104,24 @@ class Encoder:
 
     @_encode.register
     def _text(self, record: Text) -> Example:
+        if record.tags and type(self.view.core).__name__.endswith("TokenClassification"):
+            self._require("text")
+            return self.texts.tagged(record.words, self._tag_numbers(record))
         return self._plain(record.text)
+
+    def _tag_numbers(self, record: Text) -> list[int]:
+        outputs = self.outputs_by_name(record)
+        numbers = []
+        for tag in record.tags:
+            number = _class_of(tag, self.view.config) if isinstance(tag, str) else tag
+            if outputs is not None and isinstance(tag, int) and 0 <= tag < len(outputs):
+                number = outputs[tag]
+            if number is None or not (
+                number == IGNORED or 0 <= number < self.view.config.num_labels
+            ):
+                raise ValueError(f"its tag {tag!r} is not in the model's label2id. Correct it.")
+            numbers.append(int(number))
+        return numbers
 
     @_encode.register
     def _pair(self, record: Pair) -> Example:

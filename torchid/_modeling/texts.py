@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import Any
 
 import torch
@@ -39,6 +39,20 @@ class TextEncoder:
         if self.view.is_causal:
             example.tensors["labels"] = example.tensors["input_ids"].clone()
         return example
+
+    def tagged(self, words: Sequence[str], tags: list[int]) -> Example:
+        """Each word's tag is the label of its first token."""
+        if not getattr(self.tokenizer, "is_fast", False):
+            raise ValueError("tags need a fast tokenizer, which knows each token's word.")
+        encoded = self.tokenizer(list(words), is_split_into_words=True, verbose=False)
+        uncut = len(encoded["input_ids"])
+        if self._overflows(uncut):
+            cut = {"truncation": True, "max_length": self.limit}
+            encoded = self.tokenizer(list(words), is_split_into_words=True, **cut)
+        labels = []
+        for before, word in pairwise([None, *encoded.word_ids()]):
+            labels.append(IGNORED if word in (None, before) else tags[word])
+        return Example(_tensors(encoded) | {"labels": torch.tensor(labels)}, uncut_length=uncut)
 
     def target(self, text: str, limit: int | None) -> tuple[torch.Tensor, bool]:
         """A decoder's labels, and whether they were cut."""

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from types import CellType, FunctionType, MethodType
 from typing import Any
 
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor, nn
 from .._torch_internals import nested_leaves
 from .placement import check_loaded, seeming_loaded
 from .view import ModelView
+
+_DEEPEST_CLOSURE = 4
 
 
 def trainable_copy(view: ModelView, rank: int = 8) -> nn.Module:
@@ -71,7 +74,36 @@ def sharing_copy(model: nn.Module, trained: set[Tensor]) -> tuple[nn.Module, dic
             shared[id(parameter)] = nn.Parameter(parameter.detach(), requires_grad=False)
         else:
             shared[id(parameter)] = parameter  # Quantised, and so frozen already.
-    return copy.deepcopy(model, shared), shared
+    twin = copy.deepcopy(model, shared)
+    for module in twin.modules():
+        if "forward" in vars(module):
+            module.forward = _on_twins(module.forward, shared)
+    return twin, shared
+
+
+def _on_twins(value: Any, twins: dict[int, Any], depth: int = _DEEPEST_CLOSURE) -> Any:
+    """Trainers patch ``forward`` with closures, which a deep copy leaves calling the original."""
+    if isinstance(value, nn.Module):
+        return twins.get(id(value), value)
+    if isinstance(value, MethodType):
+        return MethodType(_on_twins(value.__func__, twins, depth), _on_twins(value.__self__, twins))
+    if not (isinstance(value, FunctionType) and value.__closure__ and depth):
+        return value
+    try:
+        held = [cell.cell_contents for cell in value.__closure__]
+    except ValueError:
+        return value  # A cell is empty.
+    moved = [_on_twins(each, twins, depth - 1) for each in held]
+    if all(
+        new is old or (isinstance(old, MethodType) and new == old)
+        for new, old in zip(moved, held, strict=True)
+    ):
+        return value
+    cells = tuple(map(CellType, moved))
+    function = FunctionType(value.__code__, value.__globals__, None, value.__defaults__, cells)
+    function.__kwdefaults__ = value.__kwdefaults__
+    vars(function).update(vars(value))
+    return function
 
 
 def _adapter_parameters(model: nn.Module) -> list[Tensor]:

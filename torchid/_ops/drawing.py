@@ -115,9 +115,9 @@ def draw_skeleton(
 
 
 def _check_options(diversity: Any, temperature: Any, generator: Any) -> None:
-    if not (isinstance(diversity, Real) and 0 <= diversity < math.inf):
+    if not (isinstance(diversity, Real) and 0 <= float(diversity) < math.inf):
         raise ValueError(f"diversity must be a number of at least 0, got {diversity!r}.")
-    if not (isinstance(temperature, Real) and 0 < temperature < math.inf):
+    if not (isinstance(temperature, Real) and 0 < float(temperature) < math.inf):
         raise ValueError(f"temperature must be a number above 0, got {temperature!r}.")
     check_generator(generator)
 

@@ -16,6 +16,7 @@ from .audit import audit
 from .compare import compare
 from .decompose import decompose
 from .deduplicate import deduplicate
+from .influence import influence
 from .inspect import check, inspect
 from .options import with_groups
 from .select import select
@@ -24,8 +25,9 @@ from .select import select
 _FIRST: dict[Callable[..., None], str] = {
     inspect: "model rows gradients",
     audit: "flagged reviewed output labels share",
-    select: "output size labels target model",
+    select: "output size labels target initial model",
     deduplicate: "output dropped match against",
+    influence: "model queries instead_of flagged top",
     compare: "subset initialization model labels test",
     extract: "rank output data carry load_in_4bit",
     lora: "rank output data mode",

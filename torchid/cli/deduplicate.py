@@ -114,7 +114,7 @@ def deduplicate(
     )
     writer.write(subset)
     if assignments_file:
-        write_assignments(assignments_file, subset)
+        write_assignments(assignments_file, subset, corpus)
     if dropped_file:
         write_dropped(corpus, subset, dropped_file.path, escape_formulas=escape_formulas)
     text = f"Wrote {len(subset):,} of {corpus.total:,} rows to {output}.\n{subset.report}"

@@ -49,10 +49,17 @@ class DataArguments:
         )
 
 
-def write_assignments(file: OutputFile, subset: Any) -> None:
+def write_assignments(file: OutputFile, subset: Any, corpus: Any) -> None:
     rows = (subset.assignments >= 0).nonzero()[:, 0]
-    kept = subset.indices[subset.assignments[rows]]
-    file.write_columns({"index": rows.tolist(), "kept": kept.tolist()})
+    places = subset.assignments[rows]
+    columns = {"index": rows.tolist(), "kept": subset.indices[places].tolist()}
+    if corpus.table is not None:
+        names = dict(zip(columns["index"], corpus.names_of(columns["index"]), strict=True))
+        columns |= {"name": list(names.values()), "kept_name": [names[n] for n in columns["kept"]]}
+    if subset.serves is not None:
+        columns["serves"] = subset.serves[places].tolist()
+        columns["serves_name"] = [subset.served_names[place] for place in places.tolist()]
+    file.write_columns(columns)
 
 
 def summary_of(subset: Any, output: Path) -> dict[str, Any]:

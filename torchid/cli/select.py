@@ -1,5 +1,6 @@
 """``torchid select``."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, cast
 
@@ -32,6 +33,8 @@ from .options import (
 )
 from .rows import DataArguments, summary_of, write_assignments
 
+_CONTACT_SHEET_INCHES = (10, 10)
+
 
 def select(
     data: Data,
@@ -57,6 +60,12 @@ def select(
     target: Annotated[
         Path | None, Option(help="Choose rows that serve this file's examples.")
     ] = None,
+    initial: Annotated[
+        list[Path] | None,
+        Option(
+            help="An earlier round's output, whose rows count in --size. Give it once for each."
+        ),
+    ] = None,
     scores: Annotated[str | None, Option(help="A column of quality; higher is preferred.")] = None,
     costs: Annotated[
         str | None, Option(help="A column of costs; or 'tokens', to count them.")
@@ -69,7 +78,9 @@ def select(
     curve: Annotated[
         Path | None, Option(help="Print coverage against size, and draw it to this picture.")
     ] = None,
-    plot: Annotated[Path | None, Option(help="Draw the choice to a .png, .svg or .pdf.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="Draw the choice, or its images, to a .png, .svg or .pdf.")
+    ] = None,
     method: Annotated[
         str | None,
         Option(
@@ -108,7 +119,7 @@ def select(
         },
         of_columns={"labels": labels, "scores": scores, "costs": costs},
     )
-    outputs = given.outputs([target, reviewed], model)
+    outputs = given.outputs([target, reviewed, *(initial or ())], model)
     cache = cache and outputs.cache("--cache", cache)
     rows_file = given.rows_file(outputs, output)
     assignments_file = assignments and outputs.review("--assignments", assignments, SUFFIXES)
@@ -142,6 +153,7 @@ def select(
             costs=costs,
             budget=budget,
             rtol=rtol,
+            initial=initial or None,
             quotas=cast(Any, quotas),
             skip_unusable=True,
             audit="auto" if audit else False,
@@ -158,8 +170,10 @@ def select(
         )
     writer.write(subset)
     if assignments_file:
-        write_assignments(assignments_file, subset)
-    if plot_file:
+        write_assignments(assignments_file, subset, corpus)
+    if plot_file and corpus.kind == "image":
+        plot_file.write_picture(partial(subset.plot_images, corpus), _CONTACT_SHEET_INCHES)
+    elif plot_file:
         plot_file.write_picture(subset.plot)
     if curve_file:
         curve_file.write_picture(subset.plot_curve)
@@ -177,6 +191,9 @@ def _show(subset: Any, output: Path, with_curve: bool, as_json: bool) -> None:
     if subset.match is not None:
         figures += f", match {subset.match:.3f}"
     text = f"Wrote {len(subset):,} of {summary['rows']:,} rows to {output} ({figures})."
+    if subset.is_new is not None:
+        summary["new"] = subset.indices[subset.is_new].tolist()
+        text += f" {int(subset.is_new.sum()):,} are new, as the column is_new says."
     if with_curve:
         text += f"\n{subset.curve_table()}"
     console.show(text, summary, as_json)

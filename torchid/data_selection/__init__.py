@@ -11,6 +11,8 @@ from ._duplicates.report import DuplicateReport
 from ._duplicates.review import write_dropped
 from ._feature_embeddings import feature_embeddings
 from ._gradient_embeddings import gradient_embeddings
+from ._influence import Influence, influence
+from ._influence_examples import influence_examples
 from ._inspection import Inspection, inspect_data
 from ._select import select, select_batch
 from ._select_examples import select_examples
@@ -21,6 +23,7 @@ __all__ = [
     "Audit",
     "DataFile",
     "DuplicateReport",
+    "Influence",
     "Inspection",
     "Subset",
     "audit",
@@ -29,6 +32,8 @@ __all__ = [
     "deduplicate_examples",
     "feature_embeddings",
     "gradient_embeddings",
+    "influence",
+    "influence_examples",
     "inspect_data",
     "select",
     "select_batch",

@@ -9,8 +9,16 @@ from torch import nn
 
 from .._data.records.reading import Records
 from .._devices import on_host
-from .._embeddings.gradients.backward import GradientPass, batching_for
-from .._embeddings.provenance import provenance_of, sketch_of_weights, with_provenance
+from .._embeddings.embedder import Options
+from .._embeddings.gradients.backward import GradientPass, batching_for, wide_head
+from .._embeddings.gradients.embedder import embed_like
+from .._embeddings.provenance import (
+    WARM_GRADIENTS,
+    head_setting,
+    provenance_of,
+    sketch_of_weights,
+    with_provenance,
+)
 from .._embeddings.store.filling import fill
 from .._embeddings.store.store import Store
 from .._messages import warn
@@ -76,8 +84,9 @@ def gradient_embeddings(
         output: A folder to write shards to, from which the same call resumes.
         shard_size: Rows in each shard.
         repair: Whether to embed a missing or damaged shard again.
-        like: A store that these rows will be compared with. Only a store with no
-            encoding version, from an adapter not named "default", needs it.
+        like: A store that these rows will be compared with. One from `select_examples` or
+            `influence_examples` brings its own adapter, ``dim`` and summed loss, and ``model`` is
+            the one that it was given. One from an earlier release brings its projection.
 
     Returns:
         (n, dim) in float32 on the CPU, or with ``output`` a `torchid.StoredMatrix`.
@@ -106,8 +115,23 @@ def gradient_embeddings(
     view = ModelView(model)
     records = Records.of(data, view.needs, column, completion)
     encoder = Encoder(view, tokenizer, max_length)
+    earlier = provenance_of(output if like is None else like)
+    if like is not None and earlier.get("kind") == WARM_GRADIENTS:
+        if loss is not None or parameters != "trainable":
+            raise ValueError("like= fixes the loss and the parameters. Leave those out.")
+        options = Options(
+            batch_size=batch_size,
+            progress=progress,
+            output=output,
+            shard_size=shard_size,
+            repair=repair,
+        )
+        embedded = embed_like(like, encoder, records, options)
+        embedded.report()
+        return embedded.rows
+    head = head_setting(bool(wide_head(view, parameters == "last_layer")), earlier)
     trainable = {name: p for name, p in view.model.named_parameters() if p.requires_grad}
-    rename = _naming(view, list(trainable), provenance_of(output if like is None else like))
+    rename = _naming(view, list(trainable), earlier)
     embed = GradientPass(
         view,
         encoder.tokenizer,
@@ -117,6 +141,7 @@ def gradient_embeddings(
         last_layer=parameters == "last_layer",
         seed=seed,
         rename=rename,
+        widens_head=bool(head),
     )
     if loss is None:
         check = partial(check_targets, view)
@@ -138,6 +163,7 @@ def gradient_embeddings(
         "trainable": fingerprint(map(rename, trainable))[0] if parameters == "trainable" else None,
         "loss": None if loss is None else "custom",
         "reduction": reduction,
+        **head,
     }
     sketch = sketch_of_weights(trainable.values() if parameters == "trainable" else [])
     sketch += sketch_of_weights([next(view.model.parameters(), nn.Parameter())])

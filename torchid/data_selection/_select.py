@@ -30,8 +30,9 @@ from .._selection.strategies.quotas import reserves_for
 from .._selectors import Selector
 from .._storage.arrays import ArrayLike
 from .._storage.distributed import Group, check_same, fail_on_all_ranks, gather, joined
+from ._rounds import names_files
 from ._subset import Subset
-from ._summary import summarise
+from ._summary import served_examples, summarise
 
 Quotas = Literal["proportional", "equal"]
 
@@ -151,6 +152,11 @@ def select(
         >>> data_selection.select(two_groups, 2).weights
         tensor([10., 10.])
     """
+    if names_files(initial):
+        raise ValueError(
+            "An earlier round's rows are found by their content, which embeddings lack. Call "
+            "select_examples(None, data, size, embeddings=..., initial=FILE), or give positions."
+        )
     options = SelectionOptions(
         size=size,
         method=method,
@@ -207,6 +213,9 @@ def select_rows(
         pool = Pool(rows, generator)
         choice = constrained(strategy, request).choose(pool, request)
         subset = summarise(pool, pool.agreed(choice.indices))
+        if aim is not None:
+            served = served_examples(pool, subset.indices, aim, by_angle=choice.match is not None)
+            subset = replace(subset, serves=served)
     if choice.weights is not None:
         subset = replace(subset, weights=choice.weights)
     return replace(subset, match=choice.match)

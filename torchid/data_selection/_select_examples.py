@@ -1,8 +1,9 @@
 """From a model and data to a subset, in one call."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -29,6 +30,7 @@ from .._storage.matrix import StoredMatrix
 from ._audit.auditor import Auditor
 from ._audit.decisions import read_decisions
 from ._audit.result import Audit
+from ._rounds import earlier_rows, names_files
 from ._screening import Screening, precedence_in, say_what_was_left_out
 from ._select import Quotas, SelectionOptions, select_rows
 from ._subset import Subset
@@ -60,7 +62,7 @@ def select_examples(
     costs: Any = None,
     budget: float | None = None,
     rtol: float | None = None,
-    initial: Indices | None = None,
+    initial: Indices | PathLike | Sequence[PathLike] | None = None,
     quotas: Quotas = "proportional",
     embeddings: Any = None,
     skip_unusable: bool = False,
@@ -109,7 +111,8 @@ def select_examples(
         costs: Each row's cost, a column's name, or ``"tokens"`` to count the model's tokens.
         budget: The most that the chosen rows may cost in all.
         rtol: A relative error that decides the size, as for `select`.
-        initial: Positions of rows that are chosen already.
+        initial: The output file of an earlier round, a list of those, or positions. Those rows are
+            chosen already, and count in ``size``. A file's rows are found by their content.
         quotas: With ``labels``, ``"proportional"`` or ``"equal"`` shares for the classes.
         embeddings: Ready embeddings, one for each row, or the name of a column of them. No model
             is then used.
@@ -148,7 +151,7 @@ def select_examples(
         method=method,
         rtol=rtol,
         budget=budget,
-        initial=initial,
+        initial=None if names_files(initial) else cast(Any, initial),
         labels=labels,
         scores=scores,
         costs=costs,
@@ -181,7 +184,13 @@ def select_examples(
         if corpus.matrix is None:
             corpus = source.read(corpus, skip_unusable)
         decisions = read_decisions(reviewed, corpus, labels)
-        corpus = decisions.applied_to(corpus).for_training(_given_rows(wanted, corpus).tolist())
+        corpus = decisions.applied_to(corpus)
+        earlier = None
+        if names_files(initial):
+            earlier = earlier_rows(initial, corpus)
+            wanted = replace(wanted, initial=earlier.chosen)
+            corpus = corpus.without(earlier.copies)
+        corpus = corpus.for_training(_given_rows(wanted, corpus).tolist())
         aim = _open_target(target, corpus, source, skip_unusable)
         _checked_values(wanted, corpus, embedder=None)
         if group is not None and (corpus.has_embeddings or by != "features"):
@@ -210,7 +219,10 @@ def select_examples(
         corpus = embedder.usable(corpus, skip_unusable)
         if aim is not None:
             aim = embedder.usable(aim, skip_unusable)
-        return _choose(corpus, aim, embedder, screening, wanted, seed=seed, group=group)
+        subset = _choose(corpus, aim, embedder, screening, wanted, seed=seed, group=group)
+    if earlier is not None:
+        subset = replace(subset, is_new=~torch.isin(subset.indices, torch.tensor(earlier.chosen)))
+    return subset
 
 
 def _choose(
@@ -254,8 +266,20 @@ def _choose(
         precedence=precedence,
     )
     subset = _among_all_rows(replace(subset, fidelity=embedded.fidelity), corpus, group)
+    if target is not None:
+        subset = _with_names(subset, corpus, target)
     say_what_was_left_out(subset, suspects, as_size(wanted.size, corpus.count), wanted)
     return replace(subset, audit=found, corrections=screening.corrections or None)
+
+
+def _with_names(subset: Subset, corpus: Corpus, target: Corpus) -> Subset:
+    """``serves`` then counts all rows of the target, the skipped ones too."""
+    assert subset.serves is not None
+    serves = torch.from_numpy(target.positions())[subset.serves]
+    names = corpus.names_of(list(subset))
+    return replace(
+        subset, serves=serves, names=names, served_names=target.names_of(serves.tolist())
+    )
 
 
 def _open_target(

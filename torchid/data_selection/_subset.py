@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .._plots import axes_or_new
+from ._contact_sheet import draw_contact_sheet
 
 if TYPE_CHECKING:
     from ._audit.result import Audit
@@ -37,6 +38,10 @@ class Subset(Sequence[int]):
         audit: After `select_examples` on rows with answers or labels, their `Audit`.
         corrections: With ``reviewed=``, each relabelled row's new cell, by the column's name.
             `write_subset` writes them. Rows that you take by position still have the old label.
+        serves: (size,), with a target, the position of its example that each row is nearest to.
+        names: After `select_examples` with a target, each chosen row's id, file or line.
+        served_names: The same for the examples in ``serves``.
+        is_new: (size,), with earlier rounds' files as ``initial``, False for their rows.
 
     Example:
         >>> import torch
@@ -59,6 +64,10 @@ class Subset(Sequence[int]):
     report: "DuplicateReport | None" = None
     audit: "Audit | None" = None
     corrections: Mapping[int, Mapping[Any, Any]] | None = None
+    serves: Tensor | None = None
+    names: list[str] | None = None
+    served_names: list[str] | None = None
+    is_new: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -96,6 +105,12 @@ class Subset(Sequence[int]):
         if self.curve is None:
             raise ValueError("This subset has no coverage curve. Make one with select.")
         return self.curve
+
+    def plot_images(self, data: Any, axes: Any = None) -> Any:
+        """Draw each chosen image of ``data`` beside a few that it stands for. Returns the axes."""
+        if self.assignments is None:
+            raise ValueError("This subset has no assignments. Make one with select.")
+        return draw_contact_sheet(data, self.indices, self.assignments, axes_or_new(axes))
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the pool and the chosen rows, sized by weight, on two principal components.

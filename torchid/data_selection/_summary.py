@@ -46,6 +46,19 @@ def summarise(pool: Pool, indices: Tensor, assignments: Tensor | None = None) ->
     )
 
 
+def served_examples(pool: Pool, indices: Tensor, target: Tensor, by_angle: bool) -> Tensor:
+    """For each chosen row, the target's nearest example."""
+    examples = pool.prepared(target)
+    found = []
+    for part in indices.split(_DRAWN_AT_ONCE):
+        pair = pool.take(part), examples
+        points, others = (
+            functional.normalize(x).float() if by_angle else pool.centred(x) for x in pair
+        )
+        found.append(nearest(points, others)[1][:, 0].cpu())
+    return torch.cat(found)
+
+
 def _to_nearest(pool: Pool, indices: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's squared distance to its nearest chosen one, and that one's place."""
     distances = pool.rows.new_per_row()

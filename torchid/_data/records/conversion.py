@@ -11,6 +11,7 @@ from .forms import Array, Completion, Needs, Pair, Picture, Record, Sound, Tenso
 from .shapes import VECTORS, Layout
 from .turns import is_chat, read_turns, role_in
 from .values import (
+    as_plain,
     as_text,
     count_words,
     from_cell,
@@ -80,6 +81,8 @@ def _from_parts(parts: dict[str, Any], layout: Layout, needs: Needs, place: Plac
     main, shape, name = parts["main"], layout.shape, layout.columns["main"]
     if shape == "pair":
         return Pair(as_text(main), as_text(parts["second"]))
+    if shape == "words" and _are_words(words := as_plain(from_cell(main))):
+        return _tagged(words, as_plain(from_cell(parts.get("tags"))))
     if shape == "preference":
         return read_implicit_preference(parts, place)
     if shape == "chat" and not is_chat(main):
@@ -104,6 +107,18 @@ def _from_parts(parts: dict[str, Any], layout: Layout, needs: Needs, place: Plac
             "text with column= (--column), which takes a path such as 'translation.en'."
         )
     return read_exchange(parts, layout.columns, place)
+
+
+def _are_words(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(word, str) for word in value)
+
+
+def _tagged(words: list[str], tags: Any) -> Text:
+    if is_blank(tags):
+        tags = []
+    elif not isinstance(tags, list) or len(tags) != len(words):
+        raise ValueError(f"it has {len(words)} words, and not as many tags. Make them match.")
+    return Text(" ".join(words), tuple(words), tuple(tags))
 
 
 def as_messages(value: Any) -> Any:

@@ -21,6 +21,8 @@ class Record:
 class Text(Record):
     shape = "text"
     text: str
+    words: tuple[str, ...] = ()  # If the text came split, perhaps with a tag for each.
+    tags: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from ..tables.containers import as_table, spooled
 from ..tables.table import Place, ReadOptions, Row, Table
 from . import conversion, guessing
 from .forms import Chat, Completion, Needs, Pair, Record, Text
-from .shapes import VECTORS, Layout, Names, known_layouts, listed, name_test
+from .shapes import TAGS, VECTORS, Layout, Names, known_layouts, listed, name_test
 from .values import as_text, from_cell, is_blank, is_numeric, media_kind, plain_name
 
 _SAMPLE = 200
@@ -132,6 +132,8 @@ class Records:
         record = record if record.place == row.place else replace(record, place=row.place)
         if record.label is not None and self._class_names:
             record = replace(record, class_names=self._class_names)
+        if isinstance(record, Text) and record.tags:
+            record = replace(record, class_names=self._tag_names)
         if self.edit is None:
             return record
         return self.edit(record)
@@ -140,6 +142,13 @@ class Records:
     def _class_names(self) -> tuple[str, ...]:
         columns = {plain_name(name): each for name, each in self.table.class_names.items()}
         return columns.get("label") or columns.get("labels") or ()
+
+    @cached_property
+    def _tag_names(self) -> tuple[str, ...]:
+        columns = {plain_name(name): each for name, each in self.table.class_names.items()}
+        return (
+            columns.get(plain_name(Names(self.table.extent[1]).find(*TAGS)), ()) if columns else ()
+        )
 
     def _check_layout(self) -> None:
         """Raises if no column holds the example. That is the table's fault, and not one row's."""

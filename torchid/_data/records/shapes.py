@@ -17,6 +17,8 @@ MEDIA = {
     "image": ("image", "img", "image_path", "picture"),
     "audio": ("audio", "audio_path", "audio_filepath", "speech", "waveform"),
 }
+TAGS = ("ner_tags", "tags", "labels", "pos_tags", "chunk_tags")
+_WORDS = ("tokens", "words")
 _PROMPTS = ("prompt", "instruction", "question", "query", "problem")
 _ANSWERS = ("completion", "response", "output", "answer", "answers", "solution")
 # These settle a row that has several columns which could be its answer.
@@ -112,6 +114,8 @@ class Names:
     def around(self, main: Any, answer: Any = None, doubt: str | None = None) -> Layout:
         """``main`` and its answer, with the columns that belong beside them."""
         kind = plain_name(main)
+        if kind in _WORDS and answer is None:
+            return _of_words(self, main)
         parts: dict[str, Sequence[Any]] = {"main": [main], "answer": [answer] if answer else []}
         parts["context"] = _CONTEXTS.get(kind, ())
         if answer is None and kind != "text":
@@ -163,6 +167,11 @@ def _text_layouts(names: Names) -> Iterator[Layout]:
     for first, second in _PAIRS:
         if names.has(first, second):
             yield names.layout("pair", main=[first], second=[second])
+    yield from (_of_words(names, name) for name in _WORDS if names.has(name) and names.find(*TAGS))
+
+
+def _of_words(names: Names, main: Any) -> Layout:
+    return names.layout("words", main=[main], tags=TAGS)
 
 
 def _image_layouts(names: Names) -> Iterator[Layout]:

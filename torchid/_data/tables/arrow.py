@@ -43,7 +43,8 @@ class ArrowTable(FileTable):
         metadata = next((batch.schema.metadata for batch in self._checked()), None) or {}
         try:
             features = json.loads(metadata[b"huggingface"])["info"]["features"]
-            classes = {n: f for n, f in features.items() if isinstance(f, dict) and "names" in f}
+            items = {n: f.get("feature", f) for n, f in features.items() if isinstance(f, dict)}
+            classes = {name: each for name, each in items.items() if "names" in each}
             return {name: tuple(map(str, each["names"])) for name, each in classes.items()}
         except (KeyError, ValueError, TypeError, AttributeError):
             return {}

@@ -95,7 +95,8 @@ def _class_names_of(data: Any) -> dict[str, tuple[str, ...]]:
     if not hasattr(data, "with_format"):
         return {}
     features = getattr(data, "features", None) or {}
-    return {name: tuple(each.names) for name, each in features.items() if hasattr(each, "names")}
+    items = {name: getattr(each, "feature", each) for name, each in features.items()}  # Of lists.
+    return {name: tuple(each.names) for name, each in items.items() if hasattr(each, "names")}
 
 
 def library_of(value: Any) -> str | None:

@@ -16,13 +16,26 @@ from ..._modeling.placement import check_loaded, offloaded_to
 from ..._modeling.view import ModelView
 from ..._numerics.precision import full_precision
 from .layers import has_rule, is_linear, shares
-from .projection import Projection
+from .projection import WHOLE_SIDE, Projection
 
 USUAL_ROWS = 16
+_LOSS_SCALE = 2.0**12
+# How far a row's embedding may be from that of the row alone, by rounding.
+_SAME = 0.01
+_SAME_IN_HALF = 0.2
 
 
 def batching_for(rows: int | None) -> Batching:
     return Batching(rows, USUAL_ROWS, BACKWARD_TOKENS)
+
+
+def wide_head(view: ModelView, last_layer: bool = False) -> set[Tensor]:
+    """The last linear layer's parameters, if they count and have too many classes to fold."""
+    linear = [m for name, m in view.model.named_modules() if is_linear(m) and "lora_" not in name]
+    own = list(linear[-1].parameters()) if linear else []
+    if not own or len(own[0]) <= WHOLE_SIDE:
+        return set()
+    return {parameter for parameter in own if last_layer or parameter.requires_grad}
 
 
 class _CannotSeparate(Exception):
@@ -43,6 +56,7 @@ class GradientPass:
         last_layer: bool = False,
         seed: int = 0,
         rename: Callable[[str], str] = str,
+        widens_head: bool = True,
     ) -> None:
         self.view = view
         self.tokenizer = tokenizer
@@ -52,6 +66,10 @@ class GradientPass:
         self.seed = seed
         self.rename = rename
         self.summed = summed
+        self.head = wide_head(view, last_layer) if widens_head else set()
+        self.is_checked = False
+        # Gradients underflow in float16, so the loss is scaled as in mixed-precision training.
+        self.scale = _LOSS_SCALE if view.dtype == torch.float16 else 1.0
         # PEFT repeats a learnt prompt over the batch itself, so its lookup cannot be widened.
         configs = getattr(view.model, "peft_config", {}).values()
         self.batched = not any(config.is_prompt_learning for config in configs)
@@ -66,7 +84,20 @@ class GradientPass:
         with differentiable(), keeping_checkpoints(self.view.model):
             if not self.projections:
                 self._choose_parameters(examples[0])
+            if self.is_checked or not self.batched or len(examples) == 1:
+                return self._embed(examples)
+            return self._embed_and_check(examples)
+
+    def _embed_and_check(self, examples: list[Example]) -> Tensor:
+        """A shape cannot show that rows share an input or a loss, so one is also run alone."""
+        self.is_checked = True
+        alone = self._embed(examples[:1])[0]
+        embeddings = self._embed(examples)
+        tolerance = _SAME if self.view.dtype in (torch.float32, torch.float64) else _SAME_IN_HALF
+        if self.batched and (embeddings[0] - alone).norm() > tolerance * alone.norm():
+            self.batched = False
             return self._embed(examples)
+        return embeddings
 
     def _embed(self, examples: list[Example]) -> Tensor:
         if self.batched or len(examples) == 1:
@@ -99,7 +130,14 @@ class GradientPass:
         named = [(name, p) for name, p in model.named_parameters() if p in chosen]
         check_loaded((name, p) for name, p in named if not (self.last_layer and p in offloaded))
         self.projections = {
-            p: Projection(self.rename(name), p, offloaded.get(p, p.device), self.dim, self.seed)
+            p: Projection(
+                self.rename(name),
+                p,
+                offloaded.get(p, p.device),
+                self.dim,
+                self.seed,
+                p in self.head,
+            )
             for name, p in named
         }
         # Looked up now: while an offloaded layer runs, it has other parameter objects.
@@ -152,14 +190,22 @@ class GradientPass:
                 self.batched = False
                 raise _CannotSeparate
             general = [parameter for parameter in self.projections if parameter in self.general]
-            grads = hooks.backward(losses.sum(), general)
+            grads = hooks.backward(
+                losses.sum().to(torch.promote_types(losses.dtype, torch.float32)) * self.scale,
+                general,
+            )
         for parameter, grad in zip(general, grads, strict=True):
             if grad is not None:
                 self.projections[parameter].add_gradients(grad[None], embeddings)
-        return embeddings
+        if self.scale > 1 and not embeddings.isfinite().all():
+            self.scale /= _LOSS_SCALE**0.25
+            return self._run(examples)
+        return embeddings / self.scale
 
     def _check_layout(self, module: nn.Module, output: Tensor, size: int) -> None:
         if size == 1:
+            # Such as captions that all images are scored against, whose count a batch may match.
+            self.batched = self.batched and output.ndim > 1 and len(output) == 1
             return
         if output.ndim < 2 or len(output) != size:
             self.batched = False

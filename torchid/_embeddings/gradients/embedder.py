@@ -2,12 +2,15 @@
 
 import random
 from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._data.corpus import Corpus
+from ..._data.records.forms import Record
 from ..._data.records.reading import Records
 from ..._modeling.encoder import Encoder
 from ..._modeling.examples import Example
@@ -16,17 +19,22 @@ from ..._modeling.losses import check_targets, scored_count
 from ..._modeling.runner import Runner, unit_rows
 from ..._modeling.source import ModelSource
 from ..._ops.batch import open_batch
+from ..._storage.files import PathLike
+from ..._storage.manifest import Manifest
 from ..._storage.spill import scratch
 from ..embedder import Embedded, ModelEmbedder, Options
+from ..provenance import WARM_GRADIENTS, Provenance, head_setting, provenance_of, with_provenance
 from ..store.filling import fill
+from ..store.fingerprints import has_weights
 from ..store.store import WARM_UP_FILE, Store
-from .backward import batching_for
+from .backward import batching_for, wide_head
 from .warm_up import BATCH, WarmAdapter, warm_up
 
 _SHARD_SIZE = 256
 _LENGTH_BANDS = 5
 _LEAST_STEPS = 4
 _ROWS_AT_ONCE = 4096
+_OF_THE_GRADIENTS = ("kind", "dim", "warmup_steps", "head")
 
 
 @dataclass
@@ -64,6 +72,7 @@ class GradientEmbedder(ModelEmbedder):
         self.steps = steps
         self.dim = dim
         self.seed = seed  # Of the warm-up. A store keeps its own adapter, whatever the seed.
+        self._used: WarmAdapter | None = None
 
     def settings(self) -> list[Any]:
         return ["gradients", self.steps, self.dim]
@@ -81,12 +90,28 @@ class GradientEmbedder(ModelEmbedder):
         pool = ScoredRecords.of(self.records_of(corpus), self.encoder, sample_size, self.seed)
         store = self.options.resumed().store(_SHARD_SIZE)
         with differentiable():
-            adapter = self._adapter(pool, store)
+            adapter = self._used = self._adapter(pool, store)
             # The target comes first: it is small, and a fault in it should show early.
             wanted = aim and self._runner(adapter).run(aim.records)
             embedded = self._embed_pool(pool.records, adapter, store)
         squared_lengths = open_batch(embedded.rows).rows.norms[0].cpu()
         return replace(embedded, target=wanted, scores=_trust(squared_lengths, pool.tokens))
+
+    def beside_the_pool(self, records: list[Record]) -> Tensor:
+        """After `embed`: further rows, under the adapter that the pool's were embedded with."""
+        with differentiable():
+            if self._used is None:
+                assert self.options.output is not None
+                path = Path(self.options.output).expanduser() / WARM_UP_FILE
+                self._used = WarmAdapter.read(path, self.encoder.view)
+            return self._runner(self._used).embed_examples(list(map(self.encoder, records)))
+
+    def check(self, records: list[Record]) -> None:
+        for record in records:
+            check_targets(self.encoder.view, self.encoder(record))
+
+    def _head(self, adapter: WarmAdapter) -> Provenance:
+        return head_setting(bool(wide_head(adapter.views[0])), provenance_of(self.options.output))
 
     def _adapter(self, pool: ScoredRecords, store: Store | None) -> WarmAdapter:
         if store is None or store.stored() is None:
@@ -105,23 +130,17 @@ class GradientEmbedder(ModelEmbedder):
         if store is None:
             return Embedded(runner.run(records))
         provenance = {
-            "kind": "warm gradients",
+            "kind": WARM_GRADIENTS,
             "dim": self.dim,
             "warmup_steps": self.steps,
             "sketch": [],
+            **self._head(adapter),
         }
         rows, manifest, warnings = fill(store, runner, records, provenance, adapter.as_bytes())
         return Embedded(rows, manifest=manifest, warnings=warnings)
 
     def _runner(self, adapter: WarmAdapter) -> Runner:
-        return Runner(
-            encoder=self.encoder,
-            embed=adapter.embedding(self.encoder, self.dim),
-            batching=batching_for(self.options.batch_size),
-            normalize=False,
-            progress=self.options.progress,
-            view=adapter.views[0],
-        )
+        return _runner_of(adapter, self.encoder, self.dim, bool(self._head(adapter)), self.options)
 
 
 def as_directions(embedded: Embedded) -> Embedded:
@@ -145,3 +164,38 @@ def _trust(squared_lengths: Tensor, tokens: Tensor) -> Tensor:
         band = bands == number
         trust[band] = (surprise[band].median() / surprise[band]).nan_to_num(1.0).clamp(1e-3, 1)
     return trust
+
+
+def embed_like(store: PathLike, encoder: Encoder, records: Records, options: Options) -> Embedded:
+    """New rows under a store's own warmed adapter, so that they can be compared with its rows."""
+    folder = Path(store).expanduser()
+    manifest = Manifest.read(folder)
+    if not has_weights(encoder.view, manifest):
+        raise ValueError(
+            f"{folder} was made with other model weights, those of {manifest.model['name']}. "
+            "Pass that model, as it was before any training."
+        )
+    settings = {k: v for k, v in manifest.settings.items() if k in _OF_THE_GRADIENTS}
+    with differentiable():
+        adapter = WarmAdapter.read(folder / WARM_UP_FILE, encoder.view)
+        runner = _runner_of(adapter, encoder, settings["dim"], "head" in settings, options)
+        runner.check = partial(check_targets, encoder.view)
+        output = options.store(_SHARD_SIZE)
+        if output is None:
+            return Embedded(with_provenance(runner.run(records), provenance_of(folder)))
+        warm_up = (folder / WARM_UP_FILE).read_bytes()
+        filled = fill(output, runner, records, settings | {"sketch": []}, warm_up)
+    return Embedded(filled.rows, warnings=filled.warnings)
+
+
+def _runner_of(
+    adapter: WarmAdapter, encoder: Encoder, dim: int, widens_head: bool, options: Options
+) -> Runner:
+    return Runner(
+        encoder=encoder,
+        embed=adapter.embedding(encoder, dim, widens_head),
+        batching=batching_for(options.batch_size),
+        normalize=False,
+        progress=options.progress,
+        view=adapter.views[0],
+    )

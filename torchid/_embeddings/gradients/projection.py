@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-_WHOLE_SIDE = 128
+WHOLE_SIDE = 128
 _LONGEST_SIDE = 1024
 _SIGN_OFFSETS = 1 << 18
 # A fold of more turns than this is one padded sum, not a loop.
@@ -68,8 +68,15 @@ class Projection:
     """One parameter's share of the map. It depends on the seed and the parameter's name."""
 
     def __init__(
-        self, name: str, parameter: Tensor, device: torch.device, dim: int, seed: int
+        self,
+        name: str,
+        parameter: Tensor,
+        device: torch.device,
+        dim: int,
+        seed: int,
+        is_head: bool = False,
     ) -> None:
+        """A head's gradient lies in a few classes, so two must not be folded into one."""
         generator = torch.Generator().manual_seed(zlib.crc32(f"{seed}:{name}".encode()))
         self.dim = dim
         if parameter.ndim > 1:
@@ -78,13 +85,18 @@ class Projection:
             height = 1
         self.shape = (height, parameter.numel() // height)
         # Beside a thin side, as in LoRA, the block is cheap, so less accuracy is given up.
-        if min(self.shape) <= _WHOLE_SIDE:
+        if min(self.shape) <= WHOLE_SIDE:
             shrink = 2
         else:
             shrink = 4
         rows, columns = (
-            min(length, max(_WHOLE_SIDE, length // shrink), _LONGEST_SIDE) for length in self.shape
+            min(length, max(WHOLE_SIDE, length // shrink), _LONGEST_SIDE) for length in self.shape
         )
+        if is_head and parameter.ndim == 1:
+            columns = max(columns, min(self.shape[1], dim, _LONGEST_SIDE**2))
+        elif is_head:
+            rows = max(rows, min(height, dim, _LONGEST_SIDE**2 // WHOLE_SIDE))
+            columns = min(columns, _LONGEST_SIDE**2 // rows)
         # A width coprime to dim keeps a heavy column's entries from landing on each other.
         while math.gcd(columns, dim) != 1:
             columns += 1

@@ -35,13 +35,15 @@ _ATTEMPTS = 3
 
 @dataclass
 class WarmAdapter:
-    views: list[ModelView]  # One for each point. They share the frozen weights.
+    views: list[
+        ModelView
+    ]  # One for each point, or one if nothing was trained. They share the frozen weights.
     scales: Tensor  # Give each point's gradients the same typical length.
 
-    def embedding(self, encoder: Encoder, dim: int) -> "_Joined":
-        widths = (dim - dim // 2, dim // 2)
+    def embedding(self, encoder: Encoder, dim: int, widens_head: bool = True) -> "_Joined":
+        widths = [len(part) for part in torch.empty(dim).tensor_split(len(self.views))]
         passes = [
-            GradientPass(view, encoder.tokenizer, dim=width, summed=True)
+            GradientPass(view, encoder.tokenizer, dim=width, summed=True, widens_head=widens_head)
             for view, width in zip(self.views, widths, strict=True)
         ]
         return _Joined(passes, self.scales.tolist())
@@ -58,12 +60,14 @@ class WarmAdapter:
 
     @classmethod
     def read(cls, path: Path, original: ModelView) -> "WarmAdapter":
-        first = _copy_of(original)
-        adapter = cls([first, _copy_of(first)], torch.ones(2))
         try:
             stored, _ = read_sealed(path, _FORMAT)
         except DamagedFile as error:
             raise ValueError(f"{path} is damaged ({error}). Name a new output folder.") from None
+        views = [_copy_of(original)]
+        if "1" in {name.partition(".")[0] for name in stored}:
+            views.append(_copy_of(views[0]))
+        adapter = cls(views, torch.ones(len(views)))
         wanted = adapter.tensors()
         if {n: t.shape for n, t in stored.items()} != {n: t.shape for n, t in wanted.items()}:
             raise ValueError(
@@ -90,6 +94,8 @@ class _Joined:
 
 def warm_up(encoder: Encoder, examples: list[Example], steps: int, options: Options) -> WarmAdapter:
     """``examples`` are in random order. If their loss does not fall, a lower rate is tried."""
+    if not steps:
+        return WarmAdapter([_copy_of(encoder.view)], torch.ones(1))
     early = math.ceil(_EARLY_SHARE * steps)
     probe = examples[-_PROBE_ROWS:]
     training = Training(encoder.tokenizer, min(options.batch_size or BATCH, BATCH))
@@ -106,7 +112,7 @@ def warm_up(encoder: Encoder, examples: list[Example], steps: int, options: Opti
                     view, [list(islice(stream, BATCH)) for _ in range(count)], rate, bar.update
                 )
                 views.append(view)
-        if not steps or _mean_loss(view, training, probe, strict=False) < before:
+        if _mean_loss(view, training, probe, strict=False) < before:
             break
     else:
         warn(

@@ -83,11 +83,9 @@ def describe(
         "sketch": settings.pop("sketch"),
     }
     stored = store.stored()
-    if stored is not None and stored.model["weights"] != model["weights"]:
-        # A store from a GPU may be of the same model in another precision.
-        for dtype in {torch.bfloat16, torch.float16, torch.float32} - {view.dtype}:
-            if fingerprints.of_weights(view, settings, dtype=dtype) == stored.model["weights"]:
-                model["weights"] = stored.model["weights"]
+    differs = stored is not None and stored.model["weights"] != model["weights"]
+    if stored is not None and differs and fingerprints.has_weights(view, stored):
+        model["weights"] = stored.model["weights"]
     if "strftime_now" in str(encoder.template.source):
         model["date"] = encoder.template.now.isoformat()
     if settings["kind"] == "gradients" and encoder.outputs_by_name(first) is not None:

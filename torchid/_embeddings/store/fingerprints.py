@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._modeling.placement import offloaded_values
 from ..._modeling.view import ModelView
 from ..._storage.checksums import fingerprint
+from ..._storage.manifest import Manifest
 
 
 def of_weights(
@@ -54,3 +55,10 @@ def of_tokenizer(tokenizer: Any) -> str | None:
     if tokenizer is None:
         return None
     return type(tokenizer).__name__
+
+
+def has_weights(view: ModelView, manifest: Manifest) -> bool:
+    """A store from a GPU may be of the same model in another precision."""
+    others = {torch.bfloat16, torch.float16, torch.float32} - {view.dtype}
+    found = (of_weights(view, manifest.settings, dtype=dtype) for dtype in (None, *others))
+    return manifest.model["weights"] in found

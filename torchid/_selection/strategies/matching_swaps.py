@@ -19,6 +19,7 @@ from ..pool import Pool
 from .matching_objective import COPY, MatchingObjective
 
 _SWEEPS = 4
+_LEAST_TRUST = 0.01
 _LOADED_AT_ONCE = 512
 
 
@@ -45,6 +46,7 @@ class Block:
         self.budgets = np.array([part.budget for part in parts], dtype=float)
         self.lengths = _on_host(squared_norms(rows))
         self.alignments = _on_host(objective.alignments(self.candidates, rows))
+        self.trust = _on_host(objective.trust[self.candidates])
         self.taken = np.zeros(len(rows), dtype=bool)
         self.copies = np.zeros(len(rows), dtype=int)  # How many chosen rows each is a copy of.
         summed = rows.new_zeros(rows.shape[1])
@@ -100,10 +102,13 @@ class Block:
     def _best(self, free: np.ndarray) -> int | None:
         fresh = free & (self.copies == 0) & (self.lengths > 0)
         squares = np.maximum(self.square + 2 * self.with_sum + self.lengths, 1e-12)
-        scores = np.where(fresh, (self.alignment + self.alignments) / np.sqrt(squares), -np.inf)
-        if fresh.any():
-            return int(scores.argmax())
-        return None
+        if not fresh.any():
+            return None
+        scores = (self.alignment + self.alignments) / np.sqrt(squares)
+        # A row's quality multiplies its gain over a typical row, among the better rows.
+        is_good = fresh & (self.trust >= _LEAST_TRUST * self.trust[fresh].max())
+        gains = (scores - np.median(scores[is_good])) * self.trust
+        return int(np.where(is_good, gains, -np.inf).argmax())
 
     def _products_of(self, row: int) -> np.ndarray:
         return (self.rows @ self.rows[row]).cpu().numpy()

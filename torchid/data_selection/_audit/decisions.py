@@ -1,10 +1,7 @@
 """A person's decisions on a review sheet, matched to the rows by their content."""
 
 import re
-import unicodedata
-from collections import defaultdict
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,10 +9,10 @@ import torch
 
 from ..._data.corpus import Corpus
 from ..._data.labels import Labels, Spellings
+from ..._data.matching import content_columns, rows_like
 from ..._data.records.conversion import as_columns, cell
 from ..._data.records.shapes import Names, listed
-from ..._data.records.values import as_plain, as_text, from_cell, is_blank
-from ..._data.tables import jsontext
+from ..._data.records.values import as_text, from_cell, is_blank
 from ..._data.tables.table import Place
 from ..._messages import note, warn
 from .result import Audit
@@ -87,7 +84,7 @@ def read_decisions(reviewed: Any, corpus: Corpus, labels: Any) -> Decisions:
         )
     label_column = corpus.label_column(labels)
     lines, columns = _lines_of(reviewed, corpus, label_column)
-    matches = _matches(lines, corpus, columns)
+    matches = rows_like([line.cells for line in lines], corpus, columns)
     relabel = _Relabelling(corpus, label_column)
     decided: dict[int, tuple[Any, Place]] = {}
     for line, rows in zip(lines, matches, strict=True):
@@ -129,7 +126,7 @@ def _lines_of(reviewed: Any, corpus: Corpus, label_column: Any) -> tuple[list[_L
             "keep, drop or a label in that column."
         )
     on_sheet = {}
-    for column in _content_columns(corpus, label_column):
+    for column in content_columns(corpus, label_column):
         name = names.find(f"{PREFIX}{column}")
         if name is not None:
             on_sheet[column] = name
@@ -144,48 +141,6 @@ def _lines_of(reviewed: Any, corpus: Corpus, label_column: Any) -> tuple[list[_L
             own = {column: cells.get(name) for column, name in on_sheet.items()}
             lines.append(_Line(place, as_text(cells[decision]).strip(), own))
     return lines, list(on_sheet)
-
-
-def _content_columns(corpus: Corpus, label_column: Any) -> list[Any]:
-    """What the tools read. Ids and the like may change from one export to the next."""
-    columns = corpus.rows.extent[1] or list(as_columns(next(iter(corpus.rows)).value))
-    with suppress(ValueError):  # Beside ready embeddings, the rows need have no text.
-        corpus = corpus.read(skip_empty=True, for_a_model=True)
-    if corpus.contents is None or not corpus.records.used:
-        return columns
-    used = [*corpus.records.used, label_column]
-    outermost = {name[0] if isinstance(name, tuple) else name for name in used}
-    return [column for column in columns if column in outermost]
-
-
-def _matches(lines: list[_Line], corpus: Corpus, columns: list[Any]) -> list[list[int]]:
-    """Each line's rows: the equal ones, or else those that are equal but for a resaving."""
-    matches: list[list[int]] = [[] for _ in lines]
-    spell: Callable[[Any], Any]
-    for spell in (as_text, _loosely):
-        waiting = defaultdict(list)
-        for number, line in enumerate(lines):
-            if not matches[number]:
-                waiting[tuple(spell(line.cells[column]) for column in columns)].append(number)
-        if not waiting:
-            break
-        for position, row in enumerate(corpus.rows):
-            cells = as_columns(row.value)
-            for number in waiting.get(tuple(spell(cells.get(each)) for each in columns), ()):
-                matches[number].append(position)
-    return matches
-
-
-def _loosely(value: Any) -> Any:
-    """A spreadsheet retypes numbers and truth values, and changes spaces and apostrophes."""
-    text = jsontext.as_cell(as_plain(from_cell(value)))
-    text = " ".join(unicodedata.normalize("NFC", text).lstrip("'").split())
-    if text.lower() in ("true", "false"):
-        return text.lower()
-    try:
-        return repr(float(text.replace(",", ".")))
-    except ValueError:
-        return text
 
 
 class _Relabelling:

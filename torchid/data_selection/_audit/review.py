@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..._data.corpus import Corpus
-from ..._data.outputs import Outputs
+from ..._data.outputs import OutputFile, Outputs
 from ..._storage.files import PathLike
+from .._influence import Influence
 from .decisions import DECISION, PREFIX
 from .result import Audit
 
@@ -14,7 +15,7 @@ _KEPT = "Kept: prompts of its kind share this answer, and no similar one is answ
 
 
 def write_flagged(
-    data: Any, found: Audit, output: PathLike, *, escape_formulas: bool = True
+    data: Any, found: Audit | Influence, output: PathLike, *, escape_formulas: bool = True
 ) -> None:
     """Write each flagged row, the worst first, with the reason and the rows that disagree with it.
 
@@ -23,11 +24,14 @@ def write_flagged(
     Then come the two nearest rows with another answer, as ``near1_index``, ``near1_NAME`` and so
     on. The rows that were kept in doubt come last.
 
+    For an `Influence`, each row that was found is listed once, with the ``query`` that it has the
+    highest ``score`` for.
+
     Write ``keep``, ``drop`` or another label as a row's decision, and pass the file as
     ``reviewed=`` to `audit_examples` or `select_examples`.
 
     Args:
-        data: What `audit_examples` was given.
+        data: What `audit_examples` or `influence_examples` was given.
         found: What it returned.
         output: The file to write. Its extension sets the format, such as .csv or .jsonl.
         escape_formulas: Whether a CSV cell that a spreadsheet would run gets an apostrophe.
@@ -46,6 +50,9 @@ def write_flagged(
     """
     corpus = Corpus.open(data)
     file = Outputs(corpus.inputs).review("output", output)
+    if isinstance(found, Influence):
+        _write_influential(corpus, found, file, escape_formulas)
+        return
     if corpus.total != len(found.scores):
         raise ValueError(
             f"The audit is of {len(found.scores):,} rows. Pass the data it was made of."
@@ -84,3 +91,23 @@ def write_flagged(
             yield line
 
     file.write_rows(lines, len(flagged), _COLUMNS, escape_formulas)
+
+
+def _write_influential(
+    corpus: Corpus, found: Influence, file: OutputFile, escape_formulas: bool
+) -> None:
+    if int(found.indices.max()) >= corpus.total:
+        raise ValueError("These rows were found in longer data. Pass the data that was searched.")
+    best: dict[int, dict[str, Any]] = {}
+    for place in found.scores.flatten().argsort(descending=True, stable=True).tolist():
+        query, rank = divmod(place, found.scores.shape[1])
+        row = int(found.indices[query, rank])
+        score = round(float(found.scores[query, rank]), 4)
+        best.setdefault(row, {"index": row, "query": query, "score": score, DECISION: ""})
+    row_at = corpus.fetch(best)
+
+    def lines() -> Iterator[dict[str, Any]]:
+        for row, line in best.items():
+            yield line | {f"{PREFIX}{name}": value for name, value in row_at(row).items()}
+
+    file.write_rows(lines, len(best), ["index"], escape_formulas)

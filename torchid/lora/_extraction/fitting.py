@@ -17,7 +17,7 @@ from .._layers.modes.base import Factors
 from .differences import layer_difference
 from .directions import Directions, leading_directions
 from .moments import Moments
-from .stream import Writer
+from .stream import StreamWriter
 from .walk import CallInputs, Stage, Walk
 
 # Under a tolerance, the search for a rank starts here and doubles.
@@ -41,7 +41,9 @@ class AdapterFit:
     method: str | Selector
     generator: torch.Generator
     column_scales: dict[str, Tensor]  # Of the reference's weights, for norms that are not carried.
-    writers: dict[str, Writer]  # The layers that also make up for the residual stream's error.
+    writers: dict[
+        str, StreamWriter
+    ]  # The layers that also make up for the residual stream's error.
     correction: Tensor | None  # For a head that is not carried, as `stream_correction` gives it.
     factors: dict[str, Factors | str] = field(default_factory=dict)
     # Each layer's error at each rank: in its outputs with data, and else in its weight.

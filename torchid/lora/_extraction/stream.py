@@ -21,7 +21,7 @@ _ROUNDINGS = 8
 
 
 @dataclass(frozen=True)
-class Writer:
+class StreamWriter:
     """A layer that adds to the stream in ``block``, after the ``earlier`` ones."""
 
     block: str
@@ -46,7 +46,7 @@ class Writer:
             yield terms
 
 
-def find_writers(walk: Walk, batch: CallInputs, layers: Collection[str]) -> dict[str, Writer]:
+def find_writers(walk: Walk, batch: CallInputs, layers: Collection[str]) -> dict[str, StreamWriter]:
     """Only in blocks whose output is exactly such a sum, as under pre-normalisation."""
     writers = {}
     outputs: dict[str, Tensor] = {}
@@ -64,7 +64,7 @@ def find_writers(walk: Walk, batch: CallInputs, layers: Collection[str]) -> dict
     def at_end(block: str, _: Any, __: Any, output: Any) -> None:
         found = _summands(start, outputs, first_tensor(output))
         for place, name in enumerate(found):
-            writers[name] = Writer(block, found[:place])
+            writers[name] = StreamWriter(block, found[:place])
 
     walk.restart()
     with ExitStack() as stack:

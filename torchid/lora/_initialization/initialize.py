@@ -15,7 +15,7 @@ from .._layers.changing import changing
 from .._layers.hosts import Host
 from .._layers.layer import Layer
 from .._layers.modes import Mode, ModeName, mode_named
-from .._layers.modes.base import DEFAULT_METHOD, Factors, Skeleton
+from .._layers.modes.base import DEFAULT_METHOD, Factors, SkeletonIndices
 from .._report import LayerReport, Report
 from .._saving.checkpoints import make_resumable
 from .._saving.portable import is_portable
@@ -159,5 +159,5 @@ def apply_factors(layer: Layer, factors: Factors | str, mode: Mode) -> LayerRepo
         return LayerReport(layer.name, layer.rank, skipped=factors)
     layer.write(mode.start(factors.B, factors.A, layer.scaling))
     indices = (None if each is None else each.tolist() for each in (factors.rows, factors.columns))
-    layer.mark(mode, Skeleton(*indices))
+    layer.mark(mode, SkeletonIndices(*indices))
     return LayerReport(layer.name, layer.rank, factors.error, factors.rows, factors.columns)

@@ -58,7 +58,7 @@ class Factor(nn.Module):
         self.frozen = frozen
 
 
-class Selection(Factor):
+class ColumnSelection(Factor):
     """An A whose rows are unit vectors. ``columns`` is None if another A has been loaded."""
 
     columns: Tensor | None

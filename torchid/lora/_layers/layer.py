@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from ..._modeling.view import stores_transposed
 from ..._torch_internals import children_of
-from .computed import Factor, Selection, StackedRows, gathered, install, laid_out_as
+from .computed import ColumnSelection, Factor, StackedRows, gathered, install, laid_out_as
 from .modes import BASIS, MODES, Mode, mode_with
-from .modes.base import BIAS, Parts, Shape, Skeleton
+from .modes.base import BIAS, Parts, Shape, SkeletonIndices
 from .narrow import NarrowForward
 from .subclasses import extend
 
@@ -56,14 +56,16 @@ class Layer:
         return (self.mode or BASIS).has_frozen_parts
 
     @property
-    def skeleton(self) -> Skeleton:
-        known = Skeleton(*vars(self.module).get(_SKELETONS, {}).get(self.adapter, ()))
+    def skeleton(self) -> SkeletonIndices:
+        known = SkeletonIndices(*vars(self.module).get(_SKELETONS, {}).get(self.adapter, ()))
         factor = self._computed("A")
-        if isinstance(factor, Selection) and factor.columns is not None:
-            return Skeleton(None, factor.columns.tolist())  # A state dict may have brought others.
+        if isinstance(factor, ColumnSelection) and factor.columns is not None:
+            return SkeletonIndices(
+                None, factor.columns.tolist()
+            )  # A state dict may have brought others.
         return known
 
-    def mark(self, mode: Mode | None, skeleton: Skeleton) -> None:
+    def mark(self, mode: Mode | None, skeleton: SkeletonIndices) -> None:
         for name, value in ((_MODES, mode and mode.name), (_SKELETONS, tuple(skeleton))):
             if name not in self.module.other_param_names:
                 # So that PEFT deletes the mark with the adapter.
@@ -192,7 +194,7 @@ class Layer:
             factor = kind(None if trained is None else like, frozen)
             install(*self.place(which), factor)
         factor.set_frozen(frozen)
-        if isinstance(factor, Selection):
+        if isinstance(factor, ColumnSelection):
             extend(self.module, NarrowForward)
         if trained is not None and factor.trained is not None:
             _overwrite(factor.trained, trained)

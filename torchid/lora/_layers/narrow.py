@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.autograd import Function
 
 from ..._torch_internals import has_tangents, is_under_transform
-from .computed import Selection
+from .computed import ColumnSelection
 from .subclasses import Mixin
 
 
@@ -56,6 +56,6 @@ class NarrowForward(Mixin, nn.Module):
         if len(active) != 1 or self.merged or self.disable_adapters or active[0] not in self.lora_A:
             return None
         factor = getattr(self.lora_A[active[0]], "factor", None)
-        if isinstance(factor, Selection):
+        if isinstance(factor, ColumnSelection):
             return factor.columns
         return None

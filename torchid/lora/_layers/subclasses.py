@@ -14,7 +14,7 @@ class Mixin:
         return _blank, (self._mixin, self._stock_class), self.__getstate__()
 
 
-def extend(target: Any, mixin: type[Mixin]) -> None:
+def extend(target: Any, mixin: type) -> None:
     if not isinstance(target, mixin):
         target.__class__ = subclass(mixin, type(target))
 

@@ -11,7 +11,7 @@ from ..._storage.formats import DamagedFile, read_sealed, sealed_bytes
 from .._layers.computed import is_sharded
 from .._layers.layer import Layer
 from .._layers.modes import Mode
-from .._layers.modes.base import BIAS, Parts, Skeleton
+from .._layers.modes.base import BIAS, Parts, SkeletonIndices
 from .folders import file_key
 from .record import as_metadata
 from .state_file import own_copies
@@ -37,7 +37,7 @@ class Compact:
                 "it loads on any base."
             )
 
-    def expanded(self, layer: Layer, mode: Mode, skeleton: Skeleton) -> Parts:
+    def expanded(self, layer: Layer, mode: Mode, skeleton: SkeletonIndices) -> Parts:
         return mode.expanded(self.parts[layer.name], skeleton, layer.weight(), layer.scaling)
 
 

@@ -10,7 +10,7 @@ from safetensors import safe_open
 from ..._storage.manifest import too_new
 from .._layers.layer import Layer
 from .._layers.modes import MODES, Mode
-from .._layers.modes.base import Skeleton
+from .._layers.modes.base import SkeletonIndices
 from .state_file import mode_of
 
 _KEY = "torchid"
@@ -18,12 +18,12 @@ _VERSION = 1
 
 
 @dataclass(frozen=True)
-class Record:
+class AdapterRecord:
     """Of the layers that have the mode, by their names."""
 
     mode: Mode
     ranks: dict[str, int]
-    skeletons: dict[str, Skeleton]
+    skeletons: dict[str, SkeletonIndices]
 
 
 def as_metadata(layers: list[Layer]) -> dict[str, str]:
@@ -34,7 +34,7 @@ def as_metadata(layers: list[Layer]) -> dict[str, str]:
     return {_KEY: json.dumps(record, separators=(",", ":"))}
 
 
-def read_record(path: Path) -> Record | None:
+def read_record(path: Path) -> AdapterRecord | None:
     with safe_open(path, "pt") as file:
         metadata: Mapping[str, str] = file.metadata() or {}
     if _KEY not in metadata:
@@ -44,8 +44,8 @@ def read_record(path: Path) -> Record | None:
         if record["version"] == _VERSION:
             entries = record["layers"].items()
             ranks = {name: int(entry[0]) for name, entry in entries}
-            skeletons = {name: Skeleton(*entry[1:]) for name, entry in entries}
-            return Record(MODES[record["mode"]], ranks, skeletons)
+            skeletons = {name: SkeletonIndices(*entry[1:]) for name, entry in entries}
+            return AdapterRecord(MODES[record["mode"]], ranks, skeletons)
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Copy or save it again.") from error
     raise too_new(path, record["version"], record)

@@ -14,7 +14,7 @@ from .._layers.computed import expecting_shards
 from .._layers.hosts import Host
 from .._layers.layer import Layer
 from .._layers.modes import BASIS, Mode, mode_with
-from .._layers.modes.base import Parts, Skeleton
+from .._layers.modes.base import Parts, SkeletonIndices
 from .compact import Compact, read_compact
 from .folders import (
     CONFIG_FILE,
@@ -24,7 +24,7 @@ from .folders import (
     open_adapter,
     weights_file,
 )
-from .record import Record, read_record
+from .record import AdapterRecord, read_record
 from .state_file import ADAPTER_FILE, COMPACT_FILE, STATE_FILE, WAY_OUT, State, read_state
 
 
@@ -32,7 +32,7 @@ from .state_file import ADAPTER_FILE, COMPACT_FILE, STATE_FILE, WAY_OUT, State, 
 class SavedAdapter:
     folder: Path
     config: Any
-    record: Record | None
+    record: AdapterRecord | None
     state: State | None
     compact: Compact | None
 
@@ -51,10 +51,10 @@ class SavedAdapter:
         known = self.state or self.record
         return known.mode if known else BASIS
 
-    def skeleton_of(self, layer: Layer) -> Skeleton:
+    def skeleton_of(self, layer: Layer) -> SkeletonIndices:
         if self.record is None:
-            return Skeleton()
-        return self.record.skeletons.get(layer.name, Skeleton())
+            return SkeletonIndices()
+        return self.record.skeletons.get(layer.name, SkeletonIndices())
 
     def add_to(self, model: nn.Module, name: str) -> Any:
         """Returns the ``PeftModel``. If there was one, its active adapter stays."""

@@ -28,7 +28,7 @@ Shape = tuple[int, int]  # Outputs and inputs.
 Computed = tuple[type[Factor], Tensor | None, Tensor]
 
 
-class Skeleton(NamedTuple):
+class SkeletonIndices(NamedTuple):
     """The rows and columns that a layer started from."""
 
     rows: list[int] | None = None
@@ -110,16 +110,20 @@ class Mode:
         return B, A
 
     def imported(
-        self, B: Tensor, A: Tensor, skeleton: Skeleton, weight: Fetch, scaling: float
+        self, B: Tensor, A: Tensor, skeleton: SkeletonIndices, weight: Fetch, scaling: float
     ) -> Parts:
         """From a file's plain factors, as matrices."""
         return {"A": A, "B": B}
 
-    def compact(self, parts: Parts, skeleton: Skeleton, weight: Tensor, scaling: float) -> Parts:
+    def compact(
+        self, parts: Parts, skeleton: SkeletonIndices, weight: Tensor, scaling: float
+    ) -> Parts:
         """Without what `expanded` can rebuild from the weight."""
         return parts
 
-    def expanded(self, stored: Parts, skeleton: Skeleton, weight: Tensor, scaling: float) -> Parts:
+    def expanded(
+        self, stored: Parts, skeleton: SkeletonIndices, weight: Tensor, scaling: float
+    ) -> Parts:
         return stored
 
 

@@ -4,8 +4,17 @@ import torch
 from torch import Tensor
 
 from ...._ops.decomposition import error_curve, skeleton_indices
-from ..computed import Selection, selecting
-from .base import Computed, Factors, Fetch, Parts, Shape, Skeleton, SkeletonMode, SkeletonRequest
+from ..computed import ColumnSelection, selecting
+from .base import (
+    Computed,
+    Factors,
+    Fetch,
+    Parts,
+    Shape,
+    SkeletonIndices,
+    SkeletonMode,
+    SkeletonRequest,
+)
 
 COLUMNS = "columns"
 
@@ -40,21 +49,25 @@ class ColumnsMode(SkeletonMode):
         return _parts(B["trained"], A["frozen"])
 
     def computed(self, parts: Parts, scaling: float) -> dict[str, Computed]:
-        return {"A": (Selection, None, parts["A"])}
+        return {"A": (ColumnSelection, None, parts["A"])}
 
     def imported(
-        self, B: Tensor, A: Tensor, skeleton: Skeleton, weight: Fetch, scaling: float
+        self, B: Tensor, A: Tensor, skeleton: SkeletonIndices, weight: Fetch, scaling: float
     ) -> Parts:
         return _parts(B, A)
 
-    def compact(self, parts: Parts, skeleton: Skeleton, weight: Tensor, scaling: float) -> Parts:
+    def compact(
+        self, parts: Parts, skeleton: SkeletonIndices, weight: Tensor, scaling: float
+    ) -> Parts:
         stored = {"B": parts["B"]}
         rebuilt = self.expanded(stored, skeleton, weight, scaling)["A"]
         if torch.equal(rebuilt.to(parts["A"]), parts["A"]):
             return stored
         return parts
 
-    def expanded(self, stored: Parts, skeleton: Skeleton, weight: Tensor, scaling: float) -> Parts:
+    def expanded(
+        self, stored: Parts, skeleton: SkeletonIndices, weight: Tensor, scaling: float
+    ) -> Parts:
         if "A" in stored:
             return stored
         return _parts(stored["B"], selecting(torch.tensor(skeleton.columns), weight.shape[1]))

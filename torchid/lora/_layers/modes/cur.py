@@ -11,7 +11,7 @@ from .base import (
     Fetch,
     Parts,
     Shape,
-    Skeleton,
+    SkeletonIndices,
     SkeletonMode,
     SkeletonRequest,
     orthonormal,
@@ -60,7 +60,7 @@ class CurMode(SkeletonMode):
         return {"A": (Factor, None, parts["A"]), "B": (ThroughColumns, parts["U"], parts["B"])}
 
     def imported(
-        self, B: Tensor, A: Tensor, skeleton: Skeleton, weight: Fetch, scaling: float
+        self, B: Tensor, A: Tensor, skeleton: SkeletonIndices, weight: Fetch, scaling: float
     ) -> Parts:
         """The file has C U. C is the weight's own, or else any basis of that product."""
         own = self._from_weight(skeleton, weight())
@@ -76,16 +76,20 @@ class CurMode(SkeletonMode):
             "U": torch.linalg.lstsq(C, B.cpu().double(), driver="gelsd").solution,
         }
 
-    def compact(self, parts: Parts, skeleton: Skeleton, weight: Tensor, scaling: float) -> Parts:
+    def compact(
+        self, parts: Parts, skeleton: SkeletonIndices, weight: Tensor, scaling: float
+    ) -> Parts:
         own = self._from_weight(skeleton, weight)
         if all(_has(parts[which], own[which]) for which in "AB"):
             return {"U": parts["U"]}
         return parts
 
-    def expanded(self, stored: Parts, skeleton: Skeleton, weight: Tensor, scaling: float) -> Parts:
+    def expanded(
+        self, stored: Parts, skeleton: SkeletonIndices, weight: Tensor, scaling: float
+    ) -> Parts:
         return self._from_weight(skeleton, weight) | stored
 
-    def _from_weight(self, skeleton: Skeleton, weight: Tensor) -> Parts:
+    def _from_weight(self, skeleton: SkeletonIndices, weight: Tensor) -> Parts:
         return {"A": weight[skeleton.rows or []], "B": weight[:, skeleton.columns or []]}
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..computed import StackedColumns, StackedRows
-from .base import Computed, Fetch, Mode, Parts, Skeleton
+from .base import Computed, Fetch, Mode, Parts, SkeletonIndices
 
 _FROZEN_A = "frozen_A"
 _FROZEN_B = "frozen_B"
@@ -37,7 +37,7 @@ class FrozenMode(Mode):
         }
 
     def imported(
-        self, B: Tensor, A: Tensor, skeleton: Skeleton, weight: Fetch, scaling: float
+        self, B: Tensor, A: Tensor, skeleton: SkeletonIndices, weight: Fetch, scaling: float
     ) -> Parts:
         own_B, frozen_B = B.tensor_split(2, 1)
         own_A, frozen_A = A.tensor_split(2)

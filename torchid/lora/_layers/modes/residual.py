@@ -15,7 +15,7 @@ from .base import (
     Factors,
     Fetch,
     Parts,
-    Skeleton,
+    SkeletonIndices,
     SkeletonMode,
     SkeletonRequest,
 )
@@ -76,14 +76,16 @@ class ResidualMode(SkeletonMode):
         return torch.cat([own_B, own_B + less_B], 1), torch.cat([own_A - first_A, first_A])
 
     def imported(
-        self, B: Tensor, A: Tensor, skeleton: Skeleton, weight: Fetch, scaling: float
+        self, B: Tensor, A: Tensor, skeleton: SkeletonIndices, weight: Fetch, scaling: float
     ) -> Parts:
         own_B, change_B = B.tensor_split(2, 1)
         change_A, first_A = A.tensor_split(2)
         removed = {REMOVED_A: first_A, REMOVED_B: scaling * (own_B - change_B).double()}
         return {"A": first_A + change_A, "B": own_B} | removed
 
-    def compact(self, parts: Parts, skeleton: Skeleton, weight: Tensor, scaling: float) -> Parts:
+    def compact(
+        self, parts: Parts, skeleton: SkeletonIndices, weight: Tensor, scaling: float
+    ) -> Parts:
         """A₀ mixes the skeleton rows, and B₀ A₀ projects the weight on them.
 
         The changes are stored, and not A and B, so that rebuilding need not be exact.
@@ -100,7 +102,9 @@ class ResidualMode(SkeletonMode):
         change_B = parts["B"].flatten(1).cpu() - parts[REMOVED_B].cpu() / scaling
         return {"mixing": mixing, "change_A": change_A.float(), "change_B": change_B.float()}
 
-    def expanded(self, stored: Parts, skeleton: Skeleton, weight: Tensor, scaling: float) -> Parts:
+    def expanded(
+        self, stored: Parts, skeleton: SkeletonIndices, weight: Tensor, scaling: float
+    ) -> Parts:
         if "mixing" not in stored:
             return stored
         removed = _removed(stored["mixing"], skeleton, weight)
@@ -109,6 +113,6 @@ class ResidualMode(SkeletonMode):
         return {"A": A, "B": B} | removed
 
 
-def _removed(mixing: Tensor, skeleton: Skeleton, weight: Tensor) -> Parts:
+def _removed(mixing: Tensor, skeleton: SkeletonIndices, weight: Tensor) -> Parts:
     first_A = mixing @ weight[skeleton.rows].cpu().double()
     return {REMOVED_A: first_A, REMOVED_B: weight.cpu().double() @ torch.linalg.pinv(first_A)}
