@@ -39,16 +39,19 @@ nav:
   - Tutorials:
       - tutorials/choose-and-finetune.md
       - tutorials/clean-a-data-set.md
+      - tutorials/from-a-bad-answer.md
       - tutorials/an-id-inside-a-model.md
   - Guides:
       - audit.md
       - data-selection.md
       - deduplication.md
+      - influence.md
       - extraction.md
       - lora.md
       - evaluation.md
       - methods.md
       - operators.md
+      - learned-choice.md
       - data.md
       - large-pools.md
       - scipy.md
@@ -63,6 +66,7 @@ nav:
   - Reference:
       - api.md
       - api/torchid.md
+      - api/nn.md
       - api/data_selection.md
       - api/evaluation.md
       - api/lora.md

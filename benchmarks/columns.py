@@ -42,7 +42,7 @@ RULES: dict[str, dict[str, Any]] = {
 OURS, RANDOM = list(RULES)[:2]
 
 
-def chats(source: str, model: str) -> tasks.Task:
+def tokenized(rows: finetuning.Rows, model: str) -> list[tasks.Example]:
     tokenizer = transformers.AutoTokenizer.from_pretrained(model)
 
     def encode(row: dict[str, str]) -> tasks.Example:
@@ -51,8 +51,12 @@ def chats(source: str, model: str) -> tasks.Task:
         labels = [-100] * len(prompt) + answer
         return {"input_ids": torch.tensor(prompt + answer), "labels": torch.tensor(labels)}
 
-    train = list(map(encode, finetuning.as_rows(dirty.pairs(source, count=4000))))
-    held_out = list(map(encode, random.Random(0).sample(finetuning.tests(source), 128)))
+    return list(map(encode, rows))
+
+
+def chats(source: str, model: str) -> tasks.Task:
+    train = tokenized(finetuning.as_rows(dirty.pairs(source, count=4000)), model)
+    held_out = tokenized(random.Random(0).sample(finetuning.tests(source), 128), model)
     load = partial(transformers.AutoModelForCausalLM.from_pretrained, model, dtype=torch.float32)
     options = {"target_modules": "all-linear"}
     return tasks.Task(
