@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 
-def _accepted(gram: np.ndarray, most: int, rng: np.random.Generator) -> list[int]:
+def accepted(gram: np.ndarray, most: int, rng: np.random.Generator) -> list[int]:
     """Each proposal passes with the share of its squared norm that earlier ones leave."""
     bars, kept = rng.random(len(gram)) * gram.diagonal().real, []
     lengths, factor = gram.diagonal().real.copy(), np.empty((most, len(gram)), gram.dtype)
@@ -29,7 +29,7 @@ def accelerated_qr(
     while (size := len(chosen)) < rank:
         proposals = rng.choice(count, block_size, p=norms / norms.sum())
         block = A[:, proposals] - Q[:size].T @ R[:size, proposals]
-        kept = _accepted(block.conj().T @ block, min(rank - size, block_size), rng)
+        kept = accepted(block.conj().T @ block, min(rank - size, block_size), rng)
         new, fresh = slice(size, size + len(kept)), block[:, kept]
         Q[new] = np.linalg.qr(fresh - Q[:size].T @ (Q[:size].conj() @ fresh)).Q.T
         np.matmul(Q[new].conj(), A, out=R[new])

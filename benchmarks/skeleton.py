@@ -24,7 +24,7 @@ from . import pools, text_pools
 from .pools import MINILM, SMOLLM, static_model
 from .results import OUTPUTS, saved
 from .selection import k_means, probe
-from .timing import print_table, run_command, run_tables, spread
+from .timing import print_table, race, run_command, run_tables, spread
 
 SEEDS, RANDOM_SEEDS = range(3), range(10)
 PICTURE = OUTPUTS / "accuracy-against-time.png"
@@ -176,6 +176,28 @@ def speed() -> None:
     print_table("The whole command", header, rows())
 
 
+def with_answers(count: int = 1_000_000) -> None:
+    def seconds(*flags: str) -> float:
+        command = ["-m", "torchid", "select", text_pools.large_file_with_answers(count), *flags]
+        run = partial(run_command, *command, "--size", 1000, "--output", OUTPUTS / "chosen.csv")
+        return saved("skeleton", ("answers", count, *flags), run)[0]
+
+    times = seconds(), seconds("--no-audit")
+    header = ["rows", "seconds", "with `--no-audit`", "ratio"]
+    print_table("Rows with answers", header, [[f"{count:,}", *times, times[0] / times[1]]])
+
+
+def with_labels() -> None:
+    generator = seeded(0)
+    labels = torch.randint(50, (200_000,), generator=generator)
+    rows = torch.randn(50, 384, generator=generator)[labels]
+    rows += torch.randn(rows.shape, generator=generator)
+    calls = (partial(select, rows, 300, labels=each, generator=generator) for each in (labels, None))
+    labelled, plain = race(*calls, rounds=3)
+    header = ["with labels, ms", "without", "ratio"]
+    print_table("300 of 200,000 × 384", header, [[labelled, plain, labelled.over(plain)]])
+
+
 def _by_route(route: str, seen: int, texts: list[str], seed: int, size: int) -> Rows:
     if route.startswith("model2vec"):
         rows = torch.from_numpy(static_model().encode(texts, use_multiprocessing=False)).float()
@@ -260,4 +282,4 @@ def targets(count: int = 30) -> None:
 
 if __name__ == "__main__":
     logging.getLogger("torchid").disabled = True
-    run_tables(quality, against_time, targets, speed)
+    run_tables(quality, against_time, targets, speed, with_answers, with_labels)

@@ -38,6 +38,22 @@ def large_file(count: int) -> Path:
     return path
 
 
+def large_file_with_answers(count: int) -> Path:
+    """Each row joins two of NL2Bash's descriptions, and their commands."""
+    path = OUTPUTS / f"answered-{count}.csv"
+    if not path.exists():
+        chance, rows = random.Random(0), read_rows("nl2bash/train.csv")
+        pairs = (chance.sample(rows, 2) for _ in range(count))
+        joined = (
+            (f"{a['description']}, then {b['description']}", f"{a['command']}; {b['command']}")
+            for a, b in pairs
+        )
+        with path.with_suffix(".partial").open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows([("prompt", "completion"), *joined])
+        path.with_suffix(".partial").rename(path)
+    return path
+
+
 def reworded(text: str, chance: random.Random) -> str:
     """A near copy: a greeting, a closing, and now and then a letter left out."""
     if chance.random() < 0.5:

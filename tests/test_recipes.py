@@ -13,6 +13,8 @@ from recipes import (
     audit_select_compare,
     compress_the_cache,
     finetune_chats_with_trl,
+    learn_which_patches_to_keep,
+    prune_a_feed_forward_block,
     repair_and_train_in_4_bits,
     train_on_sub_batches,
     train_with_projection_error,
@@ -60,6 +62,19 @@ def test_the_cache_recipe(tmp_path):
     texts = ["The quick brown fox jumps over the lazy dog.", "A shorter text, padded on the left."]
     found = compress_the_cache.main(texts, 8, str(tmp_path), "eager")
     assert found["skeleton, merged"] < found["most recent"] / 2
+
+
+def test_the_pruning_recipe(tmp_path):
+    save_chat_model(models.llama(1), tmp_path)
+    texts = [f"Text {n} has {'some ' * (n % 7)}words, and ends in {n**3}." for n in range(40)]
+    whole, half = (prune_a_feed_forward_block.main(texts, str(tmp_path), 0, k) for k in (1, 0.5))
+    assert whole["skeleton"] < 1e-4
+    assert half["skeleton"] < 0.9 * half["largest neurons"]
+
+
+def test_the_patch_recipe(tmp_path):
+    assert learn_which_patches_to_keep.main(6, 60, tmp_path / "kept.png")["trained"] > 0.4
+    assert (tmp_path / "kept.png").stat().st_size > 1000
 
 
 def test_the_projection_error_trains():

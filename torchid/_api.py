@@ -1,5 +1,6 @@
 """The public names, which the package loads on first use."""
 
+from ._ops.cholesky import pivoted_cholesky
 from ._ops.decomposition import (
     error_curve,
     interpolation_matrix,
@@ -10,7 +11,7 @@ from ._ops.decomposition import (
 from ._ops.derived import cur, pivoted_qr
 from ._ops.drawing import draw_skeleton
 from ._ops.fitting import OSID
-from ._results import CURDecomposition, Draw, InterpolativeDecomposition, PivotedQR
+from ._results import CURDecomposition, Draw, InterpolativeDecomposition, PivotedCholesky, PivotedQR
 from ._selectors.accelerated import ARP
 from ._selectors.blockwise import BGP, BRP, CPQR, RBGP, RBRP, SRP
 from ._selectors.dpp import DPP
@@ -34,6 +35,7 @@ __all__ = [
     "Gain",
     "InterpolativeDecomposition",
     "Leverage",
+    "PivotedCholesky",
     "PivotedQR",
     "SkCPQR",
     "SkLUPP",
@@ -45,6 +47,7 @@ __all__ = [
     "error_curve",
     "interpolation_matrix",
     "interpolative",
+    "pivoted_cholesky",
     "pivoted_qr",
     "projection_error",
     "skeleton_indices",

@@ -48,7 +48,7 @@ class InterpolativeDecomposition:
 
     Attributes:
         indices: (..., k) int64, distinct, in pivot order.
-        skeleton: (..., k, d), rows of X. For columns, (..., n, k).
+        skeleton: (..., k, d), rows of X. For columns, (..., n, k), or None if X came in batches.
         interpolation: (..., n, k), the identity on the skeleton. For columns, (..., k, d).
         error: (...), ‖X − reconstruct()‖_F / ‖X‖_F; 0 for a zero matrix.
         errors: (..., k), the least-squares error after each pivot, without gradient.
@@ -82,7 +82,7 @@ class InterpolativeDecomposition:
 
     def svd(self) -> tuple[Tensor, Tensor, Tensor]:
         """The reduced SVD ``U, S, Vh`` of ``reconstruct()``, computed from the two factors."""
-        like = self.skeleton
+        like = self.interpolation
         left, right = (on_cpu(factor).to(working_dtype(like.dtype)) for factor in self._factors)
         if self.dim == -1:
             left, right = right.mH, left.mH
@@ -102,6 +102,11 @@ class InterpolativeDecomposition:
 
     @property
     def _factors(self) -> tuple[Tensor, Tensor]:
+        if self.skeleton is None:
+            raise ValueError(
+                "X came in batches, whose columns were not kept. "
+                "A batch's approximation is batch[..., indices] @ interpolation."
+            )
         if self.dim == -1:
             return self.skeleton, self.interpolation
         return self.interpolation, self.skeleton
@@ -165,6 +170,36 @@ class PivotedQR(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class PivotedCholesky:
+    """``A ≈ factor @ factor.mH``, which is positive semidefinite and exact at the pivots.
+
+    Attributes:
+        factor: (..., n, k). Its rows at ``indices`` are lower triangular.
+        indices: (..., k) int64, distinct, in pivot order.
+        error: (...), the trace of ``A − factor @ factor.mH`` over that of A.
+        mask: (..., k), False where a member needed no further pivot, and its column is zero.
+
+    Example:
+        >>> import torch, torchid
+        >>> torchid.pivoted_cholesky(torch.eye(4), 3).error
+        tensor(0.2500)
+    """
+
+    factor: Tensor
+    indices: Tensor
+    error: Tensor
+    mask: Tensor
+
+    @property
+    def rank(self) -> int:
+        """The number of columns, k."""
+        return self.indices.shape[-1]
+
+    def __repr__(self) -> str:
+        return f"PivotedCholesky(rank={self.rank}, error={self.error})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Draw:
     """Rows that `draw_skeleton` drew.
 
@@ -217,3 +252,4 @@ register_result(Draw)
 register_result(InterpolativeDecomposition, ("dim",))
 register_result(CURDecomposition)
 register_result(PivotedQR)
+register_result(PivotedCholesky)

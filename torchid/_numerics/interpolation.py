@@ -12,7 +12,7 @@ from .factorization import Factorization
 from .memory import from_host, to_host
 from .panel import invert_lower
 from .precision import squared_magnitudes, squared_norms
-from .products import inner_products_with, multiply
+from .products import inner_products_with, multiply, plain_inner_products
 from .rows import Rows
 
 _STRIP = 64
@@ -95,18 +95,43 @@ def _invert(state: Factorization, lower: Tensor) -> tuple[list[Tensor], Tensor]:
 
     # A spent pivot's column of L is zero, so any nonzero diagonal entry serves.
     inverse = invert_lower(lower + torch.diag_embed(~live))
+    factors, is_null = [inverse], ~live
+    combinations = inverse
     growth = growth_of(inverse)
     error = state.squared_errors()[:, rank - 1].sqrt()
-    if bool((eps * growth <= (0.1 * error).clamp_min(100 * eps)).all()):
-        return [inverse], growth
+    if not bool((eps * growth <= (0.1 * error).clamp_min(100 * eps)).all()):
+        # L1 is ill-conditioned: drop the directions that hold more rounding than signal.
+        # The factors are applied in turn, since their product would lose the accuracy again.
+        scales = torch.where(lengths > 0, lengths.rsqrt(), 0.0)
+        left, values, right = torch.linalg.svd(lower * scales[:, :, None])
+        is_null = values <= 4 * eps * values[:, :1]
+        reciprocals = torch.where(is_null, 0.0, 1 / values)
+        factors = [right.mH * reciprocals[:, None, :], left.mH * scales[:, None, :]]
+        combinations = left.mH * (scales + (lengths == 0))[:, None, :]
+        growth = growth_of(factors[0] @ factors[1])
+    if not is_null.any():
+        return factors, growth
+    projector = least_norm_projector(combinations, is_null)
+    moved = growth_of(reduce(torch.matmul, [*factors, projector]))
+    # Weight that moves from a short row to a far longer one would be lost in its rounding.
+    is_safe = moved <= growth.clamp_min(100)
+    projector = torch.where(is_safe[:, None, None], projector, torch.eye(rank, device="cpu"))
+    return [*factors, projector], torch.where(is_safe, moved, growth)
 
-    # L1 is ill-conditioned: drop the directions that hold more rounding than signal.
-    # The factors are applied in turn, since their product would lose the accuracy again.
-    scales = torch.where(lengths > 0, lengths.rsqrt(), 0.0)
-    left, values, right = torch.linalg.svd(lower * scales[:, :, None])
-    reciprocals = torch.where(values > 4 * eps * values[:, :1], 1 / values, 0.0)
-    factors = [right.mH * reciprocals[:, None, :], left.mH * scales[:, None, :]]
-    return factors, growth_of(factors[0] @ factors[1])
+
+def least_norm_projector(combinations: Tensor, is_null: Tensor) -> Tensor:
+    """(B, k, k): takes from weights their part in those ``combinations`` of pivots that give zero.
+
+    That part changes nothing in X. But where X is a sample, it adds error on the rest.
+    """
+    null = combinations * is_null[:, :, None]
+    identity = torch.eye(null.shape[1], dtype=null.dtype, device=null.device)
+    for _ in range(2):  # The second pass mends what the Gram matrix has lost.
+        gram = plain_inner_products(null, null) + identity * ~is_null[:, :, None]
+        lower, failed_at = torch.linalg.cholesky_ex(gram)
+        null = torch.linalg.solve_triangular(lower, null, upper=False)
+        null = torch.where(failed_at[:, None, None] == 0, null, 0)
+    return identity - plain_inner_products(null.mH, null.mH)
 
 
 def measure_error(rows: Rows, weights: Tensor, indices: Tensor, dtype: torch.dtype) -> Tensor:

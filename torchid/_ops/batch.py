@@ -67,13 +67,20 @@ class Batch:
         else:
             own, across = masks
         if mask is not None:
-            given = _checked_mask(mask, X, shape, "column" if transposed else "row")
-            if own is None:
-                own = given
-            else:
-                own = own * given
+            values = _mask_values(mask)
+            is_across = False
+            if transposed:
+                values, is_across = _rows_or_columns(values, X, shape)
+            zero = torch.zeros((), dtype=X.dtype, device=X.device)
             # Not a product, since padding may hold NaN.
-            X = torch.where(own[:, :, None], X, torch.zeros((), dtype=X.dtype, device=X.device))
+            if is_across:
+                given = _checked_mask(values, X.mT, shape, "row")
+                across = given if across is None else across * given
+                X = torch.where(across[:, None], X, zero)
+            else:
+                given = _checked_mask(values, X, shape, "column" if transposed else "row")
+                own = given if own is None else own * given
+                X = torch.where(own[:, :, None], X, zero)
         return Batch(X, own, across, shape, transposed)
 
     @property
@@ -203,10 +210,7 @@ def open_batch(matrix: Matrix, dim: int = -2, name: str = "X", group: Group = No
     if not is_stored(matrix, dim):
         return _in_memory(as_tensor(matrix, name), dim, name)
     if dim not in (-2, 0):
-        raise ValueError(
-            f"Files are streamed by rows, so dim must be -2, got {dim!r}. "
-            "Store the transpose, or load the matrix with torchid.StoredMatrix(path)[:]."
-        )
+        raise ValueError(f"dim must be -2 to select rows or -1 to select columns, got {dim!r}.")
     rows = StoredRows.of(matrix, name)  # type: ignore[arg-type]
     if rows.count == 0:
         raise _Empty(f"{name} is empty: it has no rows. Pass a matrix with at least one.")
@@ -244,11 +248,28 @@ def take(X: Tensor, indices: Tensor) -> Tensor:
     return rows_at(X, indices)
 
 
-def _checked_mask(mask: Any, X: Tensor, shape: tuple[int, ...], noun: str) -> Tensor:
+def _mask_values(mask: Any) -> Tensor:
     if isinstance(mask, (list, tuple)):
-        values = torch.tensor(mask)
-    else:
-        values = as_tensor(mask, "mask")
+        return torch.tensor(mask)
+    return as_tensor(mask, "mask")
+
+
+def _rows_or_columns(values: Tensor, X: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, bool]:
+    """For a column ID, whose X is (B, d, n): the mask as a list, and whether it is of the rows."""
+    width, count = X.shape[1:]
+    if values.ndim == len(shape) + 2 and values.shape[-2:] == (1, width):
+        return values[..., 0, :], False
+    if values.ndim == len(shape) + 2 and values.shape[-2:] == (count, 1):
+        return values[..., 0], True
+    if count == width:
+        raise ValueError(
+            "X is square, so with dim=-1 a mask could be of its rows or of its columns. Pass the "
+            f"shape {(*shape, count, 1)} for rows, such as tokens, or {(*shape, 1, width)} for columns."
+        )
+    return values, values.shape[-1:] == (count,)
+
+
+def _checked_mask(values: Tensor, X: Tensor, shape: tuple[int, ...], noun: str) -> Tensor:
     if values.is_floating_point() or values.is_complex():
         raise TypeError(f"mask must be True or 1 for each real {noun}, got {values.dtype}.")
     if values.ndim == 0 or values.shape[-1] != X.shape[1]:

@@ -5,16 +5,17 @@ from torch import Tensor
 
 from .._numerics.tracing import eager, needs_derivative
 from .._results import InterpolativeDecomposition
-from .._selectors import Selector
+from .._selectors import Selector, resolve_method
 from .._storage.arrays import ArrayLike
 from .._storage.distributed import Group
 from .._storage.files import PathLike
-from . import calls, streamed
+from . import calls, column_stream, streamed
 from .batch import Batch, take
 from .calls import leave_graph
+from .column_stream import ColumnStream
 from .curves import tracked_curve
 from .fitting import OSID
-from .inputs import Indices, Matrix
+from .inputs import Indices, Matrix, check_generator, check_stopping_rule
 
 
 def interpolative(
@@ -40,6 +41,8 @@ def interpolative(
     Args:
         X: (..., n, d), which is never modified. A jagged tensor or a masked array brings its
             own mask. A path, a `StoredMatrix` or a 2-D ``numpy.memmap`` is streamed from disk.
+            With ``dim=-1`` it may be an iterator of batches (..., d), whose rows all count as one
+            matrix's. Streams have no gradient.
         rank: How many rows to take. Alone, it is met exactly, even past X's numerical rank.
         rtol: A bound on ‖X − reconstruct()‖ / ‖X‖. The shortest prefix of pivots that meets it
             is returned; in a batch, the longest that any member needs. With ``rank``, whichever
@@ -59,7 +62,9 @@ def interpolative(
         mask: (..., n), True where a row is real. Other rows may hold NaN: they are not chosen,
             and have no weight, error or gradient. If a matrix has fewer real rows than ``rank``,
             its spare places repeat its first index, with a zero row and zero weights, and are
-            False in the result's ``mask``.
+            False in the result's ``mask``. With ``dim=-1``, a mask (..., n, 1) is of rows, such as
+            tokens, and (..., 1, d) of columns; the 1 may be left out unless n is d. Batches
+            take an iterable of masks of their rows.
 
     Returns:
         An `InterpolativeDecomposition`, with ``indices`` (..., k), ``skeleton`` (..., k, d),
@@ -78,9 +83,29 @@ def interpolative(
         True
     """
     choice = (rank, rtol, method, generator, initial)
+    if column_stream.is_needed(X, dim):
+        _check_column_choice(rank, rtol, method, generator, group, output)
+        stream = ColumnStream(X, mask)
+        return stream.result(_eagerly(stream.triangle, -1, None, choice, interpolation))
     if streamed.is_needed(X, dim, mask, group, output):
         return streamed.interpolative(X, dim, group, choice, interpolation, output)
     return (_eagerly if leave_graph(rtol) else _in_memory)(X, dim, mask, choice, interpolation)
+
+
+def _check_column_choice(
+    rank: int | None,
+    rtol: float | None,
+    method: str | Selector,
+    generator: torch.Generator | None,
+    group: Group,
+    output: PathLike | None = None,
+) -> None:
+    """Before the batches are used up."""
+    check_stopping_rule(rank, rtol)
+    resolve_method(method, rtol)
+    check_generator(generator)
+    if group is not None or output is not None:
+        raise ValueError("group= and output= are for selecting rows. With dim=-1, leave them out.")
 
 
 def _in_memory(
@@ -148,6 +173,9 @@ def skeleton_indices(
         tensor([1, 0])
     """
     choice = (rank, rtol, method, generator, initial)
+    if column_stream.is_needed(X, dim):
+        _check_column_choice(rank, rtol, method, generator, group)
+        return _indices_eagerly(ColumnStream(X, mask).triangle, -1, None, choice)
     if streamed.is_needed(X, dim, mask, group):
         return streamed.skeleton_indices(X, dim, group, choice)
     return (_indices_eagerly if leave_graph(rtol) else _indices_in_memory)(X, dim, mask, choice)
@@ -158,7 +186,7 @@ def interpolation_matrix(
 ) -> Tensor:
     """Compute the least-squares weights of ``X`` on some of its rows. It is differentiable.
 
-    Where those rows are dependent, the weights are one of the many solutions.
+    Where those rows are dependent, the weights of the other rows have the least norm.
 
     Args:
         X: (..., n, d), in any form that `interpolative` takes.
@@ -178,6 +206,8 @@ def interpolation_matrix(
         >>> torchid.interpolation_matrix(X, [0]).flatten().tolist()
         [1.0, 0.0, 1.0]
     """
+    if column_stream.is_needed(X, dim):
+        X, mask = ColumnStream(X, mask).triangle, None
     if streamed.is_needed(X, dim, mask):
         return streamed.interpolation_matrix(X, dim, indices)
     batch = Batch.of(X, dim, mask)
@@ -209,6 +239,8 @@ def projection_error(
         >>> torchid.projection_error(X, [0])
         tensor(0.6860)
     """
+    if column_stream.is_needed(X, dim):
+        X, mask = ColumnStream(X, mask).triangle, None
     if streamed.is_needed(X, dim, mask):
         return streamed.error_curve(X, dim, indices)[..., -1]
     batch = Batch.of(X, dim, mask)
@@ -240,6 +272,8 @@ def error_curve(
         >>> torchid.error_curve(X, [0, 1])
         tensor([0.6860, 0.0000])
     """
+    if column_stream.is_needed(X, dim):
+        X, mask = ColumnStream(X, mask).triangle, None
     if streamed.is_needed(X, dim, mask):
         return streamed.error_curve(X, dim, indices)
     batch = Batch.of(X, dim, mask)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._messages import warn
 from .._numerics.factorization import factor_rows
-from .._numerics.interpolation import Interpolation, interpolate, measure_error, squared_residuals
+from .._numerics.interpolation import Interpolation, interpolate, least_norm_projector, measure_error, squared_residuals
 from .._numerics.memory import to_host
 from .._numerics.panel import invert_lower
 from .._numerics.precision import largest_entries, squared_norms
@@ -212,9 +212,11 @@ def _fit(
 def _fit_from_steps(batch: Batch, steps: Steps, explicit: ExplicitResiduals) -> Fit:
     """All on the device. The error is measured, since nothing is known of the weights' size."""
     rows = batch.rows
-    lower = pivots_triangle(steps)[0]
+    lower, is_live = pivots_triangle(steps)
+    inverse = invert_lower(lower)
+    projector = least_norm_projector(inverse, ~is_live)
     weights = torch.linalg.solve_triangular(lower, steps.factor.mT, upper=False, left=False)
-    weights = weights.contiguous()
+    weights = multiply(weights, projector).contiguous()
     rank = lower.shape[-1]
     rows.put(weights, steps.indices, torch.eye(rank, dtype=rows.dtype, device=rows.device))
     total = rows.norms.sum(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
@@ -225,7 +227,7 @@ def _fit_from_steps(batch: Batch, steps: Steps, explicit: ExplicitResiduals) -> 
         squared_residuals(rows, weights, steps.indices, batch.dtype).sum(1) / total[:, 0]
     ).sqrt()
     solution = Interpolation(
-        weights, explicit.vectors, [invert_lower(lower)], torch.zeros(len(lower))
+        weights, explicit.vectors, [inverse, projector], torch.zeros(len(lower))
     )
     return Fit(steps.indices, weights, error, curve, solution)
 

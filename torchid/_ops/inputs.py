@@ -1,7 +1,7 @@
 """The public functions' arguments: their checks, their masks, and their conversion to batches."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -16,8 +16,8 @@ from .._storage.arrays import ArrayLike, as_tensor
 from .._storage.files import PathLike
 from .._torch_internals import ragged_dimension
 
-# In memory or on disk; None is a rank without rows.
-Matrix = ArrayLike | PathLike | None
+# In memory, on disk or in batches; None is a rank without rows.
+Matrix = ArrayLike | PathLike | Iterable[ArrayLike] | None
 Indices = Tensor | np.ndarray | Sequence[int]
 
 

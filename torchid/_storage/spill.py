@@ -38,11 +38,13 @@ def spill_to(output: PathLike, rows: Rows) -> Path:
     return path
 
 
-def scratch(count: int, width: int) -> Tensor:
-    """An uninitialised float32 matrix, in an unnamed temporary file if it is large."""
-    if count * width <= _MOST_IN_HEAP:
-        return torch.empty(count, width)
-    return _in_a_file((count, width), torch.float32, Path(tempfile.gettempdir()))
+def scratch(
+    count: int, width: int, dtype: torch.dtype = torch.float32, most_in_heap: int = _MOST_IN_HEAP
+) -> Tensor:
+    """An uninitialised matrix, in an unnamed temporary file if it has more entries than that."""
+    if count * width <= most_in_heap:
+        return torch.empty(count, width, dtype=dtype, device="cpu")
+    return _in_a_file((count, width), dtype, Path(tempfile.gettempdir()))
 
 
 def _in_a_file(shape: tuple[int, ...], dtype: torch.dtype, folder: Path) -> Tensor:

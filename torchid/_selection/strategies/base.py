@@ -108,6 +108,7 @@ class SubsetRequest:
     members: Tensor | None = None  # The rows to choose among; None is all.
     classes: Classes | None = None
     target: Tensor | None = None
+    share: float = 1.0  # Of the whole subset, where this is one class's part of it.
 
 
 class Choice(NamedTuple):

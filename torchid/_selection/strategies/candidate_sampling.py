@@ -16,6 +16,8 @@ from ..pool import Pool
 from .base import Constraints
 from .near_duplicates import Merged, merge_near_duplicates
 
+_SAMPLE_SIZES = (4096, 12288)
+_LEAST_FOR_A_CLASS = 1024
 _CENTRES = (192, 384, 384)  # New ones for each pass.
 # This share of the draws ignores the residual, so that covered regions are still counted.
 _EVEN_SHARE = 0.2
@@ -37,9 +39,10 @@ class SubsetCandidates:
     shares: Tensor | None = None  # How many rows each stands for, with near copies counted once.
 
 
-def sample_size(size: int) -> int:
-    """How many rows of a pool are enough to choose ``size`` from."""
-    return max(12 * size, min(max(100 * size, 4096), 12288))
+def sample_size(size: int, share: float = 1.0) -> int:
+    """How many rows are enough to choose ``size`` from, where that is a ``share`` of the subset."""
+    least, most = (max(round(share * rows), _LEAST_FOR_A_CLASS) for rows in _SAMPLE_SIZES)
+    return max(12 * size, min(max(100 * size, least), most))
 
 
 def draw_candidates(
@@ -49,13 +52,14 @@ def draw_candidates(
     given: Tensor,
     constraints: Constraints,
     relevance: Tensor | None = None,
+    share: float = 1.0,
 ) -> SubsetCandidates:
     """``relevance`` is a factor on each row's chance. Without ``members``, all rows count."""
     if members is None:
         total = pool.rows.count
     else:
         total = len(members)
-    count = sample_size(size)
+    count = sample_size(size, share)
 
     def merged(indices: Tensor, masses: Tensor) -> tuple[Tensor, Tensor, Merged]:
         fresh = ~torch.isin(indices, given)

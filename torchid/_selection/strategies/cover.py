@@ -64,11 +64,11 @@ class Cover(Strategy):
             return Choice(after(given, pool.sample(members, None)))
         else:
             likely = constraints.likely_size(members, size, len(given))
-            held = min(total, sample_size(likely))
+            held = min(total, sample_size(likely, request.share))
             if held > 2 * _REGION and held * pool.rows.width > _MOST_HELD:
                 regions = _regions(pool, pool.sample(members, None))
-                return ByClass(self).choose(pool, replace(request, classes=regions))
-            found = draw_candidates(pool, members, likely, given, constraints)
+                return ByClass(self, shares_sample=False).choose(pool, replace(request, classes=regions))
+            found = draw_candidates(pool, members, likely, given, constraints, share=request.share)
         return Choice(pool.agreed(found.indices[self.among(found, pool, request)]))
 
     def among(self, found: SubsetCandidates, pool: Pool, request: SubsetRequest) -> Tensor:

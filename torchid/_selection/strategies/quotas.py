@@ -3,7 +3,7 @@
 import heapq
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -80,6 +80,7 @@ def _apportion(
 @dataclass(frozen=True)
 class ByClass(Strategy):
     within: Strategy
+    shares_sample: bool = True  # Whether the classes together draw as many rows as one pool does.
     reads_classes = True
 
     def choose(self, pool: Pool, request: SubsetRequest) -> Choice:
@@ -94,6 +95,8 @@ class ByClass(Strategy):
             extra = unspent * quota.weight / weight_left
             allowed = constraints.within(quota.budget + extra)
             own = SubsetRequest(quota.size, request.rtol, quota.given, allowed, quota.members)
+            if self.shares_sample and quota.size and request.size:
+                own = replace(own, share=quota.size / request.size)
             is_done = quota.size == len(quota.given)
             parts.append(quota.given if is_done else self.within.choose(pool, own).indices)
             if constraints.costs is not None:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._numerics.panel import invert_lower, pivot_and_filter
-from ..._numerics.precision import squared_norms
+from ..._numerics.cholesky import PartialCholesky
+from ..._numerics.cholesky_blocks import Filtered
+from ..._numerics.memory import from_host, to_host
+from ..._numerics.panel import invert_lower
 from ..._numerics.products import inner_products
 from ..._numerics.randomness import clocks_from
 from ..._selection.geometry import kernel, median_squared_distance, squared_distances
@@ -30,7 +32,7 @@ class KernelFeatures:
 
     @classmethod
     def of(cls, points: Tensor, keys: Tensor) -> tuple["KernelFeatures", Tensor]:
-        """Also returns the points' own features. This is a blockwise pivoted Cholesky.
+        """Also returns the points' own features.
 
         A row's draw follows from its key, so an edit to other rows leaves most pivots as they were.
         """
@@ -38,36 +40,16 @@ class KernelFeatures:
         clocks = clocks_from(draws)
         bandwidth = median_squared_distance(points[draws.argsort()[:512].to(points.device)])
         most = len(points) if len(points) <= _ALL_UP_TO else SKELETON
-        features = points.new_zeros(len(points), most)
-        chosen = torch.arange(0)
-        left = torch.ones(len(points))
-        factor = torch.zeros(most, most, dtype=torch.float64)
-        while (done := len(chosen)) < most and float(left.max()) > _JITTER:
-            block = (left / clocks).topk(min(_BLOCK, int((left > _JITTER).sum()))).indices
-            rows = points[block]
-            known = features[block, :done]
-            gram = kernel(squared_distances(rows, rows), bandwidth) - known @ known.T
-            gram = gram.cpu().double() + _JITTER * torch.eye(len(block))
-            kept = pivot_and_filter(gram[None], 1 / len(block), most - done)[0]
-            lower = torch.linalg.cholesky(gram[kept][:, kept])
-            rows = rows[kept]
-            known = known[kept]
-            columns = kernel(squared_distances(points, rows), bandwidth)
-            if done:
-                columns -= _times_transposed(features[:, :done], known)
-            new = _times_transposed(columns, invert_lower(lower).float().to(points.device))
-            span = slice(done, done + len(kept))
-            features[:, span] = new
-            factor[span, :done] = known.cpu()
-            factor[span, span] = lower
-            chosen = torch.cat([chosen, block[kept]])
-            left = (left - squared_norms(new).cpu()).clamp_min_(0).index_fill_(0, chosen, 0)
-        whitening = invert_lower(factor[: len(chosen), : len(chosen)]).float().to(points.device)
+        rule = Filtered(lambda _: _BLOCK, lambda size: 1 / size, lambda left: (left - _JITTER) / clocks)
+        state = PartialCholesky(_JitteredKernel(points, bandwidth), floor=2 * _JITTER)
+        state.grow(rule, most)
+        size = int(state.sizes)
+        chosen = state.indices[0, :size].to(points.device)
+        features = state.factor[0, :size].T
+        whitening = from_host(invert_lower(to_host(features[chosen]).tril()), features)
         found = cls(points[chosen], whitening, bandwidth)
         # The jitter gave each skeleton row a little of every later feature.
-        features = features[:, : len(chosen)].index_copy_(
-            0, chosen.to(points.device), found(points[chosen])
-        )
+        features.index_copy_(0, chosen, found(points[chosen]))
         return found, features
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -75,6 +57,30 @@ class KernelFeatures:
 
     def similarities(self, points: Tensor) -> Tensor:
         return kernel(squared_distances(points, self.skeleton), self.bandwidth)
+
+
+class _JitteredKernel:
+    """The points' kernel, with the jitter on its diagonal, as a batch of one."""
+
+    def __init__(self, points: Tensor, bandwidth: float) -> None:
+        self.points = points
+        self.bandwidth = bandwidth
+        self.dtype = points.dtype
+        self.diagonal = points.new_full((1, len(points)), 1 + _JITTER)
+        self._positions = torch.arange(len(points), device=points.device)
+
+    def block(self, indices: Tensor) -> Tensor:
+        return self._between(indices[0], indices[0])
+
+    def rows(self, indices: Tensor, span: slice) -> Tensor:
+        return self._between(indices[0], span)
+
+    def check_residuals(self, residuals: Tensor, misfits: Tensor) -> None:
+        """A Gaussian kernel of finite points is always semidefinite."""
+
+    def _between(self, rows: Tensor, columns: Tensor | slice) -> Tensor:
+        block = kernel(squared_distances(self.points[rows], self.points[columns]), self.bandwidth)
+        return (block + _JITTER * (rows[:, None] == self._positions[columns]))[None]
 
 
 def draws_of(keys: Tensor) -> Tensor:
