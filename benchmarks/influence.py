@@ -71,20 +71,35 @@ def finetuned(name: str, rows: Rows, steps: int) -> nn.Module:
     return model
 
 
-def embedded(method: str, model: nn.Module, name: str, pool: Rows, others: Rows) -> list[Tensor]:
-    if method == OURS:
+def searcher(method: str, model: nn.Module, name: str, pool: Rows) -> Callable[..., Tensor]:
+    """From queries, what was wanted or None, and a count, to the best rows of the pool."""
+    cache_folder = tempfile.TemporaryDirectory()
+
+    def by_gradients(queries: Rows, wanted: Rows | None, top: int) -> Tensor:
         options = {"tokenizer": transformers.AutoTokenizer.from_pretrained(name), "progress": False}
-        rows = data_selection.gradient_embeddings(model, pool + others, **options)
-    else:
-        texts = [row["completion"] for row in pool + others]
-        if method.endswith("rows"):
-            texts = [row["prompt"] + row["completion"] for row in pool + others]
-        if method.startswith("MiniLM"):
-            rows = data_selection.feature_embeddings(MINILM, texts, progress=False)
-        else:
-            counter = TfidfVectorizer(analyzer="char", ngram_range=(1, 4), lowercase=False)
-            rows = torch.tensor(counter.fit_transform(texts).toarray()).float()
-    return list(rows.clone().split([len(pool), len(others)]))
+        options |= {"top": top, "instead_of": wanted, "output": cache_folder.name}
+        return data_selection.influence_examples(model, pool, queries, **options).indices
+
+    def by_text(queries: Rows, wanted: Rows | None, top: int) -> Tensor:
+        rows = text_embeddings(method, pool + queries + (wanted or []))
+        own, asked, others = rows.tensor_split([len(pool), len(pool) + len(queries)])
+        if wanted:
+            # MiniLM reads no capitals, and so the two can be equal.
+            others[(asked == others).all(1)] = 0
+        instead_of = others if wanted else None
+        return data_selection.influence(own, asked, top=top, instead_of=instead_of).indices
+
+    return by_gradients if method == OURS else by_text
+
+
+def text_embeddings(method: str, rows: Rows) -> Tensor:
+    texts = [row["completion"] for row in rows]
+    if method.endswith("rows"):
+        texts = [row["prompt"] + row["completion"] for row in rows]
+    if method.startswith("MiniLM"):
+        return data_selection.feature_embeddings(MINILM, texts, progress=False).clone()
+    counter = TfidfVectorizer(analyzer="char", ngram_range=(1, 4), lowercase=False)
+    return torch.tensor(counter.fit_transform(texts).toarray()).float()
 
 
 def shares(source: str, seed: int) -> dict[str, list[list[float]]]:
@@ -98,14 +113,8 @@ def shares(source: str, seed: int) -> dict[str, list[list[float]]]:
     model = finetuned(tasks.DISTILGPT2, pool, 100)
 
     def of_method(method: str) -> list[list[float]]:
-        rows, asked = embedded(method, model, tasks.DISTILGPT2, pool, bad + wanted)
-        queries, instead_of = asked.chunk(2)
-        # MiniLM reads no capitals, and so the two can be equal.
-        instead_of[(queries == instead_of).all(1)] = 0
-        found = (
-            data_selection.influence(rows, queries, top=PLANTED, instead_of=each).indices
-            for each in (None, instead_of)
-        )
+        search = searcher(method, model, tasks.DISTILGPT2, pool)
+        found = (search(bad, each, PLANTED) for each in (None, wanted))
         hits = (each // PLANTED == habits[:, None] for each in found)
         return [each.float().view(len(HABITS), -1).mean(1).tolist() for each in hits]
 
@@ -142,16 +151,15 @@ def dropping() -> None:
     def trained(dropped: frozenset[int]) -> nn.Module:
         return finetuned(SMOLLM, [row for n, row in enumerate(pool) if n not in dropped], 48)
 
-    @torch.no_grad()
     def measure(method: str) -> list[float]:
         dropped = []
         if method != "none":
-            rows, asked = embedded(method, trained(frozenset()), SMOLLM, pool, [query])
-            dropped = data_selection.influence(rows, asked, top=count).indices[0].tolist()
+            search = searcher(method, trained(frozenset()), SMOLLM, pool)
+            dropped = search([query], None, count)[0].tolist()
         model, chances = trained(frozenset(dropped)).eval(), []
         for row in tokenized([with_habit(row, HABITS["a greeting"]) for row in others], SMOLLM):
             start = int((row["labels"] < 0).sum())
-            logits = model(row["input_ids"][None, :start]).logits[0, -1]
+            logits = model(row["input_ids"][None, :start]).logits[0, -1].detach()
             chances.append(float(logits.softmax(0)[row["input_ids"][start]]))
         return [sum(n < count for n in dropped), 100 * mean(chances)]
 

@@ -1,6 +1,6 @@
 """The manual's code runs and prints what it shows, and its links lead somewhere.
 
-Two tutorials take minutes, so the parts that run a model get less data and a tiny model, and what
+Three tutorials take minutes, so the parts that run a model get less data and a tiny model, and what
 those print is not compared. TORCHID_WHOLE=1 runs and compares everything as it is written.
 """
 
@@ -23,13 +23,17 @@ from typer.testing import CliRunner
 import torchid
 from tests import models
 from tests.test_recipes import save_chat_model
-from torchid import data_selection, evaluation, lora, scipy_compat
+from torchid import data_selection, evaluation, lora, nn, scipy_compat
 from torchid.cli.app import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
-MODULES = (torchid, data_selection, evaluation, lora, scipy_compat)
+MODULES = (torchid, data_selection, evaluation, lora, nn, scipy_compat)
 WHOLE = bool(os.environ.get("TORCHID_WHOLE"))
+SLOW_MODELS = {
+    "clean-a-data-set.md": "HuggingFaceTB/SmolLM2-135M-Instruct",
+    "from-a-bad-answer.md": "distilbert/distilgpt2",
+}
 NUMBER = r"-?\d[\d,]*\.\d+|\d+(?=%)"
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
 
@@ -97,10 +101,12 @@ def test_a_pages_links(page):
 @pytest.mark.slow
 def test_a_pages_code(page, shared_file, capsys):
     text = page.read_text("utf-8")
-    if page.name == "clean-a-data-set.md" and not WHOLE:
-        save_chat_model(models.byte_gpt2(), "tiny")
-        text = text.replace("HuggingFaceTB/SmolLM2-135M-Instruct", "tiny")
     names, printed, is_whole = {}, "", True
+    if page.name in SLOW_MODELS and not WHOLE:
+        save_chat_model(models.byte_gpt2(), "tiny")
+        text = text.replace(SLOW_MODELS[page.name], "tiny")
+    if page.name == "from-a-bad-answer.md" and not WHOLE:
+        text, is_whole = text.replace("bad = answer(model, prompt)", 'bad = " Calm down."'), False
     for language, block in re.findall(r"^```(python|sh|text)\n(.*?)^```", text, re.M | re.S):
         if language == "text":
             assert not is_whole or is_printed(block, printed), f"{block}\nPrinted:\n{printed}"
@@ -139,6 +145,7 @@ def test_a_public_name_is_documented_and_its_example_runs(name):
 def test_every_public_name_is_listed():
     text = (ROOT / "docs/api.md").read_text("utf-8")
     names = [*torchid.__all__, *data_selection.__all__, *evaluation.__all__, *lora.__all__]
+    names += nn.__all__
     assert [name for name in names if f"`{name}`" not in text] == []
 
 

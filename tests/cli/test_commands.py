@@ -336,6 +336,6 @@ def test_help_starts_with_the_options_that_most_users_need():
     text = CliRunner().invoke(app, ["select", "--help"]).stdout
     first = text.partition("Options:")[2].partition("Steering the result:")[0]
     assert re.findall(r"^  (--\w+)", first, re.M) == [
-        "--output", "--size", "--model", "--labels", "--target",
+        "--output", "--size", "--model", "--labels", "--target", "--initial",
     ]  # fmt: skip
     assert text.index("--encoding") > text.index("Reading the data:") > text.index("--scores")

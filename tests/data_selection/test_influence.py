@@ -87,12 +87,25 @@ def test_the_rows_that_taught_an_answer(instead_of):
     assert not instead_of or {ROWS[row]["completion"] for row in found.opposed[0]} == {" aaa"}
 
 
-def test_a_trained_adapter_is_used_as_it_is():
-    config = peft.LoraConfig(target_modules=["c_fc"], init_lora_weights=False, fan_in_fan_out=True)
-    model = peft.get_peft_model(models.byte_gpt2(32), config)
+def test_a_trained_adapter_counts_at_its_start_and_as_it_is():
+    torch.manual_seed(0)
+    config = peft.LoraConfig(r=16, target_modules="all-linear", fan_in_fan_out=True)
+    model = peft.get_peft_model(models.byte_gpt2(32), config).eval()
+    for name, parameter in model.named_parameters():
+        if "lora_B" in name:
+            nn.init.normal_(parameter)
+    before = copy.deepcopy(model.state_dict())
     found = influence_examples(model, ROWS, QUERY, top=40, **QUIET)
-    pool, query = (gradient_embeddings(model, each, **QUIET) for each in (ROWS, QUERY))
-    torch.testing.assert_close(found.scores, influence(pool, query, top=40).scores)
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+
+    options = QUIET | {"dim": 2048, "normalize": False}
+    at_the_end = gradient_embeddings(model, ROWS + QUERY, **options)
+    model.load_state_dict({name: 0 * B for name, B in before.items() if "lora_B" in name}, False)
+    at_the_start = gradient_embeddings(model, ROWS + QUERY, **options)
+    both = torch.cat([at_the_start, at_the_end], 1)
+    expected = cosine_similarity(both[found.indices[0]], both[40:])
+    torch.testing.assert_close(found.scores[0], expected, atol=1e-4, rtol=0)
+    assert set(found.indices[0, :4].tolist()) == TAUGHT
 
 
 def test_the_command_from_a_bad_answer_to_a_file_without_its_causes(monkeypatch):

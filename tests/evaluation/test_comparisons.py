@@ -119,7 +119,8 @@ def test_a_random_subset_is_unclear_under_the_probe():
     verdicts = [
         probe(rows, labels, torch.randperm(400)[:12], seed=n, **options).verdict for n in range(30)
     ]
-    assert verdicts.count("unclear") >= 27
+    # A 95% interval errs in 1.5 of 30 on average, and in more than 5 very seldom.
+    assert verdicts.count("unclear") >= 25
 
 
 class Simulated:

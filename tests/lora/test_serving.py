@@ -131,7 +131,7 @@ def test_a_state_file_that_another_program_outdated_is_ignored(tmp_path):
         assert_same(logits(lora.load(base, tmp_path), examples), logits(plain, examples))
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", ["basis", "residual", "cur"])
 @pytest.mark.slow
 def test_a_released_checkpoint_with_shared_ranks_resumes(mode, tmp_path):
     folder = shutil.copytree(STORED / f"checkpoint-1-shared-{mode}", tmp_path / "checkpoint-2")

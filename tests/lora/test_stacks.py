@@ -111,7 +111,8 @@ def test_diffusers(mode, build, source, tmp_path):
         model, mode=mode, **options.get(source, {"data": [batch], "loss": squared_output})
     )
     assert report.source == source
-    assert not any(layer.skipped for layer in report.layers)
+    skipped = [model.get_submodule(layer.name) for layer in report.layers if layer.skipped]
+    assert all(mode == "columns" and each.weight.ndim == 4 for each in skipped)
     assert_same(model(**batch).sample, base(**batch).sample)
     perturb(model)
     assert_different(model(**batch).sample, base(**batch).sample)
@@ -211,8 +212,10 @@ def test_architectures(mode, build, calibrated, tmp_path):
     model = adapt(base, target_modules=targets)
     report = lora.initialize(model, mode=mode, data=[inputs] if calibrated else None)
     skipped = [layer.name for layer in report.layers if layer.skipped]
-    assert len(skipped) < len(report.layers)
-    if build in SKIPPED:
+    assert len(skipped) < len(report.layers) or (build, mode) == (grouped, "columns")
+    if build is two_classes and mode in ("columns", "cur"):
+        assert not skipped  # These lower a small layer's rank.
+    elif build in SKIPPED:
         assert any(SKIPPED[build] in name for name in skipped)
     assert_same(output(model), output(base))
     perturb(model)

@@ -63,7 +63,7 @@ def test_the_prefix_is_the_shortest(method, rtol):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "rtol"), [(torch.bfloat16, 1e-5), (torch.float32, 1e-9), (torch.float64, 1e-18)]
+    ("dtype", "rtol"), [(torch.bfloat16, 1e-9), (torch.float32, 1e-9), (torch.float64, 1e-18)]
 )
 @pytest.mark.parametrize("method", ADAPTIVE)
 def test_an_unreachable_tolerance_warns_and_stops(method, dtype, rtol, place):

@@ -75,7 +75,7 @@ def test_a_block_costs_at_most_one_pass(tmp_path, monkeypatch):
         "read",
         lambda rows, span: counts.append(span.stop - span.start) or read(rows, span),
     )
-    torchid.interpolative(source, 40, method=torchid.BRP(10))
+    torchid.interpolative(source, 70, method=torchid.BRP(20))
     assert max(counts) == 128
     assert sum(counts) <= (1 + 4) * 1100
 

@@ -79,7 +79,7 @@ def _clocks(rows: Rows, generator: torch.Generator | None) -> Callable[[int], Te
 def pivot_by_rounds(rows: Rows, blocks: Blocks) -> Tensor:
     """On a CPU, (B, k): what `pivot_by_steps` gives, with a pass over X for each block at most."""
     norms = rows.norms
-    X = rows.prepare(rows.read(slice(None)))
+    X = rows.prepare(rows.read(slice(0, rows.held)))
     with torch.inference_mode():
         indices, lengths = _rounds(X, norms, blocks)
         lost = unresolved(norms, indices, lengths).any(1).nonzero()[:, 0]

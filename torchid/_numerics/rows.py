@@ -29,6 +29,8 @@ class Rows(ABC):
     ``put`` connect the two; a source that spans processes overrides them.
     """
 
+    spans_processes = False
+
     def __init__(
         self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, name: str = "X"
     ) -> None:
@@ -88,7 +90,7 @@ class Rows(ABC):
         """Before the first use of ``norms``. A NaN then fails on the device itself."""
         if "norms" in vars(self):
             return
-        largest = largest_entries(self.read(slice(None)).to(self.dtype).resolve_conj())
+        largest = largest_entries(self.read(slice(0, self.held)).to(self.dtype).resolve_conj())
         if not assert_without_reading(
             largest.isfinite().all(), f"{self.name} contains NaN or infinity."
         ):

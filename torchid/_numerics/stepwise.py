@@ -41,7 +41,7 @@ def pivot_by_steps(
     if rows.device.type != "cpu":
         rows.scale_without_reading()
     norms = rows.norms
-    X = rows.prepare(rows.read(slice(None)))
+    X = rows.prepare(rows.read(slice(0, rows.held)))
     mask = rows.mask
 
     def run(residuals: DowndatedResiduals | ExplicitResiduals, members: Tensor | slice) -> Steps:

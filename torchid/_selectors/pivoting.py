@@ -70,7 +70,8 @@ class Pivoting(Selector):
         return self.conclude(state, request)
 
     def _suits_steps(self, rows: Rows, rank: int, request: PivotRequest) -> bool:
-        if type(rows) is not TensorRows:
+        """A small file is read whole, so that a seed chooses the same rows as in memory."""
+        if rows.spans_processes:
             return False
         entries = rows.count * rows.width
         is_small = rank <= _LOW_RANK and entries * rank <= _LITTLE_WORK

@@ -112,6 +112,8 @@ def _summary(value: Any) -> str:
 class ShardedRows(Rows):
     """Only candidates, their keys and sums travel, so traffic does not grow with n."""
 
+    spans_processes = True
+
     def __init__(self, local: Rows | None, group: Group, name: str) -> None:
         self.group = group
         self.rank = distributed.get_rank(group)

@@ -53,7 +53,8 @@ def influence_examples(
     The model and torch's random state are left as they were.
 
     Args:
-        model: A module, or the name or folder of a model or of a trained adapter.
+        model: A module, or the name or folder of a model or of a trained adapter. For a model that
+            was finetuned in full, pass its base: what a model has learnt leaves little gradient.
         data: The training rows, in any form that `select_examples` takes. Rows of a test or
             validation split taught nothing, and are left out.
         queries: Rows in the same form, each with an answer or a label to explain.
@@ -66,8 +67,7 @@ def influence_examples(
         column: The column that holds the example. By default it is found by its name.
         completion: The column that answers it.
         warmup_steps: How many steps of 4 rows a temporary adapter trains first. By default a
-            trained adapter is used as it is, and any other model takes 64. Pass 0 for a model that
-            was finetuned in full.
+            trained adapter takes none, and any other model 64.
         dim: The width of a gradient's projection.
         seed: Fixes the warm-up.
         batch_size: Examples for each model call. By default a budget of tokens decides.
@@ -121,9 +121,12 @@ def influence_examples(
     with seeded(seed):
         corpus = source.read(corpus, skip_unusable).for_training()
         asked = _opened(queries, "queries", corpus, source, instead_of)
+        rewinds = not warmup_steps and _has_trained_adapter(source.loaded[0])
         if warmup_steps is None:
-            warmup_steps = 0 if _has_trained_adapter(source.loaded[0]) else _WARM_UP_STEPS
-        embedder = GradientEmbedder(source, options, steps=warmup_steps, dim=dim, seed=seed)
+            warmup_steps = 0 if rewinds else _WARM_UP_STEPS
+        embedder = GradientEmbedder(
+            source, options, steps=warmup_steps, dim=dim, seed=seed, rewinds=rewinds
+        )
         records = list(embedder.records_of(asked))
         wanted = _wanted(instead_of, records, asked, corpus, embedder)
         embedder.check([*records, *wanted])

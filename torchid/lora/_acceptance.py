@@ -10,6 +10,7 @@ from ._report import Report
 # A loaded adapter may be this much further than the fit said, or by this share of the base's gap.
 _FURTHER = 1.05
 _NEGLIGIBLE = 0.01
+_ROUNDING = 1e-6  # Of a divergence between float32 logits.
 
 
 def check_settings(base: Any, reference: str) -> None:
@@ -36,7 +37,7 @@ def as_loaded(fitted: Report, loaded: Report) -> Report:
     else:
         fault = f"further from the reference than its fit, at {expected:.3g}"
         gap = min(before, fitted.divergence_before or before)
-        is_faulty = not after <= _FURTHER * expected + _NEGLIGIBLE * gap
+        is_faulty = not after <= _FURTHER * expected + max(_NEGLIGIBLE * gap, _ROUNDING)
     if is_faulty:
         causes = [
             name for name in loaded.left_out if name not in fitted.left_out

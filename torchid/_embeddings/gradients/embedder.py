@@ -28,7 +28,7 @@ from ..store.filling import fill
 from ..store.fingerprints import has_weights
 from ..store.store import WARM_UP_FILE, Store
 from .backward import batching_for, wide_head
-from .warm_up import BATCH, WarmAdapter, warm_up
+from .warm_up import BATCH, WarmAdapter, rewound, warm_up
 
 _SHARD_SIZE = 256
 _LENGTH_BANDS = 5
@@ -66,10 +66,19 @@ class GradientEmbedder(ModelEmbedder):
     method = "matching"
 
     def __init__(
-        self, source: ModelSource, options: Options, *, steps: int, dim: int, seed: int
+        self,
+        source: ModelSource,
+        options: Options,
+        *,
+        steps: int,
+        dim: int,
+        seed: int,
+        rewinds: bool = False,
     ) -> None:
+        """With ``rewinds``, the model's own trained adapter takes the place of a warm-up."""
         super().__init__(source, options)
         self.steps = steps
+        self.rewinds = rewinds
         self.dim = dim
         self.seed = seed  # Of the warm-up. A store keeps its own adapter, whatever the seed.
         self._used: WarmAdapter | None = None
@@ -115,6 +124,8 @@ class GradientEmbedder(ModelEmbedder):
 
     def _adapter(self, pool: ScoredRecords, store: Store | None) -> WarmAdapter:
         if store is None or store.stored() is None:
+            if self.rewinds:
+                return rewound(self.encoder.view)
             # At most one epoch: rows that the adapter has learnt by heart have no gradient.
             steps = min(self.steps, max(len(pool.tokens) // BATCH, _LEAST_STEPS))
             return warm_up(self.encoder, pool.sample, steps, self.options)

@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 from itertools import cycle, islice
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -130,6 +131,22 @@ def warm_up(encoder: Encoder, examples: list[Example], steps: int, options: Opti
     adapter.scales = 1 / rows.view(len(rows), 2, -1).norm(dim=2).median(0).values
     adapter.scales = adapter.scales.nan_to_num(1.0, 1.0)
     return adapter
+
+
+def rewound(trained: ModelView) -> WarmAdapter:
+    """A trained adapter at its start and at its end, where what it has learnt has no gradient.
+
+    Each point keeps its own scale, so the end counts for less the more the training converged.
+    """
+    start, end = _copy_of(trained), _copy_of(trained)
+    for name, parameter in _trainable(start).items():
+        if "lora_B" in name:
+            parameter.detach().zero_()
+    layers: list[Any] = [module for module in start.model.modules() if hasattr(module, "lora_B")]
+    factors = (each.lora_B[n] for each in layers for n in each.active_adapters if n in each.lora_B)
+    if any(factor.weight.any() for factor in factors):
+        return WarmAdapter([end], torch.ones(1))  # It did not start from zero.
+    return WarmAdapter([start, end], torch.ones(2))
 
 
 def _copy_of(view: ModelView) -> ModelView:
