@@ -557,3 +557,20 @@ def test_kept_rows_are_written_a_part_at_a_time(source, suffix, tmp_path, monkey
     write_subset(tmp_path / f"in.{source}", range(1, 9000, 2), tmp_path / f"out.{suffix}")
     found = getattr(pandas, f"read_{suffix}")(tmp_path / f"out.{suffix}")
     assert found.to_dict("list") == frame[1::2].to_dict("list")
+
+
+@pytest.mark.parametrize("match", ["words", "near"])
+def test_several_cores_give_the_same_verdicts(match, monkeypatch):
+    monkeypatch.setattr("torchid.data_selection._duplicates.candidates._CHUNK_BYTES", 400)
+    monkeypatch.setattr("torchid.data_selection._duplicates.copies._PAIRS_A_TASK", 2)
+    chance = random.Random(0)
+    words = ["".join(chance.choices("abcdefgh", k=6)) for _ in range(500)]
+    rows = [" ".join(chance.choices(words, k=30)) for _ in range(150)]
+    rows += [row.upper() for row in rows[:70]] + [f"{row} thanks" for row in rows[70:140]]
+    found = []
+    for cores in (1, 2):
+        monkeypatch.setattr(torch, "get_num_threads", lambda cores=cores: cores)
+        found.append(deduplicate_examples(rows, match=match, progress=False))
+    assert torch.equal(found[0].assignments, found[1].assignments)
+    assert found[0].report.near_copies == found[1].report.near_copies
+    assert len(found[1]) == {"words": 220, "near": 150}[match]

@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from uuid import UUID
@@ -27,6 +28,7 @@ from .tables.writing import Writer
 from .training_formats import IS_NEW, FormatWriter, new_rows_of
 
 _FORMAT = {"format": "torchid-subset", "version": "1"}
+_SAMPLED_ROWS = 1000
 _TIMES = (datetime.date, datetime.time, datetime.timedelta)
 _VALUES = (type(None), str, bytes, int, float, Decimal, UUID, os.PathLike, *_TIMES)
 
@@ -110,11 +112,13 @@ def _with_split_column(table: Table, file: OutputFile) -> Table:
 
 def _with_files_from(folder: Path, table: Table) -> Table:
     """Paths to images and sounds start at the file that lists them, which is how they are read."""
-    names = Names(table.extent[1])
-    columns = [names.find(*each) for each in MEDIA.values() if names.find(*each) is not None]
-    first = next(iter(table)).value
-    if table.format == "Python" or not any(isinstance(first.get(name), str) for name in columns):
+    if table.format == "Python":
         return table
+    sample = [row.value for row in islice(table, _SAMPLED_ROWS)]
+    texts = [name for row in sample for name, value in row.items() if isinstance(value, str)]
+    if not _media_columns(list(dict.fromkeys(texts))):
+        return table
+    columns = _media_columns(table.extent[1])
 
     def moved(_: int, row: Row) -> dict[Any, str]:
         cells = {}
@@ -129,6 +133,11 @@ def _with_files_from(folder: Path, table: Table) -> Table:
         return cells
 
     return EditedTable(table, moved)
+
+
+def _media_columns(columns: list[str]) -> list[Any]:
+    names = Names(columns)
+    return [names.find(*each) for each in MEDIA.values() if names.find(*each) is not None]
 
 
 def _relative(path: Path, folder: Path) -> str:

@@ -5,11 +5,14 @@ each row's n-grams as Python strings, and making those costs more than all of th
 """
 
 from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .row_file import RowFile
 from .words import folded
+from .workers import in_parallel
 
 GRAM = 3
 # Around each text, so that its first and last words are in as many n-grams as the others.
@@ -25,6 +28,16 @@ _UNUSED_BITS = np.array([56, *range(56, -1, -8)], np.uint64)  # By a word's leng
 # An estimate from the signatures may fall this far short of the true overlap.
 _SLACK = 0.2
 _MOST_CANDIDATES = 6
+
+
+class _Hashes(NamedTuple):
+    """Of some rows. ``counts`` say how many of them hold the words in ``slots``."""
+
+    kinds: np.ndarray
+    halves: np.ndarray
+    signatures: np.ndarray
+    slots: np.ndarray
+    counts: np.ndarray
 
 
 class CandidatePairs:
@@ -47,9 +60,13 @@ class CandidatePairs:
         self._kinds = np.empty(len(order), np.uint64)
         self._halves = np.empty((len(order), 2), "u8")
         chunks = rows.sizes()[order].cumsum() // _CHUNK_BYTES
-        for places in np.split(np.arange(len(order)), np.flatnonzero(np.diff(chunks)) + 1):
-            if len(places):
-                self._add(rows, places)
+        parts = np.split(np.arange(len(order)), np.flatnonzero(np.diff(chunks)) + 1)
+        parts = [places for places in parts if len(places)]
+        for found, places in zip(in_parallel(partial(self._hash, rows), parts), parts, strict=True):
+            self._kinds[places] = found.kinds
+            self._halves[places] = found.halves
+            self._signatures[places] = found.signatures
+            self._holders[found.slots] = np.minimum(self._holders[found.slots] + found.counts, 255)
 
     def holders(self, word: str) -> int:
         """How many rows hold it, up to 255. Two words may share a count."""
@@ -95,7 +112,7 @@ class CandidatePairs:
             members = np.flatnonzero(band != np.iinfo(band.dtype).max)
             yield band.astype(np.uint64), members, self.threshold - _SLACK
 
-    def _add(self, rows: RowFile, places: np.ndarray) -> None:
+    def _hash(self, rows: RowFile, places: np.ndarray) -> _Hashes:
         free_texts = []
         fixed_texts = []
         kinds = []
@@ -116,24 +133,27 @@ class CandidatePairs:
         words = _Words(free_texts)
         others = _Words(fixed_texts)
         numbers = words.sums(words.hashes * words.is_number)
-        self._kinds[places] = np.array(kinds).view("u8") + others.sums(others.placed()) + numbers
         placed = words.placed()
         odd = words.sums(placed * (words.places & 1).view(np.uint64))
-        self._halves[places] = np.stack([words.sums(placed) - odd, odd], 1)
-        self._sign(words, places)
         held = [_slots(each.hashes) << _ROW_BITS | each.owners for each in (words, others)]
         slots, counts = np.unique(_distinct(np.concatenate(held)) >> _ROW_BITS, return_counts=True)
-        self._holders[slots] = np.minimum(self._holders[slots] + counts, 255)
+        return _Hashes(
+            kinds=np.array(kinds).view("u8") + others.sums(others.placed()) + numbers,
+            halves=np.stack([words.sums(placed) - odd, odd], 1),
+            signatures=self._sign(words, len(places)),
+            slots=slots,
+            counts=counts,
+        )
 
-    def _sign(self, words: "_Words", places: np.ndarray) -> None:
+    def _sign(self, words: "_Words", count: int) -> np.ndarray:
         grams = _mixed(words.hashes)
         is_own = (words.places[GRAM - 1 :] >= GRAM - 1) & ~self._is_shared[_slots(grams)]
         grams = grams[is_own]
         owners = words.owners[GRAM - 1 :][is_own]
-        least = np.full(len(places) * _BINS, 0xFFFFFFFF, np.uint32)
+        least = np.full(count * _BINS, 0xFFFFFFFF, np.uint32)
         bins = owners * _BINS + (_slots(grams) & _BINS - 1)
         np.minimum.at(least, bins, grams.astype(np.uint32))
-        self._signatures[places] = least.reshape(-1, _BINS).astype(np.uint16)
+        return least.reshape(-1, _BINS).astype(np.uint16)
 
     def _agreement(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """An estimate of the overlap."""

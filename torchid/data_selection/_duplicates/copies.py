@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from itertools import groupby
+from itertools import chain, groupby
 from operator import itemgetter
 
 import numpy as np
@@ -16,12 +16,16 @@ from .leaves import Leaf
 from .row_file import RowFile
 from .verdicts import Verdicts
 from .words import folded, grams
+from .workers import in_parallel
 
 # A passage that so many rows hold is a template. Fewer rows may be one text with other footers.
 _TEMPLATE_ROWS = 50
 # Each field that differs must have this share of its words in common, whatever the others have.
 _LEAST_IN_A_FIELD = 0.5
 _WITNESSES = 4
+_PAIRS_A_TASK = 256
+# From a row and a kept one, their likeness, or 0 if the row is to stay.
+PairJudge = Callable[[int, int], float]
 
 
 class Copies:
@@ -37,22 +41,21 @@ class Copies:
         self._shared = {gram for text in passages for gram in grams(folded(text).split(), GRAM)}
         self._candidates = CandidatePairs(rows, order, passages, threshold)
         self._pairs = self._candidates.pairs()
-        self._recased: dict[int, list[int]] = defaultdict(list)
 
     def drop_harmless(self, verdicts: Verdicts) -> list[tuple[int, int, float]]:
         """Returns the near copies that are left, each with its kept row and their likeness."""
-        self._drop(verdicts, self._is_harmless)
+        self._drop(verdicts, self._with_witnesses(self._ahead(self._are_harmless, verdicts)))
         near = Verdicts(verdicts.owners.copy(), verdicts.similarities.copy())
-        self._drop(near, self._nearness)
+        self._drop(near, self._ahead(self._nearness, near))
         rows = np.flatnonzero(near.owners != verdicts.owners).tolist()
         return [(row, int(near.owners[row]), float(near.similarities[row])) for row in rows]
 
     def drop_near(self, verdicts: Verdicts) -> None:
         if self.shared:
             note(f"The overlap leaves out {self.shared.describe()}.")
-        self._drop(
-            verdicts, lambda row, kept: self._nearness(row, kept) or self._is_harmless(row, kept)
-        )
+        nearness = self._ahead(self._nearness, verdicts)
+        is_harmless = self._with_witnesses(self._are_harmless)
+        self._drop(verdicts, lambda row, kept: nearness(row, kept) or is_harmless(row, kept))
         found = verdicts.similarities[verdicts.copies()]
         chances = self._candidates.chance_of_finding(found)
         if len(found):
@@ -60,7 +63,20 @@ class Copies:
         else:
             verdicts.recall = 1.0
 
-    def _drop(self, verdicts: Verdicts, judge: Callable[[int, int], float]) -> None:
+    def _ahead(self, judge: PairJudge, verdicts: Verdicts) -> PairJudge:
+        """The same judge, which has seen each row's likeliest pair on all cores at once."""
+        later, earlier = (np.array(each, np.int64) for each in self._pairs)
+        firsts = (np.diff(later, prepend=-1) != 0) & (verdicts.owners[later] == later)
+        pairs = np.stack([later[firsts], verdicts.owners[earlier[firsts]]], 1)
+        tasks = np.split(pairs, range(_PAIRS_A_TASK, len(pairs), _PAIRS_A_TASK))
+        found = in_parallel(lambda task: [judge(*pair) for pair in task.tolist()], tasks)
+        partners = np.full(self.rows.count, -1)
+        partners[pairs[:, 0]] = pairs[:, 1]
+        values = np.zeros(self.rows.count)
+        values[pairs[:, 0]] = list(chain.from_iterable(found))
+        return lambda row, kept: values[row] if partners[row] == kept else judge(row, kept)
+
+    def _drop(self, verdicts: Verdicts, judge: PairJudge) -> None:
         owners = verdicts.owners
         splits = self.rows.splits
         for row, pairs in groupby(zip(*self._pairs, strict=True), itemgetter(0)):
@@ -75,16 +91,20 @@ class Copies:
                     break
                 verdicts.overlap[row] = kept
 
-    def _is_harmless(self, row: int, kept: int) -> bool:
+    def _with_witnesses(self, are_harmless: PairJudge) -> PairJudge:
         """A text in lower case must not stand for both "5 mW" and "5 MW"."""
-        leaves = self.rows[row]
-        for other in (kept, *self._recased.get(kept, ())):
-            if not self._differ_harmlessly(leaves, self.rows[other]):
-                return False
-        self._recased[kept] = [*self._recased[kept][1 - _WITNESSES :], row]
-        return True
+        recased: dict[int, list[int]] = defaultdict(list)
 
-    def _differ_harmlessly(self, ours: list[Leaf], theirs: list[Leaf]) -> bool:
+        def is_harmless(row: int, kept: int) -> bool:
+            if not all(are_harmless(row, other) for other in (kept, *recased.get(kept, ()))):
+                return False
+            recased[kept] = [*recased[kept][1 - _WITNESSES :], row]
+            return True
+
+        return is_harmless
+
+    def _are_harmless(self, row: int, other: int) -> bool:
+        ours, theirs = self.rows[row], self.rows[other]
         for name, first, second in differing(ours, theirs):
             if name is None or not self.fields[name].is_input:
                 return False

@@ -2,6 +2,7 @@
 
 import hashlib
 import marshal
+import mmap
 import os
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -80,16 +81,16 @@ class RowFile:
             table.extent = len(splits), list(columns)  # It would cost another pass.
         self.count = len(splits)
         self._ends = ends
+        self._file.flush()
+        # A mapping has no position, which forked workers would share.
+        self._mapped = mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ)
         self.splits = np.array(splits)
         self.digests = np.frombuffer(digests, np.uint64).reshape(-1, 2)
         # Hashes of each row without its labels and answers, and of its ids and the like.
         self.inputs, self.bookkeeping = np.array(hashes).reshape(-1, 2).T
 
     def __getitem__(self, position: int) -> list[Leaf]:
-        start = self._ends[position]
-        stop = self._ends[position + 1]
-        self._file.seek(start)
-        return marshal.loads(self._file.read(stop - start))
+        return marshal.loads(self._mapped[self._ends[position] : self._ends[position + 1]])
 
     def each(self, positions: Iterable[int]) -> Iterator[list[Leaf]]:
         return map(self.__getitem__, positions)
@@ -116,9 +117,11 @@ class RowFile:
     def _with_media(self, row: Row, leaves: list[Leaf]) -> list[Leaf]:
         """An image or a sound counts by its content, and not by its file's name."""
         column = self._embedded
+        if column is None:
+            return leaves
         value = as_columns(row.value).get(column)
         kind = media_kind(value)
-        if column is None or kind is None or not isinstance(value, str | os.PathLike | Mapping):
+        if kind is None or not isinstance(value, str | os.PathLike | Mapping):
             return leaves
         try:
             digest = _digest_of_file(media_source(value, row.place), kind)
