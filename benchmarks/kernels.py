@@ -59,7 +59,9 @@ def accelerated_cholesky(X: np.ndarray, block_size: int, seed: int = 0) -> np.nd
 
 def ours(X: Tensor, method: str = "rbrp", seed: int = 0, kernel: Any = gaussian) -> Tensor:
     generator = torch.Generator().manual_seed(seed)
-    return torchid.pivoted_cholesky(X, RANK, kernel=kernel, method=method, generator=generator).factor
+    return torchid.pivoted_cholesky(
+        X, RANK, kernel=kernel, method=method, generator=generator
+    ).factor
 
 
 def error_of(factor: Any) -> float:

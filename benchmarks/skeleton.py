@@ -192,7 +192,9 @@ def with_labels() -> None:
     labels = torch.randint(50, (200_000,), generator=generator)
     rows = torch.randn(50, 384, generator=generator)[labels]
     rows += torch.randn(rows.shape, generator=generator)
-    calls = (partial(select, rows, 300, labels=each, generator=generator) for each in (labels, None))
+    calls = (
+        partial(select, rows, 300, labels=each, generator=generator) for each in (labels, None)
+    )
     labelled, plain = race(*calls, rounds=3)
     header = ["with labels, ms", "without", "ratio"]
     print_table("300 of 200,000 × 384", header, [[labelled, plain, labelled.over(plain)]])

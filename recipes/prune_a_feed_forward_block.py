@@ -4,7 +4,7 @@
 
 A column ID of the block's activations names the neurons to keep, and writes the others as
 combinations of them. Those combinations are folded into the next weight, so nothing is trained.
-The measure is the block's output on texts that the ID did not see. The layers are named as in Llama.
+The measure is the block's output on texts that the ID did not see. Layers are named as in Llama.
 """
 
 import argparse
@@ -80,7 +80,9 @@ def main(texts: list[str], name: str, layer: int, keep: float) -> dict[str, floa
     print(f"Kept {size} of {down.shape[1]} neurons. The error on {len(unseen):,} unseen tokens:")
     errors = {}
     for way, smaller in blocks.items():
-        errors[way] = float(((smaller(unseen) - expected).norm(dim=1) / expected.norm(dim=1)).median())
+        errors[way] = float(
+            ((smaller(unseen) - expected).norm(dim=1) / expected.norm(dim=1)).median()
+        )
         print(f"{way}: {errors[way]:.3f}")
     return errors
 

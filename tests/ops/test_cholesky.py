@@ -54,7 +54,9 @@ def test_greedy_pivots_are_lapacks():
 @pytest.mark.parametrize("method", ["cpqr", torchid.RBGP(8)])
 def test_a_greedy_method_ignores_the_rest_of_the_batch(method):
     X = points(3, 300, 2) * torch.tensor([0.5, 1.0, 4.0])[:, None, None]
-    together = torchid.pivoted_cholesky(X, 25, kernel=lambda P, Q: (P @ Q.mT / 9).exp(), method=method)
+    together = torchid.pivoted_cholesky(
+        X, 25, kernel=lambda P, Q: (P @ Q.mT / 9).exp(), method=method
+    )
     for member, indices in zip(X, together.indices, strict=True):
         alone = torchid.pivoted_cholesky((member @ member.T / 9).exp(), 25, method=method)
         assert torch.equal(alone.indices, indices)
@@ -76,7 +78,9 @@ def test_random_pivots_follow_their_law(method):
 @pytest.mark.parametrize(("dtype", "rtol"), [(torch.float32, 1e-3), (torch.float64, 1e-10)])
 def test_a_tolerance_takes_the_fewest_pivots(method, dtype, rtol):
     X = points(700, 2, dtype=dtype)
-    result = torchid.pivoted_cholesky(X, kernel=gaussian, rtol=rtol, method=method, generator=seeded())
+    result = torchid.pivoted_cholesky(
+        X, kernel=gaussian, rtol=rtol, method=method, generator=seeded()
+    )
     errors = 1 - result.factor.double().square().sum(0).cumsum(0) / len(X)
     assert errors[-1] <= 1.01 * rtol
     assert errors[-2] > 0.99 * rtol

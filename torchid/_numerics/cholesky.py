@@ -20,6 +20,7 @@ _SPENT_ROUNDINGS = 32
 _CPU_CHUNK_ENTRIES = 1 << 18
 _DEVICE_CHUNK_ENTRIES = 1 << 24
 _FIRST_CAPACITY = 128
+_STRIP = 64
 
 
 class Semidefinite(Protocol):
@@ -103,7 +104,6 @@ class PartialCholesky:
         self._reserve(int((self.sizes + is_kept.sum(1, keepdim=True)).max()))
         members, places = is_kept.nonzero(as_tuple=True)
         slots = self.sizes[members, 0] + places
-        are_in_step = bool((self.sizes == done).all())
         placed = pivots.to(self.device)
         taken = torch.empty_like(self.matrix.diagonal)
         removed = taken.new_zeros(pivots.shape)
@@ -111,10 +111,11 @@ class PartialCholesky:
             rows = self.matrix.rows(placed, span)
             if done:
                 rows = torch.baddbmm(rows, known, self.factor[:, :done, span], alpha=-1)
-            rows = torch.bmm(whitening, rows)
-            if are_in_step:
-                self.factor[:, done : done + count, span] = rows
+            if self.batch == 1:
+                place = self.factor[0, done : done + count, span]
+                rows = _lower_times(whitening[0], rows[0], place)[None]
             else:
+                rows = torch.bmm(whitening, rows)
                 self.factor[members, slots, span] = rows[members, places]
             squares = squared_magnitudes(rows)
             taken[:, span] = squares.sum(1)
@@ -154,3 +155,11 @@ class PartialCholesky:
         step = max(256, entries // (self.batch * rows))
         for start in range(0, self.count, step):
             yield slice(start, start + step)
+
+
+def _lower_times(lower: Tensor, rows: Tensor, product: Tensor) -> Tensor:
+    """Into ``product``, in strips that skip most of the zeros."""
+    for start in range(0, len(lower), _STRIP):
+        stop = start + _STRIP
+        product[start:stop].addmm_(lower[start:stop, :stop], rows[:stop], beta=0)
+    return product

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .basis import Basis
-from .memory import to_host
+from .memory import copy_rows, to_host
 from .precision import squared_magnitudes, squared_norms
 from .products import inner_products_with
 from .randomness import least_weight
@@ -70,7 +70,7 @@ class Factorization:
         for span, chunk in self.rows.chunks(self.pending):
             coefficients = project(chunk)
             if block is not None:
-                block[:, span] = coefficients
+                copy_rows(block[:, span], coefficients)
             is_real = not coefficients.is_complex()
             if is_real:
                 squares = coefficients.mul_(coefficients)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .factorization import Factorization
-from .memory import from_host, to_host
+from .memory import copy_rows, from_host, to_host
 from .panel import invert_lower
 from .precision import squared_magnitudes, squared_norms
 from .products import inner_products_with, multiply, plain_inner_products
@@ -64,7 +64,7 @@ def interpolate(state: Factorization, rank: int) -> Interpolation:
         else:
             chunk = torch.cat(parts, dim=2)
         for start, stop, product in strips:
-            weights[:, span, start:stop] = product(chunk[:, :, start:rank])
+            copy_rows(weights[:, span, start:stop], product(chunk[:, :, start:rank]))
         if not strips:
             weights[:, span] = reduce(multiply, factors, chunk[:, :, :rank])
     rows.put(weights, indices, torch.eye(rank, dtype=rows.dtype, device=rows.device))

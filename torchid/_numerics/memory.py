@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _HUGE_PAGE_BYTES = 1 << 22
+_TILE_ROWS = 512
 
 
 def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -18,6 +19,15 @@ def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -
     # pages can cost as much as the product that fills them.
     storage = torch.from_numpy(np.empty(size, dtype=np.uint8)).untyped_storage()
     return torch.empty(0, dtype=dtype, device=device).set_(storage).view(shape).detach()
+
+
+def copy_rows(target: Tensor, source: Tensor) -> None:
+    """Both are (B, n, k). A CPU transposes several times as fast in tiles that stay in cache."""
+    if not source.is_cpu or source.stride(2) == 1:
+        target.copy_(source)
+        return
+    for tile, values in zip(target.split(_TILE_ROWS, 1), source.split(_TILE_ROWS, 1), strict=True):
+        tile.copy_(values)
 
 
 def to_host(tensor: Tensor) -> Tensor:

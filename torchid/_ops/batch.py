@@ -264,7 +264,8 @@ def _rows_or_columns(values: Tensor, X: Tensor, shape: tuple[int, ...]) -> tuple
     if count == width:
         raise ValueError(
             "X is square, so with dim=-1 a mask could be of its rows or of its columns. Pass the "
-            f"shape {(*shape, count, 1)} for rows, such as tokens, or {(*shape, 1, width)} for columns."
+            f"shape {(*shape, count, 1)} for rows, such as tokens, or {(*shape, 1, width)} for "
+            "columns."
         )
     return values, values.shape[-1:] == (count,)
 

@@ -9,7 +9,13 @@ from torch import Tensor
 
 from .._messages import warn
 from .._numerics.factorization import factor_rows
-from .._numerics.interpolation import Interpolation, interpolate, least_norm_projector, measure_error, squared_residuals
+from .._numerics.interpolation import (
+    Interpolation,
+    interpolate,
+    least_norm_projector,
+    measure_error,
+    squared_residuals,
+)
 from .._numerics.memory import to_host
 from .._numerics.panel import invert_lower
 from .._numerics.precision import largest_entries, squared_norms

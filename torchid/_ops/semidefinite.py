@@ -22,7 +22,7 @@ _DIAGONAL_BLOCK = 64
 
 
 class CheckedMatrix(ABC):
-    """``source`` is (B, n, ...). A small sample is read first, so that plain faults show at once."""
+    """``source`` is (B, n, ...). A small sample is read first, so that plain faults show early."""
 
     name: str
 
@@ -71,8 +71,8 @@ class CheckedMatrix(ABC):
         if (residuals < -self._tolerance).any():
             raise ValueError(
                 f"{self.name} is not positive semidefinite: it gives {float(residuals.min()):.3g} "
-                "where a variance must be 0 or more. Pass similarities, such as a Gaussian kernel's, "
-                "and not distances. If rounding is the cause, compute it in float64."
+                "where a variance must be 0 or more. Pass similarities, such as a Gaussian "
+                "kernel's, and not distances. If rounding is the cause, compute it in float64."
             )
         if (misfits > self._tolerance).any():
             raise ValueError(

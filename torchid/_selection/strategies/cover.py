@@ -67,7 +67,9 @@ class Cover(Strategy):
             held = min(total, sample_size(likely, request.share))
             if held > 2 * _REGION and held * pool.rows.width > _MOST_HELD:
                 regions = _regions(pool, pool.sample(members, None))
-                return ByClass(self, shares_sample=False).choose(pool, replace(request, classes=regions))
+                return ByClass(self, shares_sample=False).choose(
+                    pool, replace(request, classes=regions)
+                )
             found = draw_candidates(pool, members, likely, given, constraints, share=request.share)
         return Choice(pool.agreed(found.indices[self.among(found, pool, request)]))
 

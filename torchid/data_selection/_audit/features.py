@@ -40,7 +40,9 @@ class KernelFeatures:
         clocks = clocks_from(draws)
         bandwidth = median_squared_distance(points[draws.argsort()[:512].to(points.device)])
         most = len(points) if len(points) <= _ALL_UP_TO else SKELETON
-        rule = Filtered(lambda _: _BLOCK, lambda size: 1 / size, lambda left: (left - _JITTER) / clocks)
+        rule = Filtered(
+            lambda _: _BLOCK, lambda size: 1 / size, lambda left: (left - _JITTER) / clocks
+        )
         state = PartialCholesky(_JitteredKernel(points, bandwidth), floor=2 * _JITTER)
         state.grow(rule, most)
         size = int(state.sizes)
