@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._moved import MovedModules
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 _SUBMODULES = ("data_selection", "evaluation", "lora", "nn", "scipy_compat")
 
 sys.meta_path.append(MovedModules())

@@ -146,3 +146,24 @@ def test_batched_gain_copies_less_than_its_input():
         error = torchid.interpolative(X.to(DEVICE), 16, method="gain").error.cpu()
     assert simulation.bytes_to_host < X.nbytes / 2
     torch.testing.assert_close(error, torchid.interpolative(X, 16, method="gain").error)
+
+
+@pytest.mark.parametrize("shape", [(), (2,)])
+@pytest.mark.parametrize("method", ["rbrp", "arp", "cpqr"])
+def test_kernels_and_streams_on_a_strict_device(method, shape):
+    def results(X):
+        X = X.requires_grad_()
+        options = {"method": method, "generator": seeded()}
+        found = torchid.pivoted_cholesky(X, 6, kernel=lambda P, Q: (P @ Q.mT / 9).exp(), **options)
+        gradient = torch.autograd.grad(found.error.sum() + found.factor.sum(), X)[0]
+        columns = torchid.interpolative(X.split(7, -2), 2, dim=-1, **options)
+        return [found.factor, found.indices, found.error, gradient, columns.interpolation]
+
+    X = torch.randn(*shape, 40, 3)
+    expected = results(X.clone())
+    with Simulation() as simulation:
+        found = results(X.to(DEVICE))
+        assert all(result.device == DEVICE for result in found)
+        found = [result.cpu() for result in found]
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
+    assert simulation.lacking_on_mps() == []

@@ -24,6 +24,7 @@ class Contents:
     shapes: dict[str, int]
     sample: list[Row] = field(repr=False)  # From all over the data, in its order.
     has_media: bool = False
+    may_reject: bool = True  # Whether any row has a label or a weight, which can reject its answer.
 
 
 def read_through(records: Records, skip_empty: bool) -> tuple[Contents, frozenset[int]]:
@@ -37,6 +38,7 @@ def read_through(records: Records, skip_empty: bool) -> tuple[Contents, frozense
     sample = Reservoir(_SAMPLE)
     first_width = None
     has_media = False
+    may_reject = False
     for position, row in enumerate(records.rows()):
         if is_file:
             names.update(row.value)
@@ -60,6 +62,7 @@ def read_through(records: Records, skip_empty: bool) -> tuple[Contents, frozense
                 f"{row.place}: it is unlike the first row in kind or length. Correct or remove it."
             )
         has_media = has_media or _has_media(record)
+        may_reject = may_reject or _may_reject(record)
         shapes[record.shape] = shapes.get(record.shape, 0) + 1
         sample.add((position, row))
     if unreadable:
@@ -78,7 +81,7 @@ def read_through(records: Records, skip_empty: bool) -> tuple[Contents, frozense
     rows = [row for _, row in sorted(sample.items, key=lambda item: item[0])]
     kind = _KINDS.get(type(records.read(rows[0])), "text")
     usable = records.without(left_out, sample.seen)
-    return Contents(usable, kind, shapes, rows, has_media), left_out
+    return Contents(usable, kind, shapes, rows, has_media, may_reject), left_out
 
 
 def _fault_of(source: Any) -> str | None:
@@ -99,6 +102,12 @@ def _width_of(record: Record, needs: Needs) -> int | None:
 
 def _has_media(record: Record) -> bool:
     return type(record) in (Picture, Sound) or (type(record) is Chat and bool(record.media))
+
+
+def _may_reject(record: Record) -> bool:
+    if record.label is not None:
+        return True
+    return type(record) is Chat and any(t.role == "assistant" and not t.scored for t in record.turns)
 
 
 class Reservoir:

@@ -158,7 +158,7 @@ class Corpus:
             empty = {n for n, each in records if not all(e.answer for e in exchanges_of(each))}
             if read.has_answers:
                 return (read.rejected_rows() | empty) - self.left_out
-        if not self.has_answers:
+        if not self.has_answers or (self.contents is not None and not self.contents.may_reject):
             return set()
         if "rejected" not in self._known:
             records = zip(self.positions().tolist(), self.records, strict=True)

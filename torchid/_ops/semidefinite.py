@@ -29,8 +29,9 @@ class CheckedMatrix(ABC):
     def __init__(self, source: Tensor) -> None:
         self.source = source
         self.batch, self.count = source.shape[:2]
-        spread = torch.linspace(0, self.count - 1, min(self.count, _SAMPLE), dtype=torch.float64)
-        self._sampled = spread.round().long().to(source.device).expand(self.batch, -1)
+        size = min(self.count, _SAMPLE)
+        spread = torch.arange(size, device=source.device) * (self.count // size)
+        self._sampled = spread.expand(self.batch, -1)
         self.sample = self._block(self._sampled)
         self.stored_dtype = result_dtype(self.sample.dtype)
         self.dtype = working_dtype(self.stored_dtype)

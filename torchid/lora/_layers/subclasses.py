@@ -16,7 +16,8 @@ class Mixin:
 
 def extend(target: Any, mixin: type) -> None:
     if not isinstance(target, mixin):
-        target.__class__ = subclass(mixin, type(target))
+        stock: type = type(target)
+        target.__class__ = subclass(mixin, stock)
 
 
 @cache
