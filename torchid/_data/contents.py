@@ -107,7 +107,9 @@ def _has_media(record: Record) -> bool:
 def _may_reject(record: Record) -> bool:
     if record.label is not None:
         return True
-    return type(record) is Chat and any(t.role == "assistant" and not t.scored for t in record.turns)
+    if type(record) is not Chat:
+        return False
+    return any(turn.role == "assistant" and not turn.scored for turn in record.turns)
 
 
 class Reservoir:

@@ -181,7 +181,7 @@ def _further_request(
     size = fit.indices.shape[1]
     batch.rows.put(weights, fit.indices, 0.0)
     if float(largest_entries(weights).max()) < _LARGE_WEIGHT:
-        if not fit.solution.truncated or float(errors.max()) < 1e3 * torch.finfo(batch.dtype).eps:
+        if not fit.solution.truncated:
             return None
         # The solver dropped the weak pivots' directions, so the worst fitted rows are missing.
         rows = batch.rows
