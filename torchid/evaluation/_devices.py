@@ -18,7 +18,9 @@ from .._devices import on_host, resolve_device
 from .._modeling.trainable_copy import trainable_copy
 from .._modeling.view import ModelView
 from .._numerics.randomness import seeded
+from .._ops.cholesky import pivoted_cholesky
 from .._ops.decomposition import interpolative
+from .._ops.drawing import draw_skeleton
 from ._subsets import compare_subsets
 
 _LIBRARIES = ("torch", "transformers", "peft", "sentence-transformers", "numpy")
@@ -136,6 +138,23 @@ def _decompose(device: torch.device) -> Tensor:
     return torch.stack([each / each.norm() for each in (result.reconstruct(), gradient)])
 
 
+def _draw(device: torch.device) -> Tensor:
+    X = torch.randn(4, 32, 16).to(device).requires_grad_()
+    scores = torch.randn(4, 32).to(device).requires_grad_()
+    draw = draw_skeleton(X, 6, scores=scores, generator=_generator())
+    gradients = torch.autograd.grad(draw.log_prob.sum(), (X, scores))
+    return torch.cat([each.flatten() / each.norm() for each in gradients])
+
+
+def _kernel(device: torch.device) -> Tensor:
+    def gaussian(P: Tensor, Q: Tensor) -> Tensor:
+        return torch.exp(-(P[..., :, None, :] - Q[..., None, :, :]).square().sum(-1))
+
+    points = torch.rand(300, 3).to(device)
+    factor = pivoted_cholesky(points, 20, kernel=gaussian, generator=_generator()).factor
+    return factor @ factor.T
+
+
 def _embed(device: torch.device) -> Tensor:
     model = _model().to(device)
     rows = _rows()
@@ -169,6 +188,16 @@ def _initialize(device: torch.device) -> Tensor:
     return torch.tensor([layer.error for layer in report.layers])
 
 
+def _columns(device: torch.device) -> Tensor:
+    """The gradient of the trained columns."""
+    model = trainable_copy(ModelView(_model()), 4).to(device)
+    lora.initialize(model, mode="columns")
+    tokens = _rows()[0]["input_ids"][None].to(device)
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    gradients = torch.autograd.grad(model(tokens, labels=tokens).loss, trained)
+    return torch.cat([each.flatten() for each in gradients])
+
+
 def _extract(device: torch.device) -> Tensor:
     """What the adapter adds to the logits."""
     base = _model()
@@ -195,6 +224,15 @@ def _compare(device: torch.device) -> Tensor:
 
 
 JOBS: dict[str, Callable[[torch.device], Tensor]] = {
-    job.__name__[1:]: job
-    for job in (_decompose, _embed, _select, _audit, _deduplicate, _initialize, _extract, _compare)
+    "decompose": _decompose,
+    "draw": _draw,
+    "kernel": _kernel,
+    "embed": _embed,
+    "select": _select,
+    "audit": _audit,
+    "deduplicate": _deduplicate,
+    "initialize": _initialize,
+    "columns": _columns,
+    "extract": _extract,
+    "compare": _compare,
 }
