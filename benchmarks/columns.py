@@ -37,7 +37,6 @@ RULES: dict[str, dict[str, Any]] = {
     "random columns": {"method": "uniform"},
     "pivoted QR": {"method": "cpqr"},
     "RBRP": {"method": "rbrp"},
-    "largest norms of the gradient": {"source": "gradient"},
 }
 OURS, RANDOM = list(RULES)[:2]
 
@@ -82,10 +81,8 @@ def adapted(task: tasks.Task, arm: str, seed: int, rank: int | None = None) -> n
         for name, parameter in model.named_parameters():
             parameter.requires_grad &= "lora_A" not in name
     elif arm in RULES:
-        options = dict(RULES[arm], generator=torch.Generator().manual_seed(seed))
-        if "source" in options:
-            options |= {"data": task.train, "max_examples": 32}
-        lora.initialize(model, mode="columns", **options)
+        generator = torch.Generator().manual_seed(seed)
+        lora.initialize(model, mode="columns", generator=generator, **RULES[arm])
     return model
 
 

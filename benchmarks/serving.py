@@ -51,7 +51,8 @@ def main(folder: Path) -> float:
     for mode, budget in product(("basis", "columns", "residual", "cur"), (None, "same")):
         settings = peft.LoraConfig(r=8, lora_alpha=16, target_modules="all-linear")
         model = peft.get_peft_model(copy.deepcopy(base), settings)
-        lora.initialize(model, mode=mode, budget=budget, data=TEXTS, tokenizer=tokenizer)
+        data = None if mode == "columns" else TEXTS
+        lora.initialize(model, mode=mode, budget=budget, data=data, tokenizer=tokenizer)
         optimizer = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], 1e-3)
         for text in TEXTS:
             tokens = tokenizer(text, return_tensors="pt").input_ids

@@ -44,3 +44,8 @@ def assert_same(actual, expected, tolerance=2e-4):
 
 def assert_different(actual, expected):
     assert (actual - expected).norm() > 1e-3 * expected.norm()
+
+
+def data_for(mode, data):
+    """The calibration data, if the mode takes any."""
+    return None if mode == "columns" else data

@@ -12,7 +12,16 @@ from torch import nn
 from torch.utils.data import DataLoader, SubsetRandomSampler
 
 from tests import models
-from tests.lora.helpers import MODES, adapt, assert_different, assert_same, logits, reload, train
+from tests.lora.helpers import (
+    MODES,
+    adapt,
+    assert_different,
+    assert_same,
+    data_for,
+    logits,
+    reload,
+    train,
+)
 from tests.models import examples_for
 from tests.reference import decaying
 from torchid import lora
@@ -158,7 +167,7 @@ def test_packed_batches_calibrate_as_their_rows_do(packing, tmp_path):
 def test_dpo_keeps_the_starting_adapter_as_its_reference(mode, tmp_path):
     base = byte_llama()
     examples, model = examples_for(base), adapt(base)
-    lora.initialize(model, mode=mode, data=examples)
+    lora.initialize(model, mode=mode, data=data_for(mode, examples))
     train(model, examples)
     start = logits(model, examples)
     rows = [{"prompt": p["prompt"], "chosen": p["completion"], "rejected": "no"} for p in PAIRS]

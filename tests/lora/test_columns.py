@@ -95,6 +95,15 @@ def test_other_layers_stay_plain_and_say_so():
         lora.initialize(adapt(models.llama(1), use_dora=True), mode="columns")
 
 
+def test_data_is_refused_before_anything_changes():
+    model = adapt(base := models.llama(1))
+    before = models.snapshot(model)
+    for options in ({"data": examples_for(base)}, {"source": "gradient"}):
+        with pytest.raises(ValueError, match="chooses from the weights"):
+            lora.initialize(model, mode="columns", **options)
+    models.assert_unchanged(model, before)
+
+
 def test_switching_and_other_factors():
     base = models.llama()
     examples = examples_for(base)

@@ -15,6 +15,7 @@ from tests.lora.helpers import (
     adapt,
     assert_different,
     assert_same,
+    data_for,
     fixed_base,
     logits,
     reload,
@@ -33,7 +34,7 @@ def train_sharded(rank, folder):
     for mode in MODES:
         base = fixed_base()
         examples, model = examples_for(base), adapt(base)
-        lora.initialize(model, mode=mode, data=examples[rank:])
+        lora.initialize(model, mode=mode, data=data_for(mode, examples[rank:]))
         mesh = init_device_mesh("cpu", (2,))
         for block in (*model.get_base_model().model.layers, model):
             fully_shard(block, mesh=mesh, reshard_after_forward=True)
@@ -75,6 +76,11 @@ if __name__ == "__main__":
     rank, states = int(os.environ["RANK"]), []
     for mode in MODES:
         model = adapt(base := fixed_base())
-        lora.initialize(model, mode=mode, data=examples_for(base)[rank::2], generator=seeded(rank))
+        lora.initialize(
+            model,
+            mode=mode,
+            data=data_for(mode, examples_for(base)[rank::2]),
+            generator=seeded(rank),
+        )
         states.append(snapshot(model))
     torch.save(states, Path(sys.argv[1], f"{rank}.pt"))

@@ -13,7 +13,16 @@ from safetensors.torch import load_file
 from torch import nn
 
 from tests import models
-from tests.lora.helpers import MODES, adapt, assert_same, fixed_base, logits, reload, train
+from tests.lora.helpers import (
+    MODES,
+    adapt,
+    assert_same,
+    data_for,
+    fixed_base,
+    logits,
+    reload,
+    train,
+)
 from tests.lora.test_training import trained_values
 from tests.models import assert_unchanged, examples_for, snapshot
 from torchid import lora
@@ -38,7 +47,9 @@ def shapes(model):
 @pytest.mark.parametrize("calibrated", [False, True])
 def test_a_compact_file_gives_the_same_adapter(mode, calibrated, tmp_path):
     config = {"target_modules": ["embed_tokens", "q_proj"], "modules_to_save": ["lm_head"]}
-    options = {"data": examples_for(fixed_base()), "budget": "same"} if calibrated else {}
+    options = (
+        {"data": data_for(mode, examples_for(fixed_base())), "budget": "same"} if calibrated else {}
+    )
     base, model, examples = trained(mode, config | {"use_rslora": calibrated}, **options)
     lora.save(model, tmp_path)
     lora.save(model, tmp_path, compact=True)
@@ -96,10 +107,11 @@ def test_a_plain_file_keeps_the_skeleton(mode, tmp_path):
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("options", [{}, {"budget": "same"}, {"source": "gradient"}])
-def test_the_mode_stays_without_the_state_file(mode, options, tmp_path):
-    data = examples_for(fixed_base()) if "source" in options else None
-    base, model, examples = trained(mode, data=data, **options)
+@pytest.mark.parametrize("budget", [None, "same"])
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_the_mode_stays_without_the_state_file(mode, budget, calibrated, tmp_path):
+    data = data_for(mode, examples_for(fixed_base())) if calibrated else None
+    base, model, examples = trained(mode, data=data, budget=budget)
     lora.save(model, tmp_path)
     (tmp_path / "torchid_state.safetensors").unlink(missing_ok=True)
     loaded = lora.load(copy.deepcopy(base), tmp_path)
@@ -214,7 +226,7 @@ def test_ctrl_c_leaves_the_model_as_it_was_or_finished(mode):
 
         sys.settrace(interrupt)
         try:
-            lora.initialize(model, mode=mode, data=rows)
+            lora.initialize(model, mode=mode, data=data_for(mode, rows))
             break
         except KeyboardInterrupt:
             pass

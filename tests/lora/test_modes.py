@@ -81,15 +81,12 @@ def test_life_cycle(setup, mode, source, tmp_path):
 
 
 @pytest.mark.parametrize("setup", ["llama", "gpt2", "bert", "rslora and patterns"])
-@pytest.mark.parametrize(
-    "options", [{}, {"method": "cpqr"}, {"source": "gradient", "budget": "same"}]
-)
+@pytest.mark.parametrize("options", [{}, {"method": "cpqr"}, {"budget": "same"}])
 def test_life_cycle_of_columns(setup, options, tmp_path):
     build, config = SETUPS[setup]
     base = build()
     examples = examples_for(base)
-    options = options | {"mode": "columns", "data": examples if "source" in options else None}
-    life_cycle(base, adapt(base, **config), examples, tmp_path, **options)
+    life_cycle(base, adapt(base, **config), examples, tmp_path, mode="columns", **options)
 
 
 @pytest.mark.parametrize("mode", MODES)

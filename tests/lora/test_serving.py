@@ -13,7 +13,16 @@ from peft.utils.hotswap import hotswap_adapter
 from safetensors.torch import load_file
 
 from tests import models
-from tests.lora.helpers import MODES, adapt, assert_same, fixed_base, logits, reload, train
+from tests.lora.helpers import (
+    MODES,
+    adapt,
+    assert_same,
+    data_for,
+    fixed_base,
+    logits,
+    reload,
+    train,
+)
 from tests.lora.test_training import trained_values
 from tests.models import examples_for
 from tests.stored.recipes import calibrated_run
@@ -59,7 +68,7 @@ def read(folder):
 def trained(config=None, rows=slice(None), **options):
     base = fixed_base()
     examples, model = examples_for(base), adapt(base, **config or {})
-    lora.initialize(model, data=examples[rows], **options)
+    lora.initialize(model, data=data_for(options.get("mode"), examples[rows]), **options)
     train(model, examples[rows])
     return base, model, examples
 

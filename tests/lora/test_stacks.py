@@ -12,7 +12,16 @@ from torch import nn
 from torch.distributed.algorithms._checkpoint import checkpoint_wrapper
 
 from tests import models
-from tests.lora.helpers import MODES, adapt, assert_different, assert_same, logits, reload, train
+from tests.lora.helpers import (
+    MODES,
+    adapt,
+    assert_different,
+    assert_same,
+    data_for,
+    logits,
+    reload,
+    train,
+)
 from tests.models import examples_for
 from torchid import data_selection, lora
 
@@ -36,7 +45,7 @@ def test_adapters_without_a_peft_model(mode, inject, tmp_path):
     base = models.llama()
     examples, model, own = examples_for(base), copy.deepcopy(base), config()
     peft.inject_adapter_in_model(own, model) if inject else model.add_adapter(own)
-    lora.initialize(model, mode=mode, data=examples)
+    lora.initialize(model, mode=mode, data=data_for(mode, examples))
     assert (own.r, own.rank_pattern) == (4, {})
     assert_same(logits(model, examples), logits(base, examples))
     train(model, examples)
@@ -103,6 +112,8 @@ def squared_output(model, batch):
 @pytest.mark.parametrize("build", [unet, flux])
 @pytest.mark.slow
 def test_diffusers(mode, build, source, tmp_path):
+    if mode == "columns" and source != "weight":
+        pytest.skip("this mode takes no data")
     base, batch, pipeline = build()
     model = copy.deepcopy(base.eval())
     model.add_adapter(config(target_modules=["to_q", "to_v", "to_out.0", "conv1", "proj_out"]))
@@ -131,7 +142,8 @@ def test_sentence_transformers(mode, tmp_path):
     base, model = (SentenceTransformer(str(tmp_path), device="cpu") for _ in "ab")
     texts = ["My card was stolen", "Tomato soup, please", "Will it rain"]
     model.add_adapter(config(target_modules=["query", "value"]))
-    assert lora.initialize(model, mode=mode, data=texts).source == "activation"
+    report = lora.initialize(model, mode=mode, data=data_for(mode, texts))
+    assert report.source == ("weight" if mode == "columns" else "activation")
 
     def encode(model):
         return model.encode(texts, convert_to_tensor=True)
@@ -210,7 +222,9 @@ def test_architectures(mode, build, calibrated, tmp_path):
         )
 
     model = adapt(base, target_modules=targets)
-    report = lora.initialize(model, mode=mode, data=[inputs] if calibrated else None)
+    report = lora.initialize(
+        model, mode=mode, data=data_for(mode, [inputs]) if calibrated else None
+    )
     skipped = [layer.name for layer in report.layers if layer.skipped]
     assert len(skipped) < len(report.layers) or (build, mode) == (grouped, "columns")
     if build is two_classes and mode in ("columns", "cur"):
@@ -279,7 +293,9 @@ def test_wrapped_blocks(mode, kind, tmp_path):
         blocks[1] = torch.compile(blocks[1], backend="eager")
     else:
         blocks[1] = checkpoint_wrapper.checkpoint_wrapper(blocks[1], kind)
-    reports = [lora.initialize(each, mode=mode, data=examples) for each in (model, plain)]
+    reports = [
+        lora.initialize(each, mode=mode, data=data_for(mode, examples)) for each in (model, plain)
+    ]
     assert str(reports[0]) == str(reports[1])
     perturb(model)
     with torch.compiler.set_stance("force_eager"):

@@ -11,6 +11,7 @@ from tests.lora.helpers import (
     adapt,
     assert_different,
     assert_same,
+    data_for,
     fixed_base,
     logits,
     reload,
@@ -170,7 +171,7 @@ def test_a_state_dict_loads_under_any_seed(mode, seed):
 def test_load_continues_in_the_saved_mode(mode, tmp_path):
     base = fixed_base()
     examples, model = examples_for(base), adapt(base, target_modules=TARGETS)
-    lora.initialize(model, mode=mode, data=examples)
+    lora.initialize(model, mode=mode, data=data_for(mode, examples))
     train(model, examples)
     model.save_pretrained(tmp_path / "first")
     loaded = lora.load(copy.deepcopy(base), tmp_path / "first")

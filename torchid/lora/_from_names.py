@@ -101,8 +101,7 @@ def initialize_to_folder(
         6
     """
     name = os.path.expanduser(model)
-    mode_named(options.get("mode", "basis"))
-    check_source(options.get("source"), data)
+    check_source(mode_named(options.get("mode", "basis")), options.get("source"), data)
     resolve_method(options.get("method") or DEFAULT_METHOD)
     folder = Outputs([], models=[name]).folder("output", output, "lora", _IN_THE_WAY)
     corpus = _corpus_of(data, column, completion)

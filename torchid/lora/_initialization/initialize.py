@@ -15,7 +15,7 @@ from .._layers.changing import changing
 from .._layers.hosts import Host
 from .._layers.layer import Layer
 from .._layers.modes import Mode, ModeName, mode_named
-from .._layers.modes.base import DEFAULT_METHOD, Factors, SkeletonIndices
+from .._layers.modes.base import DEFAULT_METHOD, Factors, SkeletonIndices, SkeletonMode
 from .._report import LayerReport, Report
 from .._saving.checkpoints import make_resumable
 from .._saving.portable import is_portable
@@ -66,6 +66,7 @@ def initialize(
             ``"columns"`` takes the columns with the largest norms.
         generator: The source of randomness. By default its seed is 0, whatever torch's is.
         data: Calibration examples in any form that selection reads, a loader, or batches.
+            ``"columns"`` takes none.
         tokenizer: The model's tokenizer or processor, for data that is not yet tokenised.
         column: The column that holds the example. By default it is found by its name.
         completion: The column that answers it.
@@ -103,7 +104,7 @@ def initialize(
     ranks = RankRule(budget, rtol, max_rank)
     check_generator(generator)
     resolve_method(method or DEFAULT_METHOD, rtol)
-    check_source(source, data)
+    check_source(form, source, data)
     sampling = Sampling(tokenizer, column, completion, max_examples, batch_size, max_length)
     check_unwrapped(model, ranks.resizes or form.reshapes_parameters)
     host = Host.of(model)
@@ -143,9 +144,14 @@ def initialize(
     return Report(mode, plan.source, reports, seed=generator.initial_seed())
 
 
-def check_source(source: Any, data: Any) -> None:
+def check_source(mode: SkeletonMode, source: Any, data: Any) -> None:
     if source is not None and source not in get_args(Source):
         raise ValueError(f"source must be 'weight', 'activation' or 'gradient', got {source!r}.")
+    if not mode.takes_data and (data is not None or source not in (None, "weight")):
+        raise ValueError(
+            f"mode={mode.name!r} chooses from the weights, since a choice from data trains worse. "
+            "Leave data= (--data) and source= out, or use mode='basis'."
+        )
     if source == "weight" and data is not None:
         raise ValueError("source='weight' reads no data. Leave one of them out.")
     if source in ("activation", "gradient") and data is None:

@@ -130,6 +130,8 @@ class Mode:
 class SkeletonMode(Mode, ABC):
     """One that `initialize` starts from a skeleton."""
 
+    takes_data: ClassVar[bool] = True
+
     @abstractmethod
     def factors(self, skeleton: SkeletonRequest) -> Factors:
         """In the working dtype."""

@@ -25,6 +25,8 @@ class ColumnsMode(SkeletonMode):
     reshapes_parameters = True
     caps_rank = True
     needs_linear_layer = True
+    # Data would pick the channels with the largest inputs, where LoRA's rate is far too high.
+    takes_data = False
 
     def parameter_count(self, shape: Shape, rank: int) -> int:
         return rank * shape[0]
