@@ -211,7 +211,10 @@ def counted() -> None:
         columns = COLUMNS if arm == OURS else None
         with fake_llama("7B", blocks, checkpointing, columns) as model:
             tokens = torch.ones(1, 2048).long()
-            with FlopCounterMode(display=False) as flops, Allocations() as allocations:
+            with Allocations() as allocations:
+                model(tokens, labels=tokens, use_cache=False).loss.backward()
+            # In a step of its own, since the counter keeps recomputed activations alive.
+            with FlopCounterMode(display=False) as flops:
                 model(tokens, labels=tokens, use_cache=False).loss.backward()
         return torch.tensor(
             [allocations.peak / 2**30, flops.get_total_flops() / 1e12, allocations.written / 2**30]

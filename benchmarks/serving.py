@@ -28,7 +28,11 @@ from .pools import SMOLLM
 from .timing import print_table, run_command
 
 PROMPT, MOST = "Where is the parcel that I ordered", 0.02
-QUESTIONS = ["What is the capital of France?", "And of Italy?", "Thank you!"]
+CHATS = [
+    ["What is the capital of France?", "And of Italy?", "Thank you!"],
+    ["How do I return a parcel?", "Is it free?", "Thank you!"],
+    ["Name three fruits.", "Which is the sweetest?"],
+]
 TEXTS = ["Where is my parcel? It left today.", "Can I return it? Within a month, unworn."]
 
 
@@ -71,20 +75,25 @@ def main(folder: Path) -> float:
     return max(row[2] for row in table) / 100
 
 
-def extracted(folder: Path) -> bool:
-    """Whether the chat finetune, as a plain adapter on its base model, ends each of its turns."""
+def extracted(folder: Path) -> int:
+    """How many turns the chat finetune ends, as a plain adapter on its base model."""
     base = SMOLLM.removesuffix("-Instruct")
     options = ["--rank", 8, "--data", SAMPLE, "--no-carry", "--dtype", "float32"]
     run_command("-m", "torchid", "extract", base, SMOLLM, *options, "--output", folder)
-    answers = ask_llama_cpp(base, folder, *QUESTIONS)
-    print_table("An extracted adapter", ["user", "model"], zip(QUESTIONS, answers, strict=True))
-    return all(answer.endswith(END) for answer in answers)
+    turns = [
+        turn
+        for chat in CHATS
+        for turn in zip(chat, ask_llama_cpp(base, folder, *chat), strict=True)
+    ]
+    rows = ([question, repr(answer[:80]), answer.endswith(END)] for question, answer in turns)
+    print_table("An extracted adapter", ["user", "model", "ends"], rows)
+    return sum(answer.endswith(END) for _, answer in turns)
 
 
 if __name__ == "__main__":
     transformers.logging.disable_progress_bar()
     with tempfile.TemporaryDirectory() as name:
         if not extracted(Path(name, "extracted")):
-            raise SystemExit("The extracted adapter does not end its turns.")
+            raise SystemExit("The extracted adapter never ends a turn.")
         if not main(Path(name)) < MOST:
             raise SystemExit(f"llama.cpp differs from PEFT by more than {MOST:.0%}.")

@@ -165,7 +165,7 @@ def ask_llama_cpp(name: str, folder: Path, *questions: str) -> list[str]:
         turns.append({"role": "user", "content": question})
         prompt = tokenizer.apply_chat_template(turns, tokenize=False, add_generation_prompt=True)
         command = ["llama-completion", "-m", folder / "base.gguf", "--lora", adapter, "-p", prompt]
-        command += ["-n", "96", "--temp", "0", "-no-cnv", "--no-display-prompt", "-t", "1"]
+        command += ["-n", "400", "--temp", "0", "-no-cnv", "--no-display-prompt", "-t", "1"]
         answers.append(
             subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
         )
