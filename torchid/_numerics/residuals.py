@@ -15,7 +15,7 @@ _SPENT_ROUNDINGS = 8
 # A downdated squared norm ranks rows while it is this many roundings of the original.
 _RESOLVED_ROUNDINGS = 1e4
 # A product with all rows at once is about this many times as quick as one for each.
-_ROWS_A_PIVOT = 6
+_ROWS_A_PIVOT = 10
 
 
 class ExplicitResiduals:
@@ -47,7 +47,7 @@ class DowndatedResiduals:
     """Pivoted Cholesky of the rows' Gram matrix: several times as quick, with half the digits."""
 
     def __init__(self, X: Tensor, norms: Tensor, rank: int) -> None:
-        batch, count, _ = X.shape
+        batch, count, width = X.shape
         self.X = X.contiguous()
         self.lengths = norms.clone()
         self._steps = X.new_empty(rank, batch, count)
@@ -56,7 +56,8 @@ class DowndatedResiduals:
         self._offsets = torch.arange(batch, device=X.device)[:, None] * count
         self.pivot_lengths: list[Tensor] = []
         self._gram = None
-        if count <= _ROWS_A_PIVOT * rank:
+        # A Gram matrix that is larger than X takes longer to write than X does to read.
+        if count <= min(_ROWS_A_PIVOT * rank, width):
             self._gram = torch.bmm(self.X.conj(), self.X.mT).flatten(0, 1)
 
     def remove(self, step: int, pivot: Tensor) -> None:
