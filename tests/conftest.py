@@ -1,6 +1,7 @@
 import functools
 import gc
 import os
+import random
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,20 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 # The libraries hold millions of objects, which every full collection would walk.
 gc.set_threshold(50_000, 20, 100)
+
+
+def pytest_collection_modifyitems(items):
+    if os.environ.get("TORCHID_WHOLE"):
+        return
+    sampled = [item for item in items if item.get_closest_marker("sampled")]
+    random.Random(0).shuffle(sampled)
+    seen, left_out = set(), set()
+    for item in sampled:
+        values = {(item.function, name, id(value)) for name, value in item.callspec.params.items()}
+        if values <= seen:
+            left_out.add(item)
+        seen |= values
+    items[:] = [item for item in items if item not in left_out]
 
 
 def pytest_collection_finish():

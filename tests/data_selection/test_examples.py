@@ -67,6 +67,7 @@ def test_the_warm_up_lowers_the_loss_of_a_copy(monkeypatch):
     "wrap", [lambda model: model, adapt, lambda m: adapt(m).requires_grad_(False)]
 )
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_the_callers_state_is_untouched(wrap, interrupt):
     model, calls = wrap(models.byte_gpt2()).train(), []
 

@@ -86,6 +86,7 @@ def as_inspected(data, tokenizer):
 @pytest.mark.parametrize("form", ["prompt-completion", "messages"])
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.sampled
 def test_what_is_written_is_what_trains(shape, form, tokenizer, tmp_path, monkeypatch):
     monkeypatch.setattr("torchid.data_selection._inspection._MOST_SHOWN", 10_000)
     chance = random.Random(shape + form)

@@ -38,6 +38,7 @@ def sure_of_class_1(**settings):
     ("labels", "names"), [((1, 0), {}), (("1", "0"), {}), (("Yes", "No"), {"no": 0, "yes": 1})]
 )
 @pytest.mark.parametrize("by_name", [False, True])
+@pytest.mark.sampled
 def test_a_trained_classifier_keeps_its_classes(labels, names, by_name, tmp_path):
     settings = {"label2id": names, "id2label": dict(enumerate(names))} if names else {}
     model, options = sure_of_class_1(**settings), {"tokenizer": models.byte_tokenizer()}

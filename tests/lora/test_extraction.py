@@ -71,6 +71,7 @@ def long_rows(count, seed=0):
 @pytest.mark.parametrize("given", ["module", "folder"])
 @pytest.mark.parametrize("build", [models.llama, models.gpt2, models.bert, models.t5, models.vit])
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_a_change_of_low_rank_and_all_else_are_recovered(build, given, tmp_path):
     base = build().eval()
     reference, examples = finetuned(base, others=0.01), examples_for(base, 16)

@@ -109,6 +109,7 @@ def test_a_plain_file_keeps_the_skeleton(mode, tmp_path):
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("budget", [None, "same"])
 @pytest.mark.parametrize("calibrated", [False, True])
+@pytest.mark.sampled
 def test_the_mode_stays_without_the_state_file(mode, budget, calibrated, tmp_path):
     data = data_for(mode, examples_for(fixed_base())) if calibrated else None
     base, model, examples = trained(mode, data=data, budget=budget)

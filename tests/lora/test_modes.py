@@ -71,6 +71,7 @@ def life_cycle(base, model, examples, directory, tolerance=2e-4, **options):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_life_cycle(setup, mode, source, tmp_path):
     build, config = SETUPS[setup]
     base = build()
@@ -82,6 +83,7 @@ def test_life_cycle(setup, mode, source, tmp_path):
 
 @pytest.mark.parametrize("setup", ["llama", "gpt2", "bert", "rslora and patterns"])
 @pytest.mark.parametrize("options", [{}, {"method": "cpqr"}, {"budget": "same"}])
+@pytest.mark.sampled
 def test_life_cycle_of_columns(setup, options, tmp_path):
     build, config = SETUPS[setup]
     base = build()

@@ -84,6 +84,7 @@ def trained(config=None, rows=slice(None), **options):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_every_server_gets_the_same_update(mode, config, options, tmp_path):
     base, model, examples = trained(config, mode=mode, **options)
     lora.save(model, tmp_path)

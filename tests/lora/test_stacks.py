@@ -111,6 +111,7 @@ def squared_output(model, batch):
 @pytest.mark.parametrize("source", ["weight", "activation", "gradient"])
 @pytest.mark.parametrize("build", [unet, flux])
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_diffusers(mode, build, source, tmp_path):
     if mode == "columns" and source != "weight":
         pytest.skip("this mode takes no data")
@@ -210,6 +211,7 @@ SKIPPED |= {two_classes: "1", grouped: "1"}
 @pytest.mark.parametrize("calibrated", [False, True])
 @pytest.mark.parametrize("build", [encoder_layer, siglip, wavlm, *SKIPPED])
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_architectures(mode, build, calibrated, tmp_path):
     base, inputs, targets = build()
 
@@ -285,6 +287,7 @@ def test_compiling(mode, tmp_path):
 
 @pytest.mark.parametrize("kind", [*checkpoint_wrapper.CheckpointImpl, "compiled"])
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_wrapped_blocks(mode, kind, tmp_path):
     base = models.llama()
     examples, model, plain = examples_for(base), adapt(base), adapt(base)

@@ -99,6 +99,7 @@ def containers(rows, folder):
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("shape", ["text", "completion", "alpaca", "chat", "tokens"])
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_every_container(shape, seed, tmp_path):
     model, rows = models.byte_gpt2(), random_rows(shape, seed)
     options = {"tokenizer": models.byte_tokenizer(models.CHATML), "dim": 64, "progress": False}

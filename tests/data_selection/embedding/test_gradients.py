@@ -48,6 +48,7 @@ BUILDERS = [models.gpt2, models.llama, models.bert, models.t5, models.vit, model
 @pytest.mark.parametrize("adapter", [None, {}, {"init_lora_weights": False}, {"use_dora": True}])
 @pytest.mark.parametrize("build", BUILDERS)
 @pytest.mark.slow
+@pytest.mark.sampled
 def test_embeddings_are_a_projection_of_autograds_gradients(build, adapter):
     model = build()
     examples = examples_for(model, 13)
