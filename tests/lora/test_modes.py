@@ -71,7 +71,6 @@ def life_cycle(base, model, examples, directory, tolerance=2e-4, **options):
     ],
 )
 @pytest.mark.slow
-@pytest.mark.sampled
 def test_life_cycle(setup, mode, source, tmp_path):
     build, config = SETUPS[setup]
     base = build()

@@ -111,7 +111,6 @@ def squared_output(model, batch):
 @pytest.mark.parametrize("source", ["weight", "activation", "gradient"])
 @pytest.mark.parametrize("build", [unet, flux])
 @pytest.mark.slow
-@pytest.mark.sampled
 def test_diffusers(mode, build, source, tmp_path):
     if mode == "columns" and source != "weight":
         pytest.skip("this mode takes no data")
@@ -211,7 +210,6 @@ SKIPPED |= {two_classes: "1", grouped: "1"}
 @pytest.mark.parametrize("calibrated", [False, True])
 @pytest.mark.parametrize("build", [encoder_layer, siglip, wavlm, *SKIPPED])
 @pytest.mark.slow
-@pytest.mark.sampled
 def test_architectures(mode, build, calibrated, tmp_path):
     base, inputs, targets = build()
 
